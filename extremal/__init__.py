@@ -1,0 +1,1 @@
+"""Finite-thrust trajectory optimization with checked results."""

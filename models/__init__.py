@@ -1,0 +1,1 @@
+"""What a problem is: the general statement, and one module for each physical system."""

@@ -1,0 +1,1 @@
+"""Reading the tables of a problem file: keys, units and the errors that name them."""

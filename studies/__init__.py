@@ -1,0 +1,1 @@
+"""Shipped problems, reproductions of the papers, the random campaign and the benchmark."""

@@ -1,0 +1,1 @@
+"""The direct stage: Radau collocation, orbit averaging, NLP back ends and costate estimates."""
