@@ -1,0 +1,270 @@
+"""Problem files as people save them, the shipped examples, and mappings, all to the same plain data."""
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from datetime import date, time
+from importlib import resources, util
+from importlib.resources.abc import Traversable
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from extremal.models.inputs.table import InputError, nearest
+
+MAX_FILE_BYTES = 1 << 20  # a problem takes under 1 kB, and ten thousand point masses still fit
+MAX_NESTING = 16  # tables and lists within each other; a problem needs four levels
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# The signs that a value may hold whose bytes mean nothing else in a unit in any Windows code page.
+_LEGACY_SIGNS = set("°ºµ²³·\u00a0\u2013")
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+(?:"{3,5})?'
+    r"|'''(?:[^']|'(?!''))*+(?:'{3,5})?"
+    r'|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'[^'\n]*+'?"
+    r"|#[^\n]*+",
+    re.DOTALL,
+)
+_ODD_SPACES = re.compile("[\u00a0\u2000-\u200b\u202f\u3000\ufeff]")
+# A pattern in the line that TOML refused, and what to do about it. The first match is used.
+_HINTS = (
+    ("[\u2018\u2019\u201c-\u201e«»]", 'use straight quotes ("), not curly ones'),
+    (r"=\s*[+-]?\d+,\d+\s*$", "write a number with a decimal point and no comma"),
+    (r"=\s*[+-]?(\.\d+|\d+\.)\s*$", "a number needs a digit on both sides of its point, as in 0.5"),
+    (r"=\s*[\u2212\u2013]", "use a plain hyphen (-) as the minus sign"),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true or false in lower case"),
+    (r"=\s*\d+[-/.]\d+[-/.]\d+", "write a date year first, as 2030-03-21 or 2030-03-21T12:00:00Z"),
+    (
+        r"^[^\"']*[\d.]\s*(?![eE][+-]?\d)[^\W\d_][^=]*$|^[^\"']*°",
+        'put a value and its unit in quotes, as in "22 mN"',
+    ),
+    (r"=\s*[^\W\d]", 'put text in quotes, as in "earth"'),
+    (r"=\s*$", "give the key a value, or remove the line"),
+    (r'"[^"]*\\', "a backslash starts an escape between double quotes; use single quotes"),
+    (r"^\s*(;|//|%)", "a comment starts with #"),
+    (r"^[^=\[]*:", "write key = value, with an equals sign"),
+)
+
+
+def read_problem(source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, Any]:
+    """The data of a problem, with keys in lower case, from a path, an example's name or a mapping.
+
+    A file takes precedence over an example of the same name. The result shares nothing with `source`.
+    """
+    if isinstance(source, Mapping):
+        return _plain_table(source, "", 1)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            "problem", f"must be a path, an example's name or a mapping, not {type(source).__name__}"
+        )
+    name = os.fsdecode(source)
+    path = os.path.expanduser(name)
+    # A folder does not hide an example: results are often kept in one named after it.
+    if name.lower() in example_names() and not os.path.isfile(path):
+        return _parse(example_text(name), name, legacy=False)
+    text, legacy = _decode(_read_bytes(path, name), name)
+    return _parse(text, name, legacy)
+
+
+def example_names() -> list[str]:
+    """The names of the shipped problems, sorted."""
+    return sorted(
+        file.name.removesuffix(".toml") for file in _cases().iterdir() if file.name.endswith(".toml")
+    )
+
+
+def example_text(name: str) -> str:
+    """A shipped problem's file."""
+    if name.lower() not in example_names():
+        raise InputError(name, f"no such example; {_example_advice(name)}")
+    return _cases().joinpath(f"{name.lower()}.toml").read_text(encoding="utf-8")
+
+
+def problem_text(data: Mapping[str, Any]) -> str:
+    """TOML that `read_problem` reads back as `data`."""
+    return tomli_w.dumps(_plain_table(data, "", 1))
+
+
+def _cases() -> Traversable:
+    # The import system knows where the package lies even where the link to it is missing. The module is
+    # made but never run, so no study is imported.
+    spec = util.find_spec("extremal.studies")
+    if spec is None:
+        raise ModuleNotFoundError("extremal.studies is missing; install the package with pip")
+    return resources.files(util.module_from_spec(spec)).joinpath("cases")
+
+
+def _example_advice(name: str) -> str:
+    close = nearest(os.path.basename(name).removesuffix(".toml"), example_names())
+    return (
+        f'did you mean the example "{close}"?' if close else "`extremal examples` lists the shipped problems"
+    )
+
+
+def _read_bytes(path: str, name: str) -> bytes:
+    if os.path.isdir(path):
+        raise InputError(name, "is a folder; give a problem file or an example's name")
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except FileNotFoundError:
+        beside = next((ending for ending in (".toml", ".txt") if os.path.isfile(path + ending)), None)
+        advice = f'did you mean "{name}{beside}"?' if beside else _example_advice(name)
+        raise InputError(name or "problem", f"no such file or example; {advice}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(name[:200], f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    if len(raw) > MAX_FILE_BYTES:
+        raise InputError(name, f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB for a problem file")
+    return raw
+
+
+def _decode(raw: bytes, name: str) -> tuple[str, bool]:
+    """The text with plain line ends, and whether some of it had to be read in a legacy code page."""
+    if raw.startswith((b"PK\x03\x04", b"%PDF", b"{\\rtf", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(name, "is a document or an archive; save the problem as plain text")
+    legacy = False
+    if encoding := _wide_encoding(raw):
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            raise InputError(name, f"is damaged {encoding.upper()} or not text; save it as UTF-8") from None
+    else:
+        # Line by line, since a line pasted into a UTF-8 file may have kept its own code page.
+        lines = []
+        for line in raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True):
+            try:
+                lines.append(line.decode("utf-8"))
+            except UnicodeDecodeError:
+                # Only Cyrillic, of the two, has whole words of high bytes.
+                page = "cp1251" if re.search(rb"[\xc0-\xff]{3}", line) else "cp1252"
+                lines.append(line.decode(page, errors="replace"))
+                legacy = True
+        text = "".join(lines)
+    text = text.lstrip("\ufeff").rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
+    if "\x00" in text:
+        raise InputError(name, "is not a text file; a problem file is TOML")
+    return re.sub(r"\r{1,2}\n|\r", "\n", text), legacy
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    """UTF-16 or UTF-32, from the byte-order mark or else from where the zero bytes of ASCII text fall."""
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    raw = raw.rstrip(b"\x00")
+    zeros = [raw[offset::4].count(0) > len(raw) / 16 for offset in range(4)]
+    match zeros:
+        case [False, _, True, True]:
+            return "utf-32-le"
+        case [True, True, _, False]:
+            return "utf-32-be"
+        case [False, True, False, True]:
+            return "utf-16-le"
+        case [True, False, True, False]:
+            return "utf-16-be"
+    return None
+
+
+def _parse(text: str, name: str, legacy: bool) -> dict[str, Any]:
+    # Word processors and web pages leave spaces that TOML does not know between keys and values.
+    text = re.sub(
+        f"{_STRING_OR_COMMENT.pattern}|({_ODD_SPACES.pattern})",
+        lambda match: " " if match[1] else match[0],
+        text,
+        flags=re.DOTALL,
+    )
+    _refuse_deep_nesting(text, name)
+    try:
+        parsed = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(name, _syntax_cause(text, str(error), legacy)) from None
+    except ValueError:
+        raise InputError(name, "holds a number with too many digits") from None
+    if not parsed:
+        raise InputError(name, "is empty; `extremal examples NAME` prints a problem to start from")
+    data = _plain_table(parsed, "", 1)
+    if legacy:
+        _refuse_unsure_characters(data, "")
+    return data
+
+
+def _refuse_deep_nesting(text: str, name: str) -> None:
+    """Checked before parsing, which recurses on brackets and takes quadratic time on dotted keys."""
+    bare = _STRING_OR_COMMENT.sub("", text)
+    depth = dots = 0
+    for mark in re.findall(r"[][{}.,=\n]", bare):
+        depth = max(0, depth + (mark in "[{") - (mark in "]}"))
+        dots = dots + 1 if mark == "." else 0
+        if max(depth, dots) > MAX_NESTING:
+            raise InputError(name, f"is nested deeper than the limit of {MAX_NESTING} levels")
+
+
+def _syntax_cause(text: str, message: str, legacy: bool) -> str:
+    lines = text.rstrip("\n").split("\n")
+    place = re.search(r"\(at line (\d+), column \d+\)$", message)
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    line = lines[number - 1].strip()[:120]
+    reason = message.rsplit(" (at ", 1)[0][:120]
+    code = line if '"' in line else line.split("#")[0]
+    if reason.startswith("Cannot"):
+        hint = "each key and each table may appear only once"
+    elif legacy and not line.isascii() and '"' in line:
+        hint = "the file is in a legacy code page; save it as UTF-8"
+    else:
+        hint = next((hint for pattern, hint in _HINTS if re.search(pattern, code)), "")
+    return f"line {number} is not valid TOML ({reason}): {line}" + (f"\nHint: {hint}" if hint else "")
+
+
+def _refuse_unsure_characters(value: object, key: str) -> None:
+    if isinstance(value, dict):
+        for name, item in value.items():
+            if name != "name":
+                _refuse_unsure_characters(item, f"{key}.{name}" if key else name)
+    elif isinstance(value, list):
+        for item in value:
+            _refuse_unsure_characters(item, key)
+    elif isinstance(value, str) and any(not c.isascii() and c not in _LEGACY_SIGNS for c in value):
+        raise InputError(
+            key,
+            f'the file is not UTF-8, and what "{value[:60]}" says depends on its code page; '
+            "save the file as UTF-8, or write the unit in plain letters (deg, uN, km^3/s^2)",
+        )
+
+
+def _plain_table(table: Mapping[Any, Any], path: str, depth: int) -> dict[str, Any]:
+    plain: dict[str, Any] = {}
+    for key, value in table.items():
+        dotted = f"{path}.{key}".lower() if path else str(key).lower()
+        if not isinstance(key, str):
+            raise InputError(dotted, "a key must be text")
+        if key.lower() in plain:
+            raise InputError(dotted, "is given twice, in different letter case; keep one")
+        if value is not None:  # TOML has no null: from Python, None stands for an omitted key
+            plain[key.lower()] = _plain(value, dotted, depth)
+    return plain
+
+
+def _plain(value: object, key: str, depth: int) -> Any:
+    """A copy of `value` made only of the types that TOML has."""
+    if depth > MAX_NESTING:
+        raise InputError(key, f"is nested deeper than the limit of {MAX_NESTING} levels")
+    # Not isinstance for arrays: astropy's quantities are arrays, and would lose their unit.
+    if type(value) is np.ndarray or isinstance(value, np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return _plain_table(value, key, depth + 1)
+    if isinstance(value, list | tuple):
+        return [_plain(item, key, depth + 1) for item in value]
+    if isinstance(value, str | int | float | date | time):
+        return value
+    raise InputError(key, f'cannot be a {type(value).__name__}; give a number, or text such as "22 mN"')

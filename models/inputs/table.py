@@ -1,0 +1,305 @@
+"""One table of a problem file, read key by key with errors that name the key and the cause."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from datetime import UTC, date, datetime, time
+from enum import Enum
+from typing import Any, Literal, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from extremal.models.inputs.units import KINDS, split_value, unit_value
+
+SMALLEST_POSITIVE = 1e-30  # below this, powers and reciprocals in the dynamics overflow
+_QUOTED_LENGTH = 60  # characters of the user's own text that a message repeats
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+class InputError(ValueError):
+    """Bad input: the dotted key (or the file) at fault, and the cause."""
+
+    def __init__(self, key: str, cause: str) -> None:
+        super().__init__(key, cause)
+        self.key = key
+        self.cause = cause
+
+    def __str__(self) -> str:
+        # Control characters from a file must not reach the terminal.
+        text = f"{self.key}: {self.cause}"
+        return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+class _Default(Enum):
+    REQUIRED = "required"
+
+
+_Required = Literal[_Default.REQUIRED]
+_REQUIRED: _Required = _Default.REQUIRED
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word most like `word`, if any is close."""
+    matches = difflib.get_close_matches(word[:_QUOTED_LENGTH].lower(), list(known), n=1, cutoff=0.5)
+    return matches[0] if matches else None
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "a table"
+    if _is_list(value):
+        return "a list"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int) and abs(value) > 10**_QUOTED_LENGTH:
+        return "a huge number"
+    text = str(value)
+    text = text if len(text) <= _QUOTED_LENGTH else text[:_QUOTED_LENGTH] + "..."
+    return f'"{text}"' if isinstance(value, str) else text
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+class Table:
+    """Typed access to a mapping whose keys match in any letter case.
+
+    `path` is the table's dotted name, for messages. Dimensional values come back in SI, or as the bare
+    numbers given if `canonical`. A reader called without `default` refuses a missing key.
+    """
+
+    def __init__(self, data: Mapping[str, Any], path: str = "", canonical: bool = False) -> None:
+        self.path = path
+        self.canonical = canonical
+        self._data: dict[str, Any] = {}
+        for key, value in data.items():
+            lowered = str(key).lower()
+            if lowered in self._data:
+                raise self.error(lowered, "is given twice, in different letter case; keep one")
+            self._data[lowered] = value
+
+    def error(self, key: str, cause: str) -> InputError:
+        """The error to raise about `key`, or about the table itself if `key` is empty."""
+        return InputError(self._dotted(key), cause)
+
+    def has(self, key: str) -> bool:
+        return key.lower() in self._data
+
+    def allow(self, *keys: str) -> None:
+        """Refuse every key but these."""
+        known = [key.lower() for key in keys]
+        for key in self._data:
+            if key not in known:
+                close = nearest(key, known)
+                advice = f'did you mean "{close}"? ' if close else ""
+                choices = f"Known keys: {', '.join(known)}" if known else "This table takes no keys"
+                raise self.error(key[:_QUOTED_LENGTH] or '""', f"unknown key; {advice}{choices}")
+
+    def table(self, key: str, required: bool = False) -> "Table":
+        """A table within this one; empty if absent."""
+        path = self._dotted(key)
+        if required and not self.has(key):
+            raise self.error(key, f"missing; add a [{path}] table")
+        value = self._data.get(key.lower(), {})
+        if not isinstance(value, Mapping):
+            raise self.error(key, f"must be a table, written [{path}] above its keys, not {_shown(value)}")
+        return Table(value, path, self.canonical)
+
+    @overload
+    def quantity(
+        self, key: str, kind: str, default: float | _Required = ..., *, positive: bool = False
+    ) -> float: ...
+    @overload
+    def quantity(self, key: str, kind: str, default: None, *, positive: bool = False) -> float | None: ...
+    def quantity(
+        self, key: str, kind: str, default: float | _Required | None = _REQUIRED, *, positive: bool = False
+    ) -> float | None:
+        """One value of a kind named in `units.KINDS`."""
+        if default is not _REQUIRED and not self.has(key):
+            return default
+        return self._convert(key, self._get(key, self._describe(kind)), kind, positive)
+
+    def vector(self, key: str, kind: str, size: int | None = 3) -> NDArray[np.float64]:
+        """A list of `size` values, or of one or more if `size` is None."""
+        wanted = f"a list of {size or 'one or more'} values, each {self._describe(kind)}"
+        values = self._get(key, wanted)
+        if not _is_list(values):
+            raise self.error(key, f"must be {wanted}, not {_shown(values)}")
+        if len(values) == 0 or size not in (None, len(values)):
+            raise self.error(key, f"must be {wanted}; it has {len(values)}")
+        return np.array([self._convert(f"{key}[{n}]", value, kind, False) for n, value in enumerate(values)])
+
+    def interval(self, key: str, kind: str) -> tuple[float, float]:
+        """A positive range from a pair; a single value is both of its ends."""
+        values = self._get(key, self._describe(kind))
+        if not _is_list(values):
+            value = self._convert(key, values, kind, True)
+            return value, value
+        if len(values) != 2:
+            raise self.error(key, f"must be one value or a pair [low, high]; this list has {len(values)}")
+        low, high = (self._convert(f"{key}[{n}]", value, kind, True) for n, value in enumerate(values))
+        if low > high:
+            raise self.error(key, "the first value of a range must not exceed the second")
+        return low, high
+
+    @overload
+    def number(self, key: str, default: float | _Required = ..., *, positive: bool = False) -> float: ...
+    @overload
+    def number(self, key: str, default: None, *, positive: bool = False) -> float | None: ...
+    def number(
+        self, key: str, default: float | _Required | None = _REQUIRED, *, positive: bool = False
+    ) -> float | None:
+        """A finite number with no unit."""
+        if default is not _REQUIRED and not self.has(key):
+            return default
+        return self.quantity(key, "number", positive=positive)
+
+    @overload
+    def integer(
+        self, key: str, default: int | _Required = ..., *, low: int | None = None, high: int | None = None
+    ) -> int: ...
+    @overload
+    def integer(
+        self, key: str, default: None, *, low: int | None = None, high: int | None = None
+    ) -> int | None: ...
+    def integer(
+        self,
+        key: str,
+        default: int | _Required | None = _REQUIRED,
+        *,
+        low: int | None = None,
+        high: int | None = None,
+    ) -> int | None:
+        """A whole number from `low` to `high` inclusive."""
+        if default is not _REQUIRED and not self.has(key):
+            return default
+        value = self._convert(key, self._get(key, "a whole number"), "number", False)
+        if not value.is_integer():
+            raise self.error(key, f"must be a whole number, not {value}")
+        if low is not None and value < low:
+            raise self.error(key, f"must be at least {low}, not {value:.0f}")
+        if high is not None and value > high:
+            raise self.error(key, f"must be at most {high}, not {value:.0f}")
+        return int(value)
+
+    def flag(self, key: str, default: bool = False) -> bool:
+        value = self._data.get(key.lower(), default)
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        if isinstance(value, str) and value.strip().lower() in _FLAGS:
+            return _FLAGS[value.strip().lower()]
+        raise self.error(key, f"must be true or false, not {_shown(value)}")
+
+    @overload
+    def text(self, key: str, default: str | _Required = ...) -> str: ...
+    @overload
+    def text(self, key: str, default: None) -> str | None: ...
+    def text(self, key: str, default: str | _Required | None = _REQUIRED) -> str | None:
+        if default is not _REQUIRED and not self.has(key):
+            return default
+        value = self._get(key, "text in quotes")
+        if not isinstance(value, str):
+            raise self.error(key, f"must be text in quotes, not {_shown(value)}")
+        return value
+
+    @overload
+    def choice(self, key: str, options: Iterable[str], default: str | _Required = ...) -> str: ...
+    @overload
+    def choice(self, key: str, options: Iterable[str], default: None) -> str | None: ...
+    def choice(
+        self, key: str, options: Iterable[str], default: str | _Required | None = _REQUIRED
+    ) -> str | None:
+        """One of `options` as spelled there; letter case, and `_` or a space for `-`, do not matter."""
+        if default is not _REQUIRED and not self.has(key):
+            return default
+        known = {_folded(option): option for option in options}
+        wanted = f"one of {', '.join(known.values())}"
+        value = self._get(key, wanted)
+        if not isinstance(value, str):
+            raise self.error(key, f"must be {wanted}, not {_shown(value)}")
+        if _folded(value) not in known:
+            close = nearest(value, known)
+            advice = f'; did you mean "{known[close]}"?' if close else ""
+            raise self.error(key, f"{_shown(value)} is not {wanted}{advice}")
+        return known[_folded(value)]
+
+    def epoch(self, key: str) -> datetime | None:
+        """An instant in UTC, or None if absent. No offset means UTC, and no time of day means midnight."""
+        if not self.has(key):
+            return None
+        given = value = self._data[key.lower()]
+        try:
+            if isinstance(value, str):
+                text = " ".join(value.upper().split()).removesuffix("UTC").removesuffix("GMT").strip()
+                value = datetime.fromisoformat(text)
+            if isinstance(value, datetime):
+                return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+            if isinstance(value, date):
+                return datetime.combine(value, time(), UTC)
+        except (ValueError, OverflowError):
+            pass
+        raise self.error(
+            key, f"must be a UTC date, year first, as 2030-03-21 or 2030-03-21T12:00:00Z, not {_shown(given)}"
+        )
+
+    def _dotted(self, key: str) -> str:
+        return ".".join(part for part in (self.path, key.lower()) if part)
+
+    def _get(self, key: str, wanted: str) -> Any:
+        if not self.has(key):
+            raise self.error(key, f"missing; give {wanted}")
+        return self._data[key.lower()]
+
+    def _is_bare(self, kind: str) -> bool:
+        return kind == "number" or (self.canonical and kind != "angle")
+
+    def _describe(self, kind: str) -> str:
+        if self._is_bare(kind):
+            return "a plain number"
+        return f'{KINDS[kind].noun} with its unit, such as "1 {KINDS[kind].usual_unit}"'
+
+    def _convert(self, key: str, value: object, kind: str, positive: bool) -> float:
+        try:
+            result = self._in_working_units(value, kind)
+        except ValueError as cause:
+            raise self.error(key, str(cause)) from None
+        if abs(result) > KINDS["number" if self._is_bare(kind) else kind].largest:
+            raise self.error(
+                key, f"{_shown(value)} is too large for {KINDS[kind].noun}; check it and its unit"
+            )
+        if positive and result <= 0:
+            raise self.error(key, f"must be positive, not {_shown(value)}")
+        if positive and result < SMALLEST_POSITIVE:
+            raise self.error(
+                key, f"{_shown(value)} is too small for {KINDS[kind].noun}; check it and its unit"
+            )
+        return result
+
+    def _in_working_units(self, value: object, kind: str) -> float:
+        if isinstance(value, str):
+            number, unit = split_value(value)
+        elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+            try:
+                number, unit = float(value), ""
+            except OverflowError:
+                number, unit = math.inf, ""
+        else:
+            raise ValueError(f"must be {self._describe(kind)}, not {_shown(value)}")
+        if not math.isfinite(number):
+            raise ValueError(f"must be finite, not {_shown(value)}")
+        if self._is_bare(kind):
+            if unit:
+                reason = "" if kind == "number" else ' when units = "canonical"'
+                raise ValueError(f"must be a plain number with no unit{reason}, not {_shown(value)}")
+            return number
+        if not unit:
+            example = f'"{number:.15g} {KINDS[kind].usual_unit}"'
+            raise ValueError(f"{KINDS[kind].noun} needs a unit; write it in quotes, such as {example}")
+        return number * unit_value(unit, kind)
+
+
+def _folded(word: str) -> str:
+    return "-".join(word.lower().replace("_", " ").split())
