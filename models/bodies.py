@@ -53,7 +53,15 @@ BODIES: dict[str, Body] = {
         _body(
             "earth", 398_600.4418, 6378.137, None, (1.08262668e-3, -2.53265649e-6, -1.61962159e-6), 6378.1363
         ),
-        _body("moon", 4902.80011845755, 1737.4, (266.8577, 65.6411)),
+        # Folkner et al., "The Planetary and Lunar Ephemerides DE430 and DE431", 2014.
+        _body(
+            "moon",
+            4902.80011845755,
+            1737.4,
+            (266.8577, 65.6411),
+            (2.0321568e-4, 8.459703e-6, -9.704414e-6),
+            1738.0,
+        ),
         # JPL's satellite solution MAR097.
         _body(
             "mars",
@@ -80,9 +88,9 @@ BODIES: dict[str, Body] = {
             (16_290.573e-6, 0.059e-6, -935.314e-6),
             60_330.0,
         ),
-        # Jacobson, "The orbits of the Uranian satellites and rings...", 2014. J3 is taken as zero.
+        # Jacobson, Astronomical Journal 148, 76 (2014), which takes J3 as zero.
         _body("uranus", 5_793_951.256527211, 25_559.0, (257.311, -15.175), (3510.7e-6, 0.0, -34.2e-6)),
-        # Jacobson, "The orbits of the Neptunian satellites...", 2009. J3 is taken as zero.
+        # Jacobson, Astronomical Journal 137, 4322 (2009), which takes J3 as zero.
         _body(
             "neptune",
             6_835_099.968446816,
