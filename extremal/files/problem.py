@@ -1,8 +1,10 @@
 """Problem files as people save them, the shipped examples, and mappings, all to the same plain data."""
 
 import codecs
+import contextlib
 import os
 import re
+import sys
 import tomllib
 from collections.abc import Mapping
 from datetime import date, time
@@ -51,6 +53,7 @@ _HINTS = (
     (r"=\s*[^\W\d]", 'put text in quotes, as in "earth"'),
     (r"=\s*$", "give the key a value, or remove the line"),
     (r'"[^"]*\\', "a backslash starts an escape between double quotes; use single quotes"),
+    ("^```", "remove the lines of backticks that came with the pasted text"),
     (r"^\s*(;|//|%)", "a comment starts with #"),
     (r"^[^=\[]*:", "write key = value, with an equals sign"),
 )
@@ -70,7 +73,7 @@ def read_problem(source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str
     name = os.fsdecode(source)
     path = os.path.expanduser(name)
     # A folder does not hide an example: results are often kept in one named after it.
-    if name.lower() in example_names() and not os.path.isfile(path):
+    if _example_file(name) and not os.path.isfile(path):
         return _parse(example_text(name), name, legacy=False)
     text, legacy = _decode(_read_bytes(path, name), name)
     return _parse(text, name, legacy)
@@ -85,9 +88,10 @@ def example_names() -> list[str]:
 
 def example_text(name: str) -> str:
     """A shipped problem's file."""
-    if name.lower() not in example_names():
+    file = _example_file(name)
+    if file is None:
         raise InputError(name, f"no such example; {_example_advice(name)}")
-    return _cases().joinpath(f"{name.lower()}.toml").read_text(encoding="utf-8")
+    return file.read_text(encoding="utf-8")
 
 
 def problem_text(data: Mapping[str, Any]) -> str:
@@ -102,6 +106,10 @@ def _cases() -> Traversable:
     if spec is None:
         raise ModuleNotFoundError("extremal.studies is missing; install the package with pip")
     return resources.files(util.module_from_spec(spec)).joinpath("cases")
+
+
+def _example_file(name: str) -> Traversable | None:
+    return next((file for file in _cases().iterdir() if file.name.lower() == f"{name.lower()}.toml"), None)
 
 
 def _example_advice(name: str) -> str:
@@ -145,15 +153,23 @@ def _decode(raw: bytes, name: str) -> tuple[str, bool]:
             try:
                 lines.append(line.decode("utf-8"))
             except UnicodeDecodeError:
-                # Only Cyrillic, of the two, has whole words of high bytes.
-                page = "cp1251" if re.search(rb"[\xc0-\xff]{3}", line) else "cp1252"
-                lines.append(line.decode(page, errors="replace"))
+                lines.append(_decode_legacy(line))
                 legacy = True
         text = "".join(lines)
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
     if "\x00" in text:
         raise InputError(name, "is not a text file; a problem file is TOML")
     return re.sub(r"\r{1,2}\n|\r", "\n", text), legacy
+
+
+def _decode_legacy(line: bytes) -> str:
+    """The likeliest reading of a line that is not UTF-8. Only names and comments may rest on this guess."""
+    # Kana, or a two-byte character whose second byte TOML would take for a backslash.
+    if re.search(rb"(?:[\x82\x83].){2}|[\x81-\xfc]\\", line):
+        with contextlib.suppress(UnicodeDecodeError):
+            return line.decode("cp932")
+    # Cyrillic has whole words of high bytes; Western text has them singly.
+    return line.decode("cp1251" if re.search(rb"[\xc0-\xff]{3}", line) else "cp1252", errors="replace")
 
 
 def _wide_encoding(raw: bytes) -> str | None:
@@ -265,6 +281,8 @@ def _plain(value: object, key: str, depth: int) -> Any:
         return _plain_table(value, key, depth + 1)
     if isinstance(value, list | tuple):
         return [_plain(item, key, depth + 1) for item in value]
+    if isinstance(value, int) and value.bit_length() > sys.float_info.max_exp:
+        raise InputError(key, "is a number with too many digits")
     if isinstance(value, str | int | float | date | time):
         return value
     raise InputError(key, f'cannot be a {type(value).__name__}; give a number, or text such as "22 mN"')
