@@ -1,0 +1,87 @@
+"""The stages of each leg as named arrays, for the file stages.npz. Values are in the model's own units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple
+
+import numpy as np
+
+from extremal.indirect.extremal import Extremal
+from extremal.indirect.flow import Flow
+from extremal.leg import Leg
+from extremal.models.arrays import Array
+from extremal.models.form import SHARP, Smoothing
+from extremal.models.mission import Mission
+from extremal.models.trajectory import Tabulated
+from extremal.transcription.collocated import Averaged, Collocated
+from extremal.transcription.mesh import Mesh
+
+
+def pack(legs: Sequence[Leg]) -> dict[str, Array]:
+    arrays: dict[str, object] = {}
+    for number, leg in enumerate(legs):
+        if direct := leg.direct:
+            names = ("breaks", "span", "states", "costates", "controls", "smoothing")
+            values = (
+                direct.mesh.breaks,
+                direct.span,
+                direct.states,
+                direct.costates,
+                direct.controls,
+                astuple(direct.smoothing),
+            )
+            arrays |= {f"leg{number}.direct.{name}": value for name, value in zip(names, values, strict=True)}
+        if extremal := leg.extremal:
+            arrays |= {
+                f"leg{number}.indirect.{name}": getattr(extremal, name)
+                for name in ("knots", "nodes", "scale")
+            }
+        if flight := leg.flight:
+            arrays |= {
+                f"leg{number}.flight.{name}": getattr(flight, name)
+                for name in ("knots", "states", "controls")
+            }
+    return {name: np.asarray(value, dtype=float) for name, value in arrays.items()}
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise ValueError("its arrays do not fit the problem")
+
+
+def _leg(mission: Mission, arrays: Mapping[str, Array]) -> Leg:
+    form, direct, extremal, flight = mission.form, None, None, None
+    if "direct.states" in arrays:
+        states, costates, controls = (arrays[f"direct.{name}"] for name in ("states", "costates", "controls"))
+        mesh = Mesh(arrays["direct.breaks"], states.shape[1] - 1)
+        _require(states.shape == costates.shape == (len(mesh), mesh.degree + 1, form.size))
+        _require(controls.shape == (len(mesh), mesh.degree, controls.shape[2], form.u.numel()))
+        kind = Averaged if controls.shape[2] > 1 else Collocated
+        smoothing = Smoothing(*arrays["direct.smoothing"].tolist())
+        direct = kind(form, mesh, float(arrays["direct.span"]), states, costates, controls, smoothing)
+    if "indirect.nodes" in arrays:
+        knots, nodes, scale = (arrays[f"indirect.{name}"] for name in ("knots", "nodes", "scale"))
+        _require(nodes.shape == (len(knots) - 1, 2 * form.size) and scale.shape == (2 * form.size,))
+        _require(np.all(np.diff(knots) > 0) and np.isfinite(knots).all())
+        extremal = Extremal(Flow(form), knots, nodes, scale, SHARP)
+    if "flight.states" in arrays:
+        flight = Tabulated(*(arrays[f"flight.{name}"] for name in ("knots", "states", "controls")))
+        _require(flight.states.shape == (len(flight.knots), form.size))
+    _require(direct or extremal or flight)
+    return Leg(mission, direct, extremal, flight)
+
+
+def unpack(first: Mission, arrays: Mapping[str, Array]) -> tuple[Leg, ...]:
+    """The legs, without their checks. Raises `ValueError` or `LookupError` if the arrays do not fit."""
+    legs: list[Leg] = []
+    while True:
+        prefix = f"leg{len(legs)}."
+        own = {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
+        if not own:
+            return tuple(legs)
+        mission = first
+        if legs:
+            then = legs[-1].mission.then
+            _require(then)
+            assert then is not None
+            mission = then(legs[-1].path)
+        legs.append(_leg(mission, own))

@@ -1,0 +1,70 @@
+"""Which checks a leg must pass, for each kind of path."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from extremal.indirect import checks
+from extremal.indirect.extremal import Extremal
+from extremal.indirect.flight import fly_extremal, fly_samples
+from extremal.leg import Leg
+from extremal.models.form import SHARP
+from extremal.models.mission import Check
+from extremal.models.watch import Failure, Watch
+from extremal.transcription.collocated import Collocated
+from extremal.transcription.errors import cost_error
+
+
+def _extremal_checks(leg: Leg, path: Extremal, watch: Watch) -> list[Check]:
+    form, rows = leg.mission.form, leg.rows
+    found = [
+        Check("flight", fly_extremal(path, watch), checks.FLIGHT_LIMIT),
+        checks.ends(form, path),
+        checks.joins(path),
+    ]
+    if form.u.numel():
+        found.append(checks.control_law(form, rows.samples))
+    if form.switches:
+        found.append(checks.switching(path, *rows.scaled))
+    found += [*checks.transversality(form, path), checks.hamiltonian(form, rows.samples)]
+    if leg.direct is not None:
+        if form.u.numel():
+            found.append(checks.collocated_law(form, leg.direct.at_nodes(), leg.direct.smoothing))
+        size = max(abs(path.cost), form.statement.cost_scale * 1e-3)
+        found.append(
+            Check("agreement", abs(path.cost - leg.direct.cost) / size, cost_error(leg.direct) / size)
+        )
+    return found
+
+
+def _direct_checks(leg: Leg, path: Collocated, watch: Watch) -> list[Check]:
+    form = leg.mission.form
+    grid = np.union1d(leg.rows.grid, path.mesh.breaks * path.span)
+    return [
+        Check("flight", fly_samples(form, path, grid, watch), checks.DIRECT_FLIGHT_LIMIT),
+        checks.ends(form, path, checks.DIRECT_ENDS_LIMIT),
+    ]
+
+
+def judged(leg: Leg, watch: Watch) -> Leg:
+    """`leg` with the checks of its last stage."""
+    watch.say("checking")
+    form, path = leg.mission.form, leg.path
+    with watch.timing("checks"):
+        try:
+            if isinstance(path, Extremal):
+                assert path.smoothing == SHARP
+                found = _extremal_checks(leg, path, watch)
+            elif isinstance(path, Collocated):
+                found = _direct_checks(leg, path, watch)
+            else:
+                found = [checks.ends(form, path)]
+            found += checks.path_limits(form, path, leg.rows.grid, leg.rows.samples)
+            found += leg.mission.checks(path)
+        except Failure:
+            found = [Check("flight", np.inf, checks.FLIGHT_LIMIT)]
+    failed = [f"{c.name} ({c.value:.2g}, limit {c.limit:.2g})" for c in found if not c.passed]
+    cause = "; ".join(
+        filter(None, [leg.cause, "these checks failed: " + ", ".join(failed) if failed else ""])
+    )
+    return replace(leg, checks=found, cause=cause)

@@ -1,0 +1,327 @@
+"""The order in which a leg is attempted: which guesses, which transcription, and what to do when one fails.
+
+Each function yields legs as it reaches them, so that whoever listens always holds the best so far.
+"""
+
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from extremal.indirect.continuation import best_revolution, polish
+from extremal.indirect.flow import Flow
+from extremal.indirect.law import NoLaw
+from extremal.judge import judged
+from extremal.leg import Leg
+from extremal.models.form import SHARP, Smoothing
+from extremal.models.mission import Mission
+from extremal.models.trajectory import TURN, Trajectory
+from extremal.models.watch import Failure, Watch
+from extremal.transcription.collocated import Averaged, Collocated
+from extremal.transcription.direct import MOST_INTERVALS, Direct, NotConverged, stretched
+from extremal.transcription.errors import mesh_error
+from extremal.transcription.mesh import Mesh
+from extremal.transcription.program import Solver
+
+# From this many revolutions on, an averaged path is close enough to shoot from.
+MANY_REVOLUTIONS = 20
+# Below this many, an averaged path says too little to be the only guess.
+_FEW_REVOLUTIONS = 5
+# Above this many, neighbouring arrival revolutions differ by less than about 1e-6 of the cost.
+_WALKED_REVOLUTIONS = 600
+# Above this many, collocating every revolution takes minutes, and is not tried unasked as a second way.
+_AFFORDABLE_REVOLUTIONS = 400
+_INTERVALS_A_REVOLUTION, _LEAST_INTERVALS = 6, 16
+# Summed scaled errors: enough to shoot from, and to fly.
+_SEED_TOLERANCE, _FLIGHT_TOLERANCE = 3e-4, 2e-5
+# A mesh that only seeds shooting is not refined beyond this.
+_SEED_INTERVALS = 1500
+# The width of a gate's ramp in collocation: a few times the spacing of the nodes.
+_EDGE = 0.3
+# The control smoothing of a second try, when shooting fails from a path that switches.
+_SOFT = 0.3
+# A limit binds if it accounts for this much of the scaled cost.
+_BINDING = 1e-4
+_MOST_CANDIDATES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """One mission, and the user's choices for it."""
+
+    mission: Mission
+    solver: Solver
+    watch: Watch
+    transcription: str = "auto"
+    direct_only: bool = False
+
+    @cached_property
+    def direct(self) -> Direct:
+        return Direct(self.mission.form, self.solver, self.watch)
+
+    @cached_property
+    def flow(self) -> Flow:
+        return Flow(self.mission.form)
+
+    @property
+    def smoothing(self) -> Smoothing:
+        return Smoothing(edge=_EDGE) if self.mission.statement.gate else SHARP
+
+    def mesh(self, span: float) -> Mesh:
+        mission = self.mission
+        if mission.form.phase is None:
+            return Mesh.uniform(mission.mesh or 2 * _LEAST_INTERVALS)
+        turns = span / TURN
+        each = mission.mesh or _INTERVALS_A_REVOLUTION * (2 if mission.statement.gate else 1)
+        if turns > _AFFORDABLE_REVOLUTIONS:
+            each = min(each, 4)
+        if turns * each > MOST_INTERVALS:
+            raise Failure(
+                f"collocating all {turns:.0f} revolutions would pass the limit of {MOST_INTERVALS:,} intervals"
+            )
+        return Mesh.uniform(max(_LEAST_INTERVALS, int(np.ceil(turns * each))))
+
+    def failed(self, failure: Failure) -> Iterator[Leg]:
+        """Where a collocation that did not converge stopped, since that may be the best there is."""
+        path = failure.path if isinstance(failure, NotConverged) else None
+        self.watch.say(str(failure))
+        yield Leg(self.mission, cause=str(failure), direct=path, stray=True)
+
+
+Attempts = Generator[Leg, None, bool]
+
+
+def _shoot(search: Search, direct: Collocated, steadied: bool, seed: Collocated | None = None) -> Attempts:
+    """Polish `direct`, or a `seed` made from it, and check; returns whether that gave a verified leg."""
+    mission, watch = search.mission, search.watch
+    try:
+        with watch.timing("indirect"):
+            shot = polish(search.flow, seed or direct, watch, steadied)
+        yield Leg(mission, direct, shot.path)
+        paths = [shot.path]
+        if steadied and MANY_REVOLUTIONS / 2 < direct.span / TURN < _WALKED_REVOLUTIONS:
+            with watch.timing("indirect"):
+                paths = best_revolution(shot, watch)
+    except NoLaw:
+        raise
+    except Failure as failure:
+        watch.say(str(failure))
+        yield Leg(mission, direct, cause=f"shooting failed: {failure}")
+        return False
+    for path in paths:
+        leg = judged(Leg(mission, direct, path), watch)
+        yield leg
+        if leg.verified:
+            return True
+    return False
+
+
+def _fly(search: Search, path: Collocated, cause: str, limited: bool) -> Attempts:
+    """Refine a collocated path until it flies and keeps its limits between the nodes too."""
+    direct, margin, tolerance = search.direct, 0.0, _FLIGHT_TOLERANCE
+    # With no shooting to narrow it, a gate's ramp is put wholly on the open side.
+    smoothing = Smoothing(edge=_EDGE / 2, centre=_EDGE / 4) if search.mission.statement.gate else SHARP
+    try:
+        if isinstance(path, Averaged) or path.smoothing != smoothing:
+            search.watch.say("collocating every revolution")
+            mesh = search.mesh(path.span) if isinstance(path, Averaged) else path.mesh
+            path = direct.full(path, mesh, smoothing, warm=True)
+        for _ in range(6):
+            large = len(path.mesh) > _SEED_INTERVALS
+            if not large:
+                path = direct.refine(path, tolerance, 4, 2 * _SEED_INTERVALS, margin)
+            leg = judged(Leg(search.mission, path, cause=cause, limited=limited), search.watch)
+            yield leg
+            if leg.sound:
+                return True
+            breach = max(
+                (c.value for c in leg.checks if c.name.startswith("limit") and not c.passed), default=0.0
+            )
+            margin, finer = margin + 2 * breach, path
+            if not leg.checks[0].passed:
+                tolerance /= 4
+                finer = direct.refine(path, tolerance, 1, min(MOST_INTERVALS, 2 * len(path.mesh)), margin)
+            if finer is path and not breach:
+                break
+            path = (
+                direct.full(path, path.mesh, smoothing, warm=True, margin=margin) if finer is path else finer
+            )
+    except Failure as failure:
+        yield Leg(search.mission, path, cause="; ".join(filter(None, [cause, str(failure)])))
+    return False
+
+
+def _binding(search: Search, path: Collocated) -> Attempts:
+    names = " or ".join(limit.name for limit in search.mission.statement.limits if not limit.guard)
+    cause = f"the {names} limit is active, and the shooting stage does not cover active path limits"
+    return (yield from _fly(search, path, cause, limited=True))
+
+
+def _finish(search: Search, path: Collocated) -> Attempts:
+    """Take one collocated local optimum as far as it goes; returns whether it gave a sound leg."""
+    direct, averaged = search.direct, isinstance(path, Averaged)
+    if search.direct_only:
+        return (yield from _fly(search, path, "", limited=False))
+    if path.pressure > _BINDING:
+        return (yield from _binding(search, path))
+    try:
+        many = path.form.phase is not None and path.span > TURN * MANY_REVOLUTIONS
+        if (yield from _shoot(search, path, steadied=averaged or many)):
+            return True
+        if path.form.switches:
+            search.watch.say("collocating again with a smoothed control")
+            soft = replace(path.smoothing, control=_SOFT)
+            if (yield from _shoot(search, path, path.form.phase is not None, direct.again(path, soft))):
+                return True
+        elif not averaged:
+            finer = direct.refine(path, _SEED_TOLERANCE / 30, 3, _SEED_INTERVALS)
+            if (yield from _shoot(search, finer, steadied=path.form.phase is not None and not many)):
+                return True
+    except NoLaw as failure:
+        return (yield from _fly(search, path, str(failure), limited=True))
+    except Failure as failure:
+        yield from search.failed(failure)
+    return False
+
+
+def _distinct(paths: Sequence[Collocated], path: Collocated) -> bool:
+    scale = path.form.statement.cost_scale
+    return not any(
+        abs(other.cost - path.cost) < 1e-4 * scale + min(mesh_error(path), 1e-2 * scale)
+        and abs(other.span - path.span) < 0.02 * min(path.span, 4 * TURN)
+        for other in paths
+    )
+
+
+def every_revolution(search: Search, guesses: Iterable[Trajectory], warm: bool = False) -> Attempts:
+    """Collocate from each guess, then polish the distinct local optima, the cheapest first."""
+    mission, direct, watch = search.mission, search.direct, search.watch
+    found: list[Collocated] = []
+    for number, guess in enumerate(guesses, start=1):
+        watch.say(f"collocating from guess {number}")
+        try:
+            path = direct.full(guess, search.mesh(guess.span), search.smoothing, warm)
+        except Failure as failure:
+            yield from search.failed(failure)
+            continue
+        yield Leg(mission, path)
+        if _distinct(found, path):
+            found.append(path)
+    best, done = np.inf, []
+    for path in sorted(found, key=lambda path: path.cost)[: max(_MOST_CANDIDATES, mission.optima)]:
+        listed = (
+            len(done) < mission.optima
+            and len(path.mesh) <= 4 * _LEAST_INTERVALS
+            or mission.form.phase is None
+            and len(done) < mission.optima
+        )
+        contender = path.cost - mesh_error(path) / 3 < best
+        if not (contender or listed):
+            continue
+        try:
+            path = direct.refine(path, _SEED_TOLERANCE, 4, _SEED_INTERVALS)
+        except Failure as failure:
+            yield from search.failed(failure)
+            if path.pressure <= _BINDING and not contender:
+                continue
+        if not _distinct(done, path):
+            continue
+        done.append(path)
+        if not contender and (search.direct_only or path.pressure > _BINDING):
+            continue
+        for leg in _finish(search, path) if contender else _quietly(_shoot(search, path, steadied=False)):
+            best = min(best, leg.cost) if leg.sound else best
+            yield leg
+    return bool(np.isfinite(best))
+
+
+def _quietly(attempts: Attempts) -> Iterator[Leg]:
+    try:
+        yield from attempts
+    except NoLaw:
+        return
+
+
+def _mean_path(search: Search, guess: Trajectory) -> Generator[Leg, None, Averaged | None]:
+    search.watch.say("collocating the averaged problem")
+    try:
+        path, arrival = search.direct.averaged(guess, search.smoothing)
+    except Failure as failure:
+        yield from search.failed(failure)
+        return None
+    yield Leg(search.mission, path)
+    if path.span > TURN * _FEW_REVOLUTIONS:
+        try:
+            path = search.direct.matched(path, arrival)
+        except Failure as failure:
+            search.watch.say(str(failure))
+    return path
+
+
+def _unrolled(mean: Averaged) -> list[Trajectory]:
+    """The mean path with several sweeps, since each arrival revolution has a local optimum of its own."""
+    turns = mean.span / TURN
+    shares = (0, 1, -1, 0.5, -0.5) if turns < MANY_REVOLUTIONS else (0,)
+    return [stretched(mean, TURN * share) for share in shares if turns + share > 1]
+
+
+def averaged_first(search: Search, guesses: Iterable[Trajectory], thorough: bool = True) -> Attempts:
+    """Solve the averaged problem, and go on from it as the number of revolutions allows."""
+    mission = search.mission
+    tried: list[Collocated] = []
+    for guess in guesses:
+        mean = yield from _mean_path(search, guess)
+        if mean is None or not _distinct(tried, mean):
+            continue
+        tried.append(mean)
+        turns = mean.span / TURN
+        shoot = search.transcription == "averaged" or (
+            search.transcription == "auto" and turns >= MANY_REVOLUTIONS
+        )
+        if shoot and (yield from _finish(search, mean)):
+            return True
+        if shoot and (
+            search.transcription == "averaged"
+            or turns > _AFFORDABLE_REVOLUTIONS
+            or search.direct_only
+            or mean.pressure > _BINDING
+        ):
+            continue
+        more = mission.guesses() if thorough and turns < 2 * _FEW_REVOLUTIONS else ()
+        if (
+            yield from every_revolution(search, chain(_unrolled(mean), more), warm=turns >= MANY_REVOLUTIONS)
+        ):
+            return True
+    return False
+
+
+def attempts(search: Search) -> Attempts:
+    """The usual way, from the mission's own guesses."""
+    mission = search.mission
+    if mission.mean_guesses is None:
+        return (yield from every_revolution(search, mission.guesses()))
+    turns = next(iter(mission.mean_guesses())).span / TURN
+    if search.transcription != "averaged" and turns < _FEW_REVOLUTIONS:
+        if (yield from every_revolution(search, mission.guesses())):
+            return True
+        return (yield from averaged_first(search, mission.mean_guesses(), thorough=False))
+    if (yield from averaged_first(search, mission.mean_guesses())):
+        return True
+    if search.transcription != "averaged" and turns < MANY_REVOLUTIONS:
+        return (yield from every_revolution(search, mission.guesses()))
+    return False
+
+
+def last_resort(search: Search, legs: Sequence[Leg]) -> Attempts:
+    """When no extremal was verified, make the best collocated path fly."""
+    paths = [
+        (leg.direct, leg.cause) for leg in legs if leg.direct is not None and leg.cause and not leg.stray
+    ]
+    if search.direct_only or not paths or any(leg.limited for leg in legs):
+        return False
+    path, cause = min(paths, key=lambda pair: pair[0].cost)
+    if path.form.phase is not None and path.span > TURN * _AFFORDABLE_REVOLUTIONS:
+        return False
+    return (yield from _fly(search, path, cause, limited=False))

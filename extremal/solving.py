@@ -1,0 +1,198 @@
+"""`solve`: from a problem to a result, whatever happens on the way."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from extremal.files.folder import load
+from extremal.files.problem import read_problem
+from extremal.indirect import checks
+from extremal.judge import judged
+from extremal.leg import Leg
+from extremal.models.catalogue import mission_of
+from extremal.models.inputs.table import InputError, Table
+from extremal.models.mission import Mission
+from extremal.models.trajectory import Tabulated
+from extremal.models.watch import Stopped, Watch
+from extremal.result import Result
+from extremal.search import Attempts, Search, attempts, last_resort
+from extremal.summary import summarise, time_text
+from extremal.transcription.backends import solver_named
+from extremal.transcription.program import IpoptOptions
+from extremal.warm import from_earlier, require_alike
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@contextmanager
+def interruptible(watch: Watch) -> Iterator[None]:
+    """Turn a first interrupt or termination signal into a request to stop; a second acts as usual."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def request_stop(*_: object) -> None:
+        watch.interrupt()
+        restore()
+
+    for number in usual:
+        signal.signal(number, request_stop)
+    try:
+        yield
+    finally:
+        restore()
+
+
+def _already_there(mission: Mission, watch: Watch) -> Leg | None:
+    """The leg of no length, if the cost is the time and the start meets the target."""
+    form = mission.form
+    if form.cost.is_symbolic() and form.cost.name() == form.names[form.time_index]:
+        states, _, controls = next(iter(mission.guesses())).sample(np.zeros(1))
+        still = Tabulated(np.zeros(1), states, controls)
+        if checks.ends(form, still).passed:
+            return judged(Leg(mission, flight=still), watch)
+    return None
+
+
+def _quickest(search: Search, data: Mapping[str, Any]) -> Leg | None:
+    """The least-time leg of a fixed-duration problem. Refuses the duration if it is shorter than that."""
+    search.watch.say("finding the least time")
+    table = {key: value for key, value in data.items() if key != "duration"} | {"minimize": "time"}
+    try:
+        quick = replace(search, mission=mission_of(table), transcription="auto", direct_only=False)
+    except InputError:
+        return None
+    sound = [leg for leg in attempts(quick) if leg.sound]
+    if not sound:
+        return None
+    best, mission = min(sound, key=lambda leg: leg.cost), search.mission
+    least, given = best.rows.figures.duration, mission.statement.time.scale * mission.units.time
+    if given < least:
+        raise InputError(
+            "duration",
+            f"{time_text(given, mission.units.canonical)} is too short: the least time found for this problem is "
+            f"{time_text(least, mission.units.canonical)}; allow at least that, or more thrust",
+        )
+    return best
+
+
+def _ways(search: Search, data: Mapping[str, Any] | None, earlier: Leg | None) -> Attempts:
+    """Every way to a leg, each only if those before it gave nothing sound."""
+    mission = search.mission
+    if earlier is not None and (yield from from_earlier(search, earlier)):
+        return True
+    bounded = data is not None and mission.least_time is not None
+    tight = bounded and mission.statement.time.scale * mission.units.time < (mission.least_time or 0)
+    quickest = _quickest(search, data) if data is not None and tight else None
+    if (yield from attempts(search)):
+        return True
+    if data is not None and bounded and not tight:
+        quickest = _quickest(search, data)
+    return quickest is not None and (yield from from_earlier(search, quickest))
+
+
+def _rank(leg: Leg) -> tuple[int, float]:
+    """Sound legs first, then extremals, then converged collocations; the cheaper within each kind."""
+    kind = (
+        0
+        if leg.verified or (leg.sound and leg.limited)
+        else 1
+        if leg.sound
+        else 4
+        if leg.stray
+        else 2
+        if leg.extremal
+        else 3
+    )
+    return kind, float(np.nan_to_num(leg.cost, nan=np.inf))
+
+
+def _solve_leg(search: Search, data: Mapping[str, Any] | None, earlier: Leg | None) -> tuple[list[Leg], str]:
+    """The legs reached, the best first, and why the search ended early or found nothing."""
+    mission = search.mission
+    if mission.obstacle:
+        return [], mission.obstacle
+    legs: list[Leg] = []
+    cause = ""
+    try:
+        if still := _already_there(mission, search.watch):
+            return [still], ""
+        for leg in _ways(search, data, earlier):
+            legs.append(leg)
+        if not any(leg.sound for leg in legs):
+            for leg in last_resort(search, list(legs)):
+                legs.append(leg)
+    except Stopped as stop:
+        cause = str(stop)
+    # Of legs that tie, the later knows more about why it went no further.
+    ranked = sorted((leg for leg in reversed(legs) if leg.direct or leg.flight), key=_rank)
+    if not cause and not (ranked and (ranked[0].sound or ranked[0].cause)):
+        cause = next((leg.cause for leg in reversed(legs) if leg.cause), "no guess led to a solution")
+    return ranked, cause
+
+
+def solve(
+    problem: Source,
+    *,
+    transcription: str = "auto",
+    nlp: str = "casadi",
+    method: str = "both",
+    start_from: Result | str | os.PathLike[str] | None = None,
+    time_limit: float | None = None,
+    ipopt: IpoptOptions | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
+    """Solve a problem: a file, a shipped example's name, or a mapping laid out like a file.
+
+    `transcription` is auto, averaged or full; `nlp` is casadi, cyipopt or pyomo; `method` is both or direct.
+    `start_from` is an earlier result or its folder. `time_limit` is in seconds, `ipopt` holds IPOPT options,
+    and `progress` is called with a line of text at each stage.
+
+    Bad input raises `InputError`. Any other failure, an interrupt included, gives a result whose status is
+    "failed" and which holds the best stage reached.
+    """
+    choices = Table({"transcription": transcription, "method": method})
+    transcription = choices.choice("transcription", ("auto", "averaged", "full"))
+    method = choices.choice("method", ("both", "direct"))
+    if time_limit is not None and not time_limit > 0:
+        raise InputError("time_limit", "must be a positive number of seconds")
+    watch = Watch(time_limit, progress)
+    with interruptible(watch):
+        solver = solver_named(nlp, ipopt or {})
+        data = read_problem(problem)
+        mission: Mission | None = mission_of(data)
+        assert mission is not None
+        if transcription == "averaged" and mission.mean_guesses is None:
+            raise InputError("transcription", "this model has no averaged form; use auto or full")
+        before: Sequence[Leg] = ()
+        if start_from is not None:
+            before = (start_from if isinstance(start_from, Result) else load(start_from))._legs
+            if not before:
+                raise InputError("from", "that result holds no trajectory to start from")
+            require_alike(before[0].mission, mission)
+        first, chosen, others, cause = mission, [], [], ""
+        while mission is not None:
+            search = Search(mission, solver, watch, transcription, method == "direct")
+            earlier = before[len(chosen)] if len(chosen) < len(before) else None
+            ranked, cause = _solve_leg(search, None if chosen or mission.then else data, earlier)
+            chosen += ranked[:1]
+            others = ranked[1:] if mission is first and not mission.then else []
+            if not (ranked and ranked[0].sound):
+                break
+            if mission.then and cause:
+                chosen[-1] = replace(chosen[-1], checks=())
+                break
+            mission = mission.then(ranked[0].path) if mission.then else None
+        summary = summarise(data, first, chosen, others, cause, watch, method == "direct")
+    return Result(summary, data, tuple(chosen))

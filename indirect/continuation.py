@@ -1,0 +1,186 @@
+"""From an estimate to an exact extremal: remove the smoothing, free the end, and pick the best revolution."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from extremal.indirect.extremal import Extremal
+from extremal.indirect.flow import Flow
+from extremal.indirect.shooting import TOLERANCE, Shot, Spring, seed, shoot
+from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
+from extremal.models.trajectory import TURN, Trajectory
+from extremal.models.watch import Failure, Watch
+
+# A solve on the way to another needs no more than this.
+_ROUGH = 1e-7
+# Smoothings to start from, in turn, when the switching problem does not converge at once.
+_FIRST_SMOOTHINGS = (0.0, 0.02, 0.2)
+_LEAST_SMOOTHING = 1e-9
+_MOST_STAGES = 40
+# The cost swings with the arrival phase by about one radian's worth; the spring is this much stiffer.
+_STIFFNESS = 30.0
+# Revolutions are not searched for a relative gain below this.
+_LEAST_GAIN = 2e-7
+_MOST_MOVES = 8
+
+
+def _persist(shot: Shot, watch: Watch, tolerance: float, patience: int) -> Shot:
+    """Newton's method, and if that fails, Levenberg and Marquardt's."""
+    try:
+        return shoot(shot, watch, tolerance, patience)
+    except Failure:
+        return shoot(shot, watch, tolerance, 2 * patience, cautious=True)
+
+
+def _spring(path: Extremal, final_state: np.ndarray) -> Spring:
+    """Stiff in the arrival phase, where the cost has a dip on every revolution, and soft in the rest."""
+    form = path.form
+    stiffness = np.full(form.size, _STIFFNESS / max(path.span, TURN))
+    stiffness *= form.statement.cost_scale / (path.scale[0] * path.scale[form.size])
+    stiffness[form.phase] *= form.scale[form.phase] ** 2
+    return Spring(stiffness, final_state / form.scale)
+
+
+def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> Shot:
+    """Drive one `field` of the smoothing down to `goal`, by geometric steps that adapt to their success."""
+    factor, previous = 0.2, None
+    for _ in range(_MOST_STAGES):
+        value = getattr(shot.path.smoothing, field)
+        if value <= goal:
+            return shot
+        wanted = value * factor
+        wanted = goal if wanted < least or factor < 0.03 and goal == 0 else wanted
+        watch.say(f"shooting with the {field} smoothing at {wanted:.1g}")
+        path = replace(shot.path, smoothing=replace(shot.path.smoothing, **{field: wanted}))
+        if previous is not None:
+            share = (wanted - value) / (value - getattr(previous.smoothing, field))
+            share = max(share, 0.0) if share < 1 else 0.0
+            nodes, knots = (
+                a + share * (a - b) for a, b in ((path.nodes, previous.nodes), (path.knots, previous.knots))
+            )
+            path = replace(path, nodes=nodes, knots=knots)
+        try:
+            moved = (_persist if factor > 0.3 else _hasty)(replace(shot, path=path), watch, _ROUGH, 6)
+        except Failure:
+            factor = np.sqrt(max(factor, 0.01))
+            if factor > 0.9:
+                break
+            continue
+        previous, shot, factor = shot.path, moved, max(factor**1.5, 0.02)
+    raise Failure(
+        f"the {field} smoothing could not be brought below {getattr(shot.path.smoothing, field):.1g}"
+    )
+
+
+_hasty: Callable[[Shot, Watch, float, int], Shot] = shoot
+
+
+def _release(shot: Shot, watch: Watch) -> Shot:
+    """Take the spring away. If that fails or goes uphill, slacken it by steps, each of which goes downhill."""
+    if shot.spring is None:
+        return _persist(shot, watch, TOLERANCE, 8)
+    watch.say("freeing the arrival")
+    stiffness, scale = shot.spring.stiffness, shot.path.form.scale
+    slack = 100 * _ROUGH * shot.path.form.statement.cost_scale
+    try_free = True
+    for stage in range(_MOST_STAGES):
+        if try_free:
+            try:
+                free = shoot(
+                    replace(shot, spring=None), watch, TOLERANCE, 3 + stage // 2, cautious=stage % 4 == 3
+                )
+                if free.path.cost <= shot.path.cost + slack:
+                    return free
+            except Failure:
+                pass
+        try:
+            spring = Spring(stiffness / 4, shot.path.final_state / scale)
+            shot, stiffness, try_free = (
+                shoot(replace(shot, spring=spring), watch, _ROUGH, 5),
+                spring.stiffness,
+                True,
+            )
+        except Failure:
+            stiffness, try_free = stiffness * 3, False
+            if stage > 10:
+                break
+    raise Failure("the arrival could not be freed")
+
+
+def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool) -> Shot:
+    """The extremal of the true problem near `estimate`; `steadied` holds its end by a spring on the way."""
+    given = estimate.smoothed
+    smoothings = [e for e in _FIRST_SMOOTHINGS if e > given.control] if flow.form.switches else []
+    smoothings = [given.control, *(smoothings if given.control == 0 else [])]
+    for control in smoothings:
+        path = seed(flow, estimate, Smoothing(control, given.edge))
+        shot = Shot(path, _spring(path, estimate.ends().states[1]) if steadied else None)
+        watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
+        try:
+            shot = (_persist if control or len(smoothings) == 1 else _hasty)(shot, watch, _ROUGH, 10)
+            shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE)
+            shot = _narrow(shot, watch, "control", 0.0, _LEAST_SMOOTHING)
+            assert shot.path.smoothing == SHARP
+            return _release(shot, watch)
+        except Failure:
+            if control == smoothings[-1]:
+                raise
+    raise AssertionError
+
+
+def _shifted(shot: Shot, turns: int, watch: Watch) -> Shot:
+    """The extremal that arrives `turns` revolutions later, held there by a spring."""
+    path, phase = shot.path, shot.path.form.phase
+    final = path.final_state.copy()
+    final[phase] += TURN * turns
+    # Each knot moves by whole revolutions, and so keeps its short-period terms.
+    moves = TURN * np.round(turns * path.knots / path.span)
+    nodes = path.nodes.copy()
+    nodes[:, phase] += moves[:-1] / path.scale[phase]
+    if np.diff(path.knots + moves).min() <= 0:
+        raise Failure("too few revolutions are left")
+    moved = replace(path, knots=path.knots + moves, nodes=nodes)
+    return shoot(Shot(moved, _spring(path, final), shot.transitions), watch, _ROUGH, 4)
+
+
+def best_revolution(shot: Shot, watch: Watch) -> list[Extremal]:
+    """The extremals met in walking from one arrival revolution to the best nearby, the best first.
+
+    The cost has a local minimum on each revolution, and those minima lie on a parabola.
+    """
+    found = {0: shot}
+    costs = {0: shot.path.cost}
+    least_gain = _LEAST_GAIN * shot.path.form.statement.cost_scale
+
+    def visit(turns: int) -> None:
+        nearest = min(found, key=lambda known: abs(known - turns))
+        watch.say(f"trying an arrival {abs(turns)} revolutions {'later' if turns > 0 else 'earlier'}")
+        try:
+            found[turns] = _shifted(found[nearest], turns - nearest, watch)
+            costs[turns] = found[turns].path.cost
+        except Failure:
+            costs[turns] = np.inf
+
+    for _ in range(_MOST_MOVES):
+        best = min(costs, key=lambda turns: costs[turns])
+        options = [turns for turns in (best + 1, best - 1) if turns not in costs]
+        if len(found) >= 3:
+            near = sorted(found, key=lambda turns: abs(turns - best))[:3]
+            parabola = np.polynomial.Polynomial.fit(near, [costs[turns] for turns in near], 2)
+            reach = [best + step for step in range(-6, 7) if best + step not in costs]
+            options = [
+                turns for turns in sorted(reach, key=parabola) if parabola(turns) < costs[best] - least_gain
+            ]
+        if not options:
+            break
+        visit(options[0])
+    for turns in sorted(found, key=lambda turns: costs[turns])[:2]:
+        if turns == 0 or costs[turns] > costs[0] - least_gain:
+            break
+        try:
+            better = _release(found[turns], watch).path
+        except Failure:
+            continue
+        return sorted([better, shot.path], key=lambda path: path.cost)
+    return [shot.path]

@@ -1,0 +1,87 @@
+"""A solution of Hamilton's equations, held as the start of each of its arcs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from extremal.indirect.flow import Flow
+from extremal.indirect.ode import Course
+from extremal.models.arrays import Array, evaluate
+from extremal.models.form import Form, Smoothing
+from extremal.models.trajectory import Samples, Trajectory
+from extremal.models.watch import Watch
+
+
+@dataclass(frozen=True, eq=False)
+class Extremal(Trajectory):
+    """Arc i starts at s = `knots[i]` from `nodes[i]`, its state and costate divided by `scale`."""
+
+    flow: Flow
+    knots: Array
+    nodes: Array
+    scale: Array
+    smoothing: Smoothing
+
+    @property
+    def form(self) -> Form:
+        return self.flow.form
+
+    @property
+    def span(self) -> float:
+        return float(self.knots[-1])
+
+    @property
+    def smoothed(self) -> Smoothing:
+        return self.smoothing
+
+    @cached_property
+    def constants(self) -> Array:
+        return self.flow.values(self.smoothing, self.scale, self.span)
+
+    def fly(self, watch: Watch) -> list[Course]:
+        """Integrate the arcs, once."""
+        if "_courses" not in self.__dict__:
+            courses = self.flow.integrator.run(self.nodes, np.diff(self.knots), self.constants, watch)
+            self.__dict__["_courses"] = courses
+        return list(self.__dict__["_courses"])
+
+    @property
+    def courses(self) -> list[Course]:
+        return self.fly(Watch())
+
+    @property
+    def final_state(self) -> Array:
+        return np.asarray((self.courses[-1].end * self.scale)[: self.form.size])
+
+    @cached_property
+    def cost(self) -> float:
+        return self.form.cost_at(self.final_state)
+
+    def switches(self) -> Array:
+        arcs = zip(self.knots, self.courses, strict=False)
+        return np.array([knot + crossing.at for knot, course in arcs for crossing in course.crossings[1:]])
+
+    def scaled(self, s: Array) -> tuple[Array, Array]:
+        """z at each s, and the sides of the events that were flown there."""
+        cuts = np.concatenate([[0], np.searchsorted(s, self.knots[1:-1]), [len(s)]])
+        grids = {i: np.maximum(s[a:b] - self.knots[i], 0) for i, (a, b) in enumerate(pairwise(cuts)) if b > a}
+        spans = np.array([max(grid[-1], 1e-12 * self.span) for grid in grids.values()])
+        courses = self.flow.integrator.run(
+            self.nodes[list(grids)], spans, self.constants, Watch(), [*grids.values()]
+        )
+        sides = [course.sides_at(grid) for course, grid in zip(courses, grids.values(), strict=True)]
+        return np.vstack([course.samples for course in courses]), np.vstack(sides)
+
+    def unscaled(self, z: Array, sides: Array) -> Samples:
+        states, costates = np.hsplit(z * self.scale, 2)
+        return Samples(states, costates, evaluate(self.flow.controls, z, self.constants, sides)[0])
+
+    def sample(self, s: Array) -> Samples:
+        return self.unscaled(*self.scaled(s))
+
+    def ends(self) -> Samples:
+        first, last = self.courses[0], self.courses[-1]
+        sides = np.array([first.crossings[0].sides, last.crossings[-1].sides])
+        return self.unscaled(np.array([self.nodes[0], last.end]), sides)

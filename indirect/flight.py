@@ -1,0 +1,98 @@
+"""Flying a solution's control through the statement's replica, in one piece from start to end."""
+
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+
+from extremal.indirect.cvodes import Cvodes
+from extremal.indirect.extremal import Extremal
+from extremal.indirect.flow import TOLERANCE, Flow
+from extremal.indirect.integrators import integrator
+from extremal.indirect.ode import Integrator, Ode
+from extremal.models.arrays import Array, column, compiled, evaluate
+from extremal.models.form import Form
+from extremal.models.statement import Replica
+from extremal.models.trajectory import Trajectory
+from extremal.models.watch import Failure, Watch
+
+_STEPS_AT_A_TIME = 5000
+
+
+@lru_cache(maxsize=8)
+def _replica(form: Form) -> Replica:
+    """The statement's replica, or else a scaled copy of its own equations."""
+    if form.statement.replica is not None:
+        return form.statement.replica
+    copy = ca.SX.sym("copy", form.size)
+    rates = ca.substitute(form.rates, form.y, copy * form.scale) / form.scale
+    return Replica(copy, rates, form.y / form.scale, ca.norm_inf(copy - form.y / form.scale))
+
+
+def _miss(form: Form, flown: Array, final_state: Array) -> float:
+    replica = _replica(form)
+    function = compiled("miss", [replica.states, form.y, form.constants], [replica.miss])
+    apart = evaluate(function, flown, final_state, form.values())[0][0, 0]
+    return float(np.max([apart, replica.arrival(flown)]))
+
+
+@lru_cache(maxsize=8)
+def _coupled(flow: Flow) -> Integrator:
+    """The replica, steered by the extremal beside it. A mere copy of the equations gets another integrator."""
+    ode, replica = flow.ode, _replica(flow.form)
+    rates = column(ode.rates, flow.along(replica.rates))
+    both = Ode(
+        column(ode.state, replica.states),
+        ode.constants,
+        rates,
+        ode.events,
+        ode.sides,
+        (),
+        ode.kinks,
+        ode.stride,
+    )
+    return integrator(both, TOLERANCE) if flow.form.statement.replica else Cvodes(both, TOLERANCE)
+
+
+def fly_extremal(path: Extremal, watch: Watch) -> float:
+    """The miss when the thrust of the control law is flown; infinite if the flight breaks down."""
+    form = path.form
+    flown = form.measure(_replica(form).image, path.ends().states[0])[0]
+    try:
+        for node, span in zip(path.nodes, np.diff(path.knots), strict=True):
+            (course,) = _coupled(path.flow).run(
+                np.append(node, flown)[None], np.array([span]), path.constants, watch
+            )
+            flown = course.end[len(node) :]
+    except Failure:
+        return np.inf
+    return _miss(form, flown, path.final_state)
+
+
+def fly_samples(form: Form, path: Trajectory, grid: Array, watch: Watch) -> float:
+    """The miss when a sampled control is flown, by one eighth-order Runge-Kutta step between grid points."""
+    from scipy.integrate import DOP853
+
+    replica, stages = _replica(form), DOP853.n_stages
+    inputs = column(form.u, form.open, *(parameter.symbol for parameter in form.statement.parameters))
+    rates = compiled("rates", [replica.states, inputs, form.constants], [replica.rates])
+    step, given = ca.SX.sym("step"), ca.SX.sym("given", inputs.numel(), stages)
+    slopes = ca.SX.zeros(replica.states.numel(), stages)
+    for i in range(stages):
+        slopes[:, i] = rates(replica.states + step * slopes @ DOP853.A[i], given[:, i], form.values())
+    advance = compiled(
+        "advance", [replica.states, step, ca.vec(given)], [replica.states + step * slopes @ DOP853.B]
+    )
+    first, last = path.ends().states
+    flown = form.measure(replica.image, first)[0]
+    # Stages stay just inside their step, since the control may jump at its ends.
+    inside, order = np.clip(DOP853.C, 1e-7, 1 - 1e-7), np.argsort(DOP853.C)
+    for begin in range(0, len(grid) - 1, _STEPS_AT_A_TIME):
+        watch.check()
+        part = grid[begin : begin + _STEPS_AT_A_TIME + 1]
+        steps = np.diff(part)
+        states, _, controls = path.sample((part[:-1, None] + steps[:, None] * inside[order]).ravel())
+        values = form.measure(inputs, states, controls, path.smoothed)
+        values = values.reshape(len(steps), stages, -1)[:, np.argsort(order)].reshape(len(steps), -1)
+        flown = np.asarray(advance.fold(len(steps))(flown, steps[None], values.T)).ravel()
+    return _miss(form, flown, last) if np.isfinite(flown).all() else np.inf

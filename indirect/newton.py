@@ -1,0 +1,137 @@
+"""Solving a square nonlinear system whose residual is costly and whose Jacobian is costlier."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import linalg
+
+from extremal.models.arrays import Array
+from extremal.models.watch import Failure
+
+# Below this, relative to the largest, a singular value is the Jacobian's own error.
+_RANK_CUT = 1e-11
+# A Jacobian is kept, with Broyden's update, while each correction is at most this share of the last.
+_GOOD_CONTRACTION = 0.3
+_LEAST_DAMPING = 0.01
+# No scaled unknown moves further than this in one step.
+_LONGEST_STEP = 2.0
+# A residual that rounding keeps from falling is accepted within this multiple of the tolerance.
+_NOISE_ALLOWANCE = 50
+
+
+class Equations(Protocol):
+    def residual(self, x: Array) -> Array: ...
+
+    def jacobian(self, x: Array) -> Array: ...
+
+    def error(self, residual: Array) -> float: ...
+
+
+class Root(NamedTuple):
+    x: Array
+    steps: int
+
+
+def _inverse(matrix: Array) -> Callable[[Array], Array]:
+    """Solves with `matrix`; where that is singular, gives the shortest least-squares solution."""
+    if not np.isfinite(matrix).all():
+        raise Failure("the Jacobian is not finite")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", linalg.LinAlgWarning)
+        factors = linalg.lu_factor(matrix, check_finite=False)
+    if linalg.lapack.dgecon(factors[0], float(np.linalg.norm(matrix, 1)))[0] > _RANK_CUT / 100:
+        return lambda r: np.asarray(linalg.lu_solve(factors, r, check_finite=False))
+    pseudo = linalg.pinv(matrix, rtol=_RANK_CUT, check_finite=False)
+    return lambda r: np.asarray(pseudo @ r)
+
+
+def _attempt(equations: Equations, x: Array) -> Array | None:
+    try:
+        residual = equations.residual(x)
+    except Failure:
+        return None
+    return residual if np.isfinite(residual).all() else None
+
+
+def _start(equations: Equations, x: Array) -> Array:
+    residual = equations.residual(x)
+    if not np.isfinite(residual).all():
+        raise Failure("the shooting equations are not finite at the first estimate")
+    return residual
+
+
+def newton(
+    equations: Equations, x: Array, tolerance: float, patience: int, jacobian: Array | None = None
+) -> Root:
+    """Newton's method, damped by the natural monotonicity test.
+
+    See Deuflhard, "Newton Methods for Nonlinear Problems", section 3.3. `jacobian` is one from nearby to
+    start with; at most `patience` new ones are computed.
+    """
+    residual, fresh, steps = _start(equations, x), False, 0
+    damping = 1.0
+    while (error := equations.error(residual)) > tolerance:
+        if jacobian is None:
+            if patience == 0:
+                raise Failure(f"Newton's method was too slow, with a residual of {error:.1e} left")
+            jacobian, fresh, patience = equations.jacobian(x), True, patience - 1
+        solve = _inverse(jacobian)
+        step = -solve(residual)
+        length = float(np.linalg.norm(step))
+        damping = min(damping, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
+        while True:
+            trial = _attempt(equations, x + damping * step) if length > 0 else None
+            after = np.full_like(step, np.inf) if trial is None else -solve(trial)
+            contraction = float(np.linalg.norm(after)) / max(length, 1e-300)
+            if trial is not None and (contraction < 1 - damping / 4 or equations.error(trial) <= tolerance):
+                break
+            if error < _NOISE_ALLOWANCE * tolerance:
+                return Root(x, steps)
+            if not fresh:
+                trial = None
+                break
+            if damping <= _LEAST_DAMPING:
+                raise Failure(f"Newton's method stalled at a residual of {error:.1e}")
+            bend = float(np.linalg.norm(after - (1 - damping) * step))
+            damping = float(np.clip(length * damping**2 / (2 * bend + 1e-300), damping / 5, damping / 2))
+        if trial is not None and damping == 1 and contraction < _GOOD_CONTRACTION:
+            jacobian = jacobian + np.outer(trial - residual - jacobian @ step, step) / length**2
+        else:
+            jacobian = None
+        if trial is not None:
+            x, residual, steps = x + damping * step, trial, steps + 1
+        fresh, damping = False, min(1.0, 4 * damping)
+    return Root(x, steps)
+
+
+def levenberg(equations: Equations, x: Array, tolerance: float, patience: int) -> Root:
+    """The Levenberg-Marquardt method, with a damping proportional to the squared residual.
+
+    It converges fast even where the solutions are not isolated (Yamashita and Fukushima, "On the rate of
+    convergence of the Levenberg-Marquardt method"), as when there is time to spare.
+    """
+    residual, weight = _start(equations, x), 0.1
+    for steps in range(patience):
+        if (error := equations.error(residual)) <= tolerance:
+            return Root(x, steps)
+        jacobian = equations.jacobian(x)
+        if not np.isfinite(jacobian).all():
+            raise Failure("the Jacobian is not finite")
+        left, values, right = linalg.svd(jacobian, check_finite=False)
+        size, along = float(residual @ residual), left.T @ residual
+        for _ in range(8):
+            step = -right.T @ (values * along / (values**2 + weight * size + (_RANK_CUT * values[0]) ** 2))
+            trial = _attempt(equations, x + step)
+            promised = size - float(np.sum((residual + jacobian @ step) ** 2))
+            gain = -1.0 if trial is None or promised <= 0 else (size - float(trial @ trial)) / promised
+            weight *= 0.1 if gain > 0.7 else 1 if gain > 0.2 else 10
+            if trial is not None and gain > 1e-3:
+                x, residual = x + step, trial
+                break
+        else:
+            break
+    if (error := equations.error(residual)) < _NOISE_ALLOWANCE * tolerance:
+        return Root(x, patience)
+    raise Failure(f"the shooting equations stalled at a residual of {error:.1e}")

@@ -1,0 +1,194 @@
+"""Multiple shooting for the boundary-value problem of Pontryagin's principle."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from extremal.indirect.extremal import Extremal
+from extremal.indirect.flow import LANES, Flow
+from extremal.indirect.newton import levenberg, newton
+from extremal.models.arrays import Array, column, compiled, evaluate
+from extremal.models.form import Form, Smoothing
+from extremal.models.trajectory import TURN, Trajectory
+from extremal.models.watch import Failure, Watch
+
+ARCS = 2 * LANES
+# The checks ask for 1e-9.
+TOLERANCE = 1e-11
+# When the last arc is at least this long it alone takes up changes of the span. The other knots then keep
+# their phases, and a Jacobian stays good for longer.
+_ROOMY_ARC = 4 * TURN
+
+
+class Spring(NamedTuple):
+    """A cost of `stiffness` . (y - `rest`)^2 / 2 on the scaled final state, which steadies its free parts."""
+
+    stiffness: Array
+    rest: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Shot:
+    """An extremal with what the next solve can reuse: its spring, and its arcs' transition matrices."""
+
+    path: Extremal
+    spring: Spring | None = None
+    transitions: Array | None = None
+
+
+@lru_cache(maxsize=8)
+def _boundary(form: Form) -> ca.Function:
+    """The end and transversality conditions, and their Jacobian in (first z, last z, multipliers).
+
+    An inequality c <= 0 with multiplier nu enters as max(c, -nu) = 0.
+    """
+    size = form.size
+    first, last, scale = (ca.SX.sym(name, 2 * size) for name in ("first", "last", "scale"))
+    stiffness, rest = ca.SX.sym("stiffness", size), ca.SX.sym("rest", size)
+
+    def at(z: ca.SX, *expressions: ca.SX) -> ca.SX:
+        return ca.substitute(column(*expressions), form.y, (z * scale)[:size])
+
+    equal = column(at(first, *form.start.equal), at(last, *form.end.equal))
+    conditions = column(equal, at(first, *form.start.below), at(last, *form.end.below))
+    multipliers, weights = (ca.SX.sym(name, conditions.numel()) for name in ("nu", "weights"))
+    conditions = weights * conditions
+    total = at(last, form.cost) / (scale[0] * scale[size]) + ca.dot(multipliers, conditions)
+    total += ca.dot(stiffness, (last[:size] - rest) ** 2) / 2
+    held = [
+        c if i < equal.numel() else ca.fmax(c, -multipliers[i])
+        for i, c in enumerate(ca.vertsplit(conditions))
+    ]
+    residual = column(
+        first[size:] - ca.gradient(total, first[:size]), last[size:] + ca.gradient(total, last[:size]), *held
+    )
+    unknowns = column(first, last, multipliers)
+    inputs = [unknowns, weights, stiffness, rest, scale, form.constants]
+    return compiled("boundary", inputs, [residual, ca.jacobian(residual, unknowns), conditions])
+
+
+class _Equations:
+    """Unknowns: each arc's start, the span, the multipliers. Equations: joins, K = 0, both ends."""
+
+    def __init__(self, shot: Shot, watch: Watch) -> None:
+        self.base = path = shot.path
+        self.watch, self.transitions = watch, shot.transitions
+        self.boundary = _boundary(path.form)
+        self.spring = shot.spring or Spring(np.zeros(path.form.size), np.zeros(path.form.size))
+        roomy = path.form.phase is not None and path.knots[-1] - path.knots[-2] > _ROOMY_ARC
+        self.stretch = path.span * (path.knots == path.span) if roomy else path.knots
+        self.weights = np.ones(self.boundary.nnz_in(1))
+        multipliers = self._fit_multipliers()
+        self.start = np.concatenate([path.nodes.ravel(), [0.0], multipliers])
+        self._last = self.start, path
+
+    def _fit_multipliers(self) -> Array:
+        """Weigh the conditions to unit gradient, and fit their multipliers to the costates."""
+        path, count, size = self.base, len(self.weights), 2 * self.base.form.size
+        residual, jacobian, conditions = self._ends(path, np.zeros(count))
+        gradients = jacobian[:size, 2 * size :]
+        self.weights = 1 / np.maximum(np.linalg.norm(gradients, axis=0), 1e-6)
+        equalities = len(path.form.start.equal) + len(path.form.end.equal)
+        near = (np.arange(count) < equalities) | (conditions * self.weights > -1e-3)
+        if not np.isfinite(jacobian).all():
+            raise Failure("the end conditions are not finite at the first estimate")
+        multipliers = np.linalg.lstsq(gradients * self.weights * near, -residual[:size], rcond=1e-9)[0]
+        multipliers[equalities:] = np.maximum(multipliers[equalities:], 0)
+        return np.asarray(multipliers, dtype=float)
+
+    def path(self, x: Array) -> Extremal:
+        if not np.array_equal(x, self._last[0]):
+            count = self.base.nodes.size
+            knots = self.base.knots + x[count] * self.stretch
+            if np.diff(knots).min() <= 0:
+                raise Failure("the span fell to zero")
+            self._last = x, replace(self.base, knots=knots, nodes=x[:count].reshape(self.base.nodes.shape))
+        return self._last[1]
+
+    def _ends(self, path: Extremal, multipliers: Array) -> tuple[Array, Array, Array]:
+        unknowns = np.concatenate([path.nodes[0], path.fly(self.watch)[-1].end, multipliers])
+        constants = path.form.values(path.smoothing)
+        residual, jacobian, conditions = evaluate(
+            self.boundary, unknowns, self.weights, *self.spring, path.scale, constants
+        )
+        return residual[0], jacobian.reshape(-1, len(unknowns)), conditions[0]
+
+    def _hamiltonian(self, path: Extremal) -> list[Array]:
+        """K and its gradient at the start."""
+        sides = path.fly(self.watch)[0].crossings[0].sides
+        return [values[0] for values in evaluate(path.flow.slopes, path.nodes[0], path.constants, sides)[1:]]
+
+    def residual(self, x: Array) -> Array:
+        path = self.path(x)
+        joins = np.array([course.end for course in path.fly(self.watch)[:-1]]) - path.nodes[1:]
+        ends = self._ends(path, x[path.nodes.size + 1 :])[0]
+        return np.concatenate([joins.ravel(), self._hamiltonian(path)[0], ends])
+
+    def error(self, residual: Array) -> float:
+        count = len(self.weights)
+        return float(max(np.abs(residual[:-count]).max(), np.abs(residual[-count:] / self.weights).max()))
+
+    def jacobian(self, x: Array) -> Array:
+        path = self.path(x)
+        self.transitions = path.flow.transitions(path.nodes, np.diff(path.knots), path.constants, self.watch)
+        self.watch.count("jacobians")
+        return self.assemble(x, self.transitions)
+
+    def assemble(self, x: Array, transitions: Array) -> Array:
+        path = self.path(x)
+        flow, (arcs, size), span = path.flow, path.nodes.shape, path.nodes.size
+        courses = path.fly(self.watch)
+        ends, sides = np.array([c.end for c in courses]), np.array([c.crossings[-1].sides for c in courses])
+        lengthening = evaluate(flow.slopes, ends, path.constants, sides)[0] * np.diff(self.stretch)[:, None]
+        matrix = np.zeros((len(x), len(x)))
+        for arc in range(arcs - 1):
+            here = slice(arc * size, (arc + 1) * size)
+            matrix[here, here], matrix[here, span] = transitions[arc], lengthening[arc]
+            matrix[here, (arc + 1) * size : (arc + 2) * size] = -np.eye(size)
+        row = span - size
+        matrix[row, :size] = self._hamiltonian(path)[1]
+        first, last, multipliers = np.hsplit(self._ends(path, x[span + 1 :])[1], [size, 2 * size])
+        matrix[row + 1 :, :size] = first
+        matrix[row + 1 :, row:span] += last @ transitions[-1]
+        matrix[row + 1 :, span] = last @ lengthening[-1]
+        matrix[row + 1 :, span + 1 :] = multipliers
+        return matrix
+
+
+def seed(flow: Flow, estimate: Trajectory, smoothing: Smoothing, arcs: int = ARCS) -> Extremal:
+    """Arcs that start from the states and costates of `estimate`.
+
+    A fast angle's costate swings over each revolution by more than an estimate can follow, so it is set
+    from K = 0 instead.
+    """
+    form = flow.form
+    knots = np.linspace(0, estimate.span, arcs + 1)
+    states, costates, _ = estimate.sample(knots)
+    size = max(float(np.abs(costates * form.scale).max()), 1e-6 * form.statement.cost_scale)
+    scale = np.concatenate([form.scale, size / form.scale])
+    nodes = np.hstack([states, costates])[:-1] / scale
+    if form.phase is not None:
+        constants = flow.values(smoothing, scale, estimate.span)
+        for _ in range(2):
+            _, value, gradient = evaluate(
+                flow.slopes, nodes, constants, flow.integrator.sides(nodes, constants)
+            )
+            nodes[:, form.size + form.phase] -= value[:, 0] / gradient[:, form.size + form.phase]
+    return Extremal(flow, knots, nodes, scale, smoothing)
+
+
+def shoot(
+    shot: Shot, watch: Watch, tolerance: float = TOLERANCE, patience: int = 12, cautious: bool = False
+) -> Shot:
+    """The extremal near `shot`, within `patience` Jacobians; `cautious` asks for Levenberg-Marquardt steps."""
+    equations = _Equations(shot, watch)
+    if cautious:
+        root = levenberg(equations, equations.start, tolerance, patience)
+    else:
+        known = None if shot.transitions is None else equations.assemble(equations.start, shot.transitions)
+        root = newton(equations, equations.start, tolerance, patience, known)
+    watch.count("indirect", root.steps)
+    return Shot(equations.path(root.x), shot.spring, equations.transitions)

@@ -1,0 +1,46 @@
+"""The array type of the project, and evaluation of a CasADi function on many rows at once."""
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+
+def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
+    """Apply `function` to each row of its 2-D arguments; a 1-D argument is shared by all rows.
+
+    Each output has one row for each input row, holding its nonzeros. CasADi reads and writes the arrays
+    in place, which is many times faster than converting them to and from its own matrices.
+    """
+    arrays = [np.asarray(argument, dtype=float) for argument in arguments]
+    count = min((len(array) for array in arrays if array.ndim == 2), default=1)
+    outputs = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
+    if count == 0:
+        return outputs
+    shared = [i for i, array in enumerate(arrays) if array.ndim < 2]
+    mapped = function if count == 1 else function.map("rows", "serial", count, shared, [])
+    arrays = [np.ascontiguousarray(array).ravel() for array in arrays]
+    buffer, run = mapped.buffer()
+    for i, array in enumerate(arrays):
+        if array.size != mapped.nnz_in(i):
+            raise ValueError(f"argument {i} of {function.name()} has {array.size} values")
+        if array.size:
+            buffer.set_arg(i, array.data)
+    for i, output in enumerate(outputs):
+        if output.size:
+            buffer.set_res(i, output.reshape(-1).data)
+    run()
+    return outputs
+
+
+def compiled(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> ca.Function:
+    """A function with dense outputs, matrices flattened row by row, as `evaluate` expects."""
+    dense = [ca.densify(ca.vec(ca.SX(output).T)) for output in outputs]
+    return ca.Function(name, inputs, dense, {"cse": True})
+
+
+def column(*parts: ca.SX | float) -> ca.SX:
+    """Stack expressions into a symbolic column, which may be empty."""
+    return ca.vertcat(ca.SX(0, 1), *parts)

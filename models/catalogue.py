@@ -1,0 +1,32 @@
+"""The models that a problem file can name."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from extremal.models.inputs.table import Table
+from extremal.models.mission import Mission
+
+# Each module has a function read_mission(problem: Table) -> Mission, and is imported only when needed.
+MODELS = {
+    "transfer": "transfer.mission",
+    "relative-motion": "relative_motion",
+    "fixed-axis": "fixed_axis",
+    "reorientation": "reorientation",
+    "asteroid": "asteroid",
+}
+
+
+def problem_table(data: Mapping[str, Any]) -> Table:
+    """The top table of a problem, in the units that it asks for."""
+    table = Table(data)
+    table.text("name", "")
+    return Table(data, canonical=table.choice("units", ("si", "canonical"), "si") == "canonical")
+
+
+def mission_of(data: Mapping[str, Any]) -> Mission:
+    """The first leg of the problem in `data`. Raises `InputError` if the problem is not well stated."""
+    problem = problem_table(data)
+    module = import_module(f"extremal.models.{MODELS[problem.choice('model', MODELS)]}")
+    mission: Mission = module.read_mission(problem)
+    return mission

@@ -1,0 +1,158 @@
+"""A statement in the standard form that both solvers read: autonomous, with an end cost only.
+
+The extended state y holds the states, the parameters, the time and, if there is one, the integral of the
+running cost. It moves in the independent variable s by y' = F(y, u), over a span that is always free.
+The Hamiltonian, maximised by the control, is
+
+    K = lambda . F(y, u) - penalty(y, u) = pace * (H + lambda_t),
+
+where H is the usual Hamiltonian in time. K is zero along an extremal. With G = cost + nu . conditions, the
+transversality conditions are lambda = dG/dy at the start and lambda = -dG/dy at the end.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from extremal.models.arrays import Array, column, compiled, evaluate
+from extremal.models.controls import Box, ControlSet, Throttled, Unbounded
+from extremal.models.statement import Conditions, Statement, Variable
+
+# A gate's edge is a ramp of this width in its margin, wholly on the open side. For a shadow that is 0.14 s
+# of a geostationary orbit. A true jump would leave no extremal where the best path grazes the edge.
+SHARP_EDGE = 1e-5
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """How far a problem is from its true, switching form.
+
+    `control` weighs a penalty that makes bounded controls move continuously between their bounds.
+    `edge` is the width of a gate's ramp, and `centre` the margin at its middle. A wide ramp normally
+    straddles the edge, so that narrowing it does not move it.
+    """
+
+    control: float = 0.0
+    edge: float = SHARP_EDGE
+    centre: float = SHARP_EDGE / 2
+
+
+SHARP = Smoothing()
+
+
+def ramp(x: ca.SX) -> ca.SX:
+    """The quintic that rises from 0 at x = 0 to 1 at x = 1, with two flat derivatives at each."""
+    return x * x * x * (10 + x * (6 * x - 15))
+
+
+class Form:
+    """The symbols and expressions of the standard form. Nothing in it changes after it is made."""
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement = statement
+        self.variables = [*statement.states, *statement.parameters, statement.time]
+        self.time_index = len(self.variables) - 1
+        rates = [statement.rates, ca.SX.zeros(len(statement.parameters)), 1]
+        origins = [statement.time.symbol / statement.time.scale]
+        self.cost = ca.SX(statement.end_cost)
+        if statement.running_cost is not None:
+            integral = ca.SX.sym("running_cost")
+            self.variables.append(Variable(integral, statement.cost_scale))
+            rates.append(statement.running_cost)
+            origins.append(integral / statement.cost_scale)
+            self.cost = self.cost + integral
+        self.size = len(self.variables)
+        self.names: list[str] = [variable.symbol.name() for variable in self.variables]
+        self.scale: Array = np.array([variable.scale for variable in self.variables], dtype=float)
+        self.y = column(*(variable.symbol for variable in self.variables))
+        self.u = column(*(control.symbols for control in statement.controls))
+        self.costate = ca.SX.sym("costate", self.size)
+        self.rates = statement.pace * column(*rates)
+        self.start = Conditions([*statement.start.equal, *origins], statement.start.below)
+        self.end = statement.end
+        phase = statement.phase
+        self.phase = None if phase is None else self.names.index(phase.name())
+
+        self.weights = ca.SX.sym("smoothing", len(statement.controls))
+        self.edge, centre = ca.SX.sym("edge"), ca.SX.sym("centre")
+        self.constants = column(statement.constants.symbols, self.weights, self.edge, centre)
+        gate = statement.gate
+        self.open = gate.open if gate else ca.SX.sym("open")
+        self.on_ramp = (gate.margin - centre) * (1 / self.edge) + 0.5 if gate else ca.SX(1)
+        self.opening = ramp(ca.fmin(1, ca.fmax(0, self.on_ramp)))
+        dips = column(*map(_dip, statement.controls))
+        self.penalty = (self.open if gate else 1) * statement.pace * ca.dot(self.weights, dips)
+        self.hamiltonian = ca.dot(self.costate, self.rates) - self.penalty
+
+    def values(self, smoothing: Smoothing = SHARP) -> Array:
+        """The numbers that `constants` stands for."""
+        statement = self.statement
+        usual = statement.cost_scale / statement.time.scale
+        prices = [
+            (isinstance(control, Throttled) and control.price) or usual for control in statement.controls
+        ]
+        weights = smoothing.control * np.array(prices, dtype=float)
+        return np.concatenate([statement.constants.values, weights, [smoothing.edge, smoothing.centre]])
+
+    def gated(self, expression: ca.SX) -> ca.SX:
+        """`expression` with the gate's opening written as a function of the state."""
+        return ca.substitute(expression, self.open, self.opening)
+
+    @property
+    def switches(self) -> bool:
+        """Whether any control has bounds to switch between."""
+        return any(isinstance(control, Throttled | Box) for control in self.statement.controls)
+
+    @cached_property
+    def control_scale(self) -> Array:
+        """The typical size of each control component."""
+        sizes = [np.zeros(0)]
+        for control in self.statement.controls:
+            size = np.full(control.symbols.numel(), control.scale if isinstance(control, Unbounded) else 1.0)
+            sizes.append(np.abs(control.bounds()).max(axis=0) if isinstance(control, Box) else size)
+        return np.concatenate(sizes)
+
+    def project(self, controls: Array) -> Array:
+        """The nearest admissible controls; components run along the last axis."""
+        parts, first = [controls[..., :0]], 0
+        for control in self.statement.controls:
+            last = first + control.symbols.numel()
+            parts.append(control.project(controls[..., first:last]))
+            first = last
+        return np.concatenate(parts, axis=-1)
+
+    @cached_property
+    def motion(self) -> ca.Function:
+        """(y, u, constants) -> F."""
+        return compiled("motion", [self.y, self.u, self.constants], [self.gated(self.rates)])
+
+    @cached_property
+    def adjoint(self) -> ca.Function:
+        """(y, costate, u, constants) -> K, -dK/dy."""
+        value = self.gated(self.hamiltonian)
+        inputs = [self.y, self.costate, self.u, self.constants]
+        return compiled("adjoint", inputs, [value, -ca.gradient(value, self.y)])
+
+    def measure(
+        self, expression: ca.SX, states: Array, controls: Array | None = None, smoothing: Smoothing = SHARP
+    ) -> Array:
+        """Any expression of the statement's symbols, on each row of `states` and `controls`."""
+        function = compiled("measure", [self.y, self.u, self.constants], [self.gated(ca.SX(expression))])
+        given = np.zeros(self.u.numel()) if controls is None else controls
+        return evaluate(function, states, given, self.values(smoothing))[0]
+
+    def cost_at(self, final_state: Array) -> float:
+        return float(self.measure(self.cost, final_state)[0, 0])
+
+
+def _dip(control: ControlSet) -> ca.SX:
+    """The smoothing penalty of one control set: zero at its bounds and -1/4 midway between them."""
+    if isinstance(control, Throttled):
+        return control.throttle * (control.throttle - 1)
+    if isinstance(control, Box):
+        lower, upper = control.bounds()
+        share = (control.symbols - lower) / (upper - lower)
+        return ca.dot(share, share - 1)
+    return ca.SX(0)

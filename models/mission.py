@@ -1,0 +1,113 @@
+"""A statement together with what its model knows beyond it: first guesses, units and what to report."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from extremal.models.form import Form
+from extremal.models.statement import Statement
+from extremal.models.trajectory import Trajectory
+
+
+class Check(NamedTuple):
+    """One condition on a result. It passes when `value` is at most `limit`."""
+
+    name: str
+    value: float
+    limit: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.value <= self.limit)
+
+
+@dataclass(frozen=True)
+class Units:
+    """The size of a model's own units in the problem's units, which are SI unless `canonical`."""
+
+    length: float
+    time: float
+    canonical: bool = False
+
+    @property
+    def speed(self) -> float:
+        return self.length / self.time
+
+    @property
+    def acceleration(self) -> float:
+        return self.length / self.time**2
+
+
+class Quantity(NamedTuple):
+    """How a model's variable is reported: times `factor` it is in `unit` (an SI unit, or "" for none)."""
+
+    name: str
+    unit: str = ""
+    factor: float = 1.0
+
+
+class Integral(NamedTuple):
+    """The integral of `rate` over the statement's time."""
+
+    rate: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """What a user sees of a path: expressions of the statement's symbols, in the problem's units.
+
+    `delta_v` and `revolutions` count from the start. `columns` follow the twelve usual ones in the CSV file.
+    `inertial` is false if the frame turns.
+    """
+
+    position: ca.SX
+    velocity: ca.SX
+    throttle: ca.SX
+    direction: ca.SX
+    mass: ca.SX | None = None
+    delta_v: ca.SX | Integral | None = None
+    revolutions: ca.SX | Integral | None = None
+    columns: Mapping[str, ca.SX] = field(default_factory=dict)
+    inertial: bool = True
+
+
+def _nothing(_: Trajectory) -> dict[str, Any]:
+    return {}
+
+
+@dataclass(frozen=True, eq=False)
+class Mission:
+    """One leg of a problem, ready to solve.
+
+    `guesses` start full collocation, the likeliest first; all are tried and the best outcome is kept.
+    `mean_guesses` start averaged collocation, each only if those before it fail.
+    `states` describes the statement's states and then its parameters. `cost` does the same for the cost.
+    `least_time` is a rough estimate, in the problem's units, given where the duration is fixed.
+    `checks` and `details` are the model's own; `notes` says what to record of each local optimum.
+    `then` gives the next leg, which starts where this one ends. `obstacle` says why no solve is worth
+    trying, and `mesh` is the number of intervals that a revolution (or a whole path without a phase) needs
+    at first. Up to `optima` local optima are polished even if they cannot be the best.
+    """
+
+    statement: Statement
+    guesses: Callable[[], Iterable[Trajectory]]
+    view: View
+    units: Units
+    states: Sequence[Quantity]
+    cost: Quantity
+    mean_guesses: Callable[[], Iterable[Trajectory]] | None = None
+    least_time: float | None = None
+    checks: Callable[[Trajectory], Sequence[Check]] = lambda _: ()
+    details: Callable[[Trajectory], dict[str, Any]] = _nothing
+    notes: Callable[[Trajectory], dict[str, Any]] = _nothing
+    then: Callable[[Trajectory], "Mission"] | None = None
+    obstacle: str | None = None
+    mesh: int | None = None
+    optima: int = 3
+
+    @cached_property
+    def form(self) -> Form:
+        return Form(self.statement)

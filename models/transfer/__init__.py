@@ -1,0 +1,1 @@
+"""Transfer between orbits about one body, in modified equinoctial elements."""

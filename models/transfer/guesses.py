@@ -1,0 +1,75 @@
+"""First guesses for a transfer, laid along a route."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from extremal.models.arrays import Array
+from extremal.models.engine import Engine
+from extremal.models.trajectory import TURN, Sketch, interpolate
+from extremal.models.transfer.request import Request
+from extremal.models.transfer.route import Route, accumulated, destination, gauss
+from extremal.models.transfer.target import has_place
+
+# Knots for each revolution of a guess that follows the time within revolutions.
+_KNOTS_A_TURN = 24
+# A rendezvous tries this many counts of revolutions around the estimated one.
+_COUNTS = 5
+# Beyond this many revolutions a guess only follows the mean time.
+_FEW_TURNS = 100
+
+
+def sketch(request: Request, engine: Engine, route: Route, span: float, mean: bool = False) -> Sketch:
+    """The route flown within `span` of longitude; `mean` leaves out the swing of time in each revolution."""
+    sweeps = route.sweeps(request)
+    sweeps *= span / sweeps[-1]
+    mean = mean or span > _FEW_TURNS * TURN
+    knots = sweeps if mean else np.linspace(0, span, max(len(sweeps), int(_KNOTS_A_TURN * span / TURN)))
+
+    elements = np.column_stack([interpolate(knots, sweeps, route.elements), request.start[5] + knots])
+    times = accumulated(1 / route.motion if mean else gauss(elements)[1], knots)
+    if request.goal.duration:
+        times *= request.goal.duration[1] / request.units.time / times[-1]
+    spent = request.craft.spent(request.goal, route.delta_v * request.units.speed)
+    spent = np.interp(knots, sweeps, spent / request.units.speed if request.craft.mass is None else spent)
+
+    def steer(states: Array) -> Array:
+        pulls = interpolate(np.interp(states[:, -1], times, knots), sweeps, route.pulls)
+        thrust = np.einsum("ni,nia->na", pulls, gauss(states[:, :6])[0]) + np.array([0, 1e-300, 0])
+        thrust /= np.abs(thrust).max(axis=1, keepdims=True)
+        return engine.controls(thrust / np.linalg.norm(thrust, axis=1, keepdims=True))
+
+    return Sketch(knots, np.column_stack([elements, spent, times]), steer)
+
+
+def likely_span(request: Request, route: Route) -> float:
+    if request.revolutions is not None:
+        return TURN * (request.revolutions + 0.5)
+    return float(route.sweeps(request)[-1])
+
+
+def _spans(request: Request, route: Route) -> list[float]:
+    """Sweeps to start from: one for each likely count of turns to a given place, or else several a turn."""
+    likely, revolutions = likely_span(request, route), request.revolutions
+    if has_place(request.target):
+        part = float((destination(request)[5] - request.start[5]) % TURN)
+        nearest = int(likely // TURN)
+        counts = range(max(0, nearest - _COUNTS), nearest + _COUNTS) if revolutions is None else [revolutions]
+        return sorted(
+            (part + TURN * n for n in counts if part + TURN * n > 1e-6), key=lambda s: abs(s - likely)
+        )[:_COUNTS]
+    if revolutions is not None:
+        return [TURN * (revolutions + share) for share in (0.5, 0.15, 0.85)]
+    # Within one revolution the orbit responds less than the averages promise, so longer sweeps are likelier.
+    spans = [likely + TURN * share for share in (0.0, 0.25, -0.25, 0.5, 0.75, -0.5, 1.0)]
+    return [span for span in spans if span > 0.05] + ([0.5] if likely < 0.3 else [])
+
+
+def full_guesses(request: Request, engine: Engine, routes: list[Route]) -> Iterator[Sketch]:
+    for span in _spans(request, routes[0]):
+        yield sketch(request, engine, routes[0], span)
+
+
+def mean_guesses(request: Request, engine: Engine, routes: list[Route]) -> Iterator[Sketch]:
+    for route in routes[:4]:
+        yield sketch(request, engine, route, likely_span(request, route), mean=True)

@@ -1,0 +1,68 @@
+"""An osculating orbit in modified equinoctial elements, with mu = 1, as CasADi expressions.
+
+See Walker, Ireland and Owens, "A set of modified equinoctial orbit elements".
+"""
+
+import casadi as ca
+
+ELEMENTS = ("p", "f", "g", "h", "k", "true_longitude")
+
+
+def plane_axes(h: ca.SX, k: ca.SX) -> ca.SX:
+    """Columns: the two equinoctial axes in the orbit's plane, and its normal."""
+    rows = [
+        [1 + h**2 - k**2, 2 * h * k, 2 * k],
+        [2 * h * k, 1 - h**2 + k**2, -2 * h],
+        [-2 * k, 2 * h, 1 - h**2 - k**2],
+    ]
+    return ca.blockcat(rows) * (1 + h**2 + k**2) ** -1
+
+
+class Orbit:
+    """Symbols for the six elements, and what follows from them, in the elements' own axes."""
+
+    def __init__(self) -> None:
+        self.elements = ca.vertcat(*map(ca.SX.sym, ELEMENTS))
+        self.p, self.f, self.g, self.h, self.k, self.longitude = ca.vertsplit(self.elements)
+        p, f, g, h, k = self.p, self.f, self.g, self.h, self.k
+        cos, sin = ca.cos(self.longitude), ca.sin(self.longitude)
+        # e cos and e sin of the true anomaly.
+        self.along, self.across = f * cos + g * sin, f * sin - g * cos
+        self.w = w = 1 + self.along
+        self.radius = p * w**-1
+        self.pace = p**1.5 * w**-2  # dt/dL without thrust, r^2 / sqrt(p)
+        self.plane = plane_axes(h, k)
+        # Columns: radial, transverse, normal.
+        self.local = self.plane @ ca.blockcat([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+        self.position = self.radius * self.local[:, 0]
+        self.velocity = (self.across * self.local[:, 0] + w * self.local[:, 1]) * p**-0.5
+        self.eccentricity = f * self.plane[:, 0] + g * self.plane[:, 1]
+        self._cos, self._sin = cos, sin
+
+    def change(self, acceleration: ca.SX) -> ca.SX:
+        """Gauss's equations, times `pace`, for a radial, transverse and normal acceleration.
+
+        The unperturbed advance of the longitude, which is then 1, is left out.
+        """
+        p, f, g, h, k, cos, sin = self.p, self.f, self.g, self.h, self.k, self._cos, self._sin
+        square = self.radius**2
+        reduced = square * self.w**-1
+        radial, transverse, normal = (
+            square * acceleration[0],
+            reduced * acceleration[1],
+            reduced * acceleration[2],
+        )
+        turn, tilt = (h * sin - k * cos) * normal, (1 + h**2 + k**2) / 2 * normal
+        forward = (self.w + 1) * transverse
+        return ca.vertcat(
+            2 * p * transverse,
+            sin * radial + cos * forward + f * transverse - g * turn,
+            sin * forward - cos * radial + g * transverse + f * turn,
+            cos * tilt,
+            sin * tilt,
+            turn,
+        )
+
+    def rates(self, acceleration: ca.SX) -> ca.SX:
+        """The elements' derivatives in time."""
+        return (self.change(acceleration) + ca.vertcat(0, 0, 0, 0, 0, 1)) / self.pace

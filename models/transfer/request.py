@@ -1,0 +1,139 @@
+"""A transfer as its problem file asks for it, and the units and axes in which it is solved."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+
+import numpy as np
+
+from extremal.models.arrays import Array
+from extremal.models.bodies import Body, read_body
+from extremal.models.elements import cartesian_to_classical, cartesian_to_equinoctial
+from extremal.models.engine import Goal, Spacecraft, read_goal, read_spacecraft
+from extremal.models.inputs.orbits import Target, read_start, read_target
+from extremal.models.inputs.table import Table
+from extremal.models.mission import Units
+
+# Time and the size of the result grow in proportion to the revolutions.
+MOST_REVOLUTIONS = 50_000
+# Equinoctial elements are singular at 180 degrees; beyond this inclination the axes are turned.
+_STEEPEST = np.radians(130)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """In the problem's units and inertial frame. `floor` is the least radius that the path may have."""
+
+    body: Body
+    craft: Spacecraft
+    goal: Goal
+    position: Array
+    velocity: Array
+    target: Target
+    revolutions: int | None = None
+    epoch: datetime | None = None
+    zonal_degree: int = 0
+    eclipse: bool = False
+    tide: bool = False
+    floor: float = 0.0
+    canonical: bool = False
+
+    @cached_property
+    def units(self) -> Units:
+        """mu = 1, and the start's semi-latus rectum is 1."""
+        length = float(np.sum(np.cross(self.position, self.velocity) ** 2) / self.body.mu)
+        return Units(length, float(np.sqrt(length**3 / self.body.mu)), self.canonical)
+
+    @cached_property
+    def axes(self) -> Array:
+        """Takes vectors in the axes of the elements to the inertial frame; the identity if that will do."""
+        start = cartesian_to_classical(self.body.mu, self.position, self.velocity)
+        final = start.i if self.target.i is None else self.target.i
+        if max(start.i, final) <= _STEEPEST:
+            return np.eye(3)
+        if min(start.i, final) >= np.pi - _STEEPEST:
+            return np.diag([1.0, -1.0, -1.0])
+        node = start.raan if self.target.raan is None else self.target.raan
+        x = np.array([np.cos(node), np.sin(node), 0.0])
+        z = np.cross(x, [0.0, 0.0, 1.0])
+        halfway = z * np.sin(final) + [0.0, 0.0, np.cos(final)]
+        normal = np.cross(self.position, self.velocity)
+        halfway += normal / np.linalg.norm(normal)
+        if np.linalg.norm(halfway) > 0.1:
+            z = halfway / np.linalg.norm(halfway)
+        x = np.cross(np.eye(3)[np.argmin(np.abs(z))], z)
+        x /= np.linalg.norm(x)
+        return np.column_stack([x, np.cross(z, x), z])
+
+    def elements(self, position: Array, velocity: Array) -> Array:
+        """(p, f, g, h, k, L) in the model's units and axes, from an inertial state."""
+        units = self.units
+        return cartesian_to_equinoctial(
+            1.0, position @ self.axes / units.length, velocity @ self.axes / units.speed
+        )
+
+    @cached_property
+    def start(self) -> Array:
+        return self.elements(self.position, self.velocity)
+
+
+def read_floor(problem: Table, radius: float, *places: tuple[str, float]) -> float:
+    """The least radius allowed. Each of `places` is a name and a radius that must not lie below it."""
+    limits = problem.table("limits")
+    limits.allow("min_altitude")
+    altitude = limits.quantity("min_altitude", "length", 0.0)
+    if altitude < 0:
+        raise limits.error("min_altitude", "is below the surface; give zero or more")
+    for name, distance in places:
+        if distance < (radius + altitude) * (1 - 1e-12):
+            raise limits.error("min_altitude", f"is above {name}, so no path can keep to it")
+    return radius + altitude
+
+
+def read_request(problem: Table) -> Request:
+    problem.allow(
+        *("name", "model", "units", "minimize", "duration", "revolutions", "epoch"),
+        *("body", "spacecraft", "start", "target", "forces", "limits"),
+    )
+    goal = read_goal(problem)
+    body = read_body(problem.table("body"))
+    craft = read_spacecraft(problem, goal)
+    position, velocity = read_start(problem.table("start", required=True), body)
+    target = read_target(problem.table("target", required=True), body)
+    epoch = problem.epoch("epoch")
+
+    forces = problem.table("forces")
+    forces.allow("zonal_degree", "eclipse", "sun")
+    degree = forces.integer("zonal_degree", 0, low=0, high=4)
+    if degree >= 2 and not any(body.zonal):
+        raise forces.error(
+            "zonal_degree", "needs the body's harmonics; give body.j2, and j3 and j4 if wanted"
+        )
+    for key in ("eclipse", "sun"):
+        if forces.flag(key) and problem.canonical:
+            raise forces.error(key, "needs physical units and a named body")
+        if forces.flag(key) and epoch is None:
+            raise problem.error(
+                "epoch", f"missing; forces.{key} needs it, such as epoch = 2030-01-01T00:00:00Z"
+            )
+
+    places = [("the start", float(np.linalg.norm(position)))]
+    if target.a is not None and target.e is not None:
+        places.append(("the whole target orbit", target.a * (1 + target.e)))
+    if target.position is not None:
+        places.append(("the target", float(np.linalg.norm(target.position))))
+    return Request(
+        body,
+        craft,
+        goal,
+        position,
+        velocity,
+        target,
+        revolutions=problem.integer("revolutions", None, low=0, high=MOST_REVOLUTIONS),
+        epoch=epoch,
+        zonal_degree=degree if degree >= 2 else 0,
+        eclipse=forces.flag("eclipse"),
+        tide=forces.flag("sun"),
+        floor=read_floor(problem, body.radius, *places),
+        canonical=problem.canonical,
+    )

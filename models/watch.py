@@ -1,0 +1,54 @@
+"""How a long computation reports progress, learns that it must stop, and says that it failed."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+class Stopped(Exception):
+    """The time limit was reached, or the user interrupted."""
+
+
+class Failure(Exception):
+    """One attempt did not work. The message gives the cause; another attempt may follow."""
+
+
+class Watch:
+    """The deadline, the progress line and the time spent in each stage of one solve."""
+
+    def __init__(self, time_limit: float | None = None, say: Callable[[str], None] | None = None) -> None:
+        self.say: Callable[[str], None] = say or (lambda _: None)
+        self.seconds: dict[str, float] = {}
+        self.iterations: dict[str, int] = {}
+        self._started = time.monotonic()
+        self._time_limit = time_limit
+        self._interrupted = False
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._started
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+
+    def reason_to_stop(self) -> str | None:
+        if self._interrupted:
+            return "the run was interrupted"
+        if self._time_limit is not None and self.elapsed > self._time_limit:
+            return f"the time limit of {self._time_limit:g} s was reached"
+        return None
+
+    def check(self) -> None:
+        if reason := self.reason_to_stop():
+            raise Stopped(reason)
+
+    def count(self, stage: str, iterations: int = 1) -> None:
+        self.iterations[stage] = self.iterations.get(stage, 0) + iterations
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            self.seconds[stage] = self.seconds.get(stage, 0.0) + time.monotonic() - began

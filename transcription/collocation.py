@@ -1,0 +1,237 @@
+"""Radau collocation of the standard form, over every revolution or orbit-averaged.
+
+At each node, D y = width * span * F. Averaged, F is the mean over equally spaced phases, each with a control
+of its own. The costate at a node is its defect's multiplier over its quadrature weight (Garg and others,
+"A unified framework for the numerical solution of optimal control problems using pseudospectral methods").
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from extremal.models.arrays import Array, Indices, column, compiled
+from extremal.models.controls import Direction, Throttled
+from extremal.models.form import SHARP, Form, Smoothing
+from extremal.models.statement import Conditions, Limit
+from extremal.models.trajectory import TURN, Trajectory
+from extremal.transcription.collocated import Averaged, Collocated, longitudes
+from extremal.transcription.mesh import Mesh
+from extremal.transcription.program import OBJECTIVE, Block, Linear, Outcome, Program
+
+# The span may not shrink below this share of the guess: at zero every control is as good as any other.
+_LEAST_SPAN = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """How an averaged transcription is taken.
+
+    The ends hold for mean values plus short-period terms: `start_offset`, and the Fourier series
+    `end_ripple` in the arrival phase. That phase is an unknown of its own, first guessed as `arrival`.
+    With `turns` it is tied to the swept phase, which is then that many whole turns more.
+    """
+
+    longitudes: int
+    arrival: float
+    turns: int | None = None
+    start_offset: Array | None = None
+    end_ripple: Array | None = None
+
+
+class Transcription:
+    """The program for one mesh and guess, and the way back from its solution to a trajectory.
+
+    `state_columns`, `control_columns` and `span_column` say where the unknowns are; each is stored divided
+    by its scale. `margin` tightens the path limits, to keep them between the nodes too.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        mesh: Mesh,
+        guess: Trajectory,
+        smoothing: Smoothing = SHARP,
+        averaging: Averaging | None = None,
+        margin: float = 0.0,
+    ) -> None:
+        self.form, self.mesh, self.smoothing, self.averaging = form, mesh, smoothing, averaging
+        self.span_scale = guess.span
+        nodes, count = len(mesh) * mesh.degree, averaging.longitudes if averaging else 1
+        # Scaled so that each control's share of the objective is of order one, as IPOPT's barrier assumes.
+        self.objective_scale = nodes * count / form.statement.cost_scale
+        self._y, self._u = ca.SX.sym("y", form.size), ca.SX.sym("u", form.u.numel())
+        self._unknowns: list[Array] = []
+        self._ranges: list[Array] = []
+        self._blocks: list[Block] = []
+
+        places = np.append(0.0, mesh.nodes) * guess.span
+        if averaging:
+            assert form.phase is not None
+            states, controls = guess.around(places, form.phase, longitudes(count))
+        else:
+            states, _, controls = guess.sample(places)
+        state_bounds = np.array([(v.lower, v.upper) for v in form.variables]).T
+        control_bounds = np.hstack([np.zeros((2, 0)), *(c.bounds() for c in form.statement.controls)])
+        controls = controls[1:].reshape(nodes, count, form.u.numel())
+        self.state_columns = self._add_unknowns(states / form.scale, *state_bounds / form.scale)
+        self.control_columns = self._add_unknowns(
+            controls / form.control_scale, *control_bounds / form.control_scale
+        )
+        self.span_column = self._add_unknowns(np.ones(1), _LEAST_SPAN, np.inf)
+        self._points = np.arange(len(mesh))[:, None] * mesh.degree + np.arange(mesh.degree + 1)
+
+        self._defects = self._add_rows((nodes, form.size), 0.0)
+        self._collocate()
+        self._bound_directions()
+        self._limit_rows = self._limit([limit for limit in form.statement.limits if not limit.guard], margin)
+        self._limit([limit for limit in form.statement.limits if limit.guard], 0.0)
+        self._close_ends()
+        start, lower, upper = np.hstack(self._unknowns)
+        floor, ceiling = np.hstack(self._ranges)
+        constants = form.values(smoothing)
+        self.program = Program(self._blocks, self._slopes(), constants, start, lower, upper, floor, ceiling)
+
+    def _add_unknowns(self, start: Array, lower: ArrayLike, upper: ArrayLike) -> Indices:
+        first = sum(part.shape[1] for part in self._unknowns)
+        self._unknowns.append(np.array([part.ravel() for part in np.broadcast_arrays(start, lower, upper)]))
+        return first + np.arange(start.size).reshape(start.shape)
+
+    def _add_rows(self, shape: tuple[int, int], floor: ArrayLike) -> Indices:
+        """Constraints between `floor` and 0."""
+        first = sum(part.shape[1] for part in self._ranges)
+        self._ranges.append(np.array([np.broadcast_to(floor, shape).ravel(), np.zeros(shape).ravel()]))
+        return first + np.arange(shape[0] * shape[1]).reshape(shape)
+
+    def _add_block(
+        self,
+        outputs: ca.SX,
+        unknowns: ca.SX,
+        columns: Indices,
+        rows: Indices,
+        data: tuple[ca.SX, Array] | None = None,
+        state: ca.SX | None = None,
+    ) -> None:
+        """`outputs` is in the form's symbols; `state` stands for y, and is by default the unknown one."""
+        if outputs.numel() == 0:
+            return
+        form = self.form
+        actual = column(self._y * form.scale if state is None else state, self._u * form.control_scale)
+        outputs = ca.substitute(form.gated(outputs), column(form.y, form.u), actual)
+        symbols, values = data or (column(), np.zeros((len(columns), 0)))
+        function = compiled("block", [unknowns, symbols, form.constants], [outputs])
+        self._blocks.append(Block(function, columns, values, rows))
+
+    @property
+    def _point_columns(self) -> Indices:
+        """The state and control unknowns of each node and longitude."""
+        nodes, count, _ = self.control_columns.shape
+        states = np.repeat(self.state_columns[1:], count, axis=0)
+        return np.hstack([states, self.control_columns.reshape(nodes * count, -1)])
+
+    def _collocate(self) -> None:
+        form, mesh, count = self.form, self.mesh, self.control_columns.shape[1]
+        span, width, weight, angle = (ca.SX.sym(name) for name in ("span", "width", "weight", "angle"))
+        step = width * span * self.span_scale
+        outputs = column(-step * form.rates / form.scale, step * weight * form.penalty * self.objective_scale)
+        state = self._y * form.scale
+        if self.averaging:
+            state[form.phase] = angle
+        columns = self._point_columns
+        data = np.broadcast_arrays(
+            mesh.widths[:, None, None] / count, mesh.scheme.weights[:, None], longitudes(count)
+        )
+        rows = np.column_stack([np.repeat(self._defects, count, axis=0), np.full(len(columns), OBJECTIVE)])
+        kept = form.size + (self.smoothing.control > 0)
+        self._add_block(
+            outputs[:kept],
+            column(self._y, self._u, span),
+            np.column_stack([columns, np.repeat(self.span_column, len(columns))]),
+            rows[:, :kept],
+            (column(width, weight, angle), np.column_stack([part.ravel() for part in data])),
+            state,
+        )
+
+    def _slopes(self) -> Linear:
+        """The terms D y of the defects."""
+        rows = self._defects.reshape(len(self.mesh), self.mesh.degree, 1, -1)
+        parts = rows, self.state_columns[self._points][:, None], self.mesh.scheme.derivative[:, :, None]
+        return Linear(*(part.ravel() for part in np.broadcast_arrays(*parts)))
+
+    def _bound_directions(self) -> None:
+        """|u| <= 1 where the rates are linear in u: the optimum is the same, and the set is convex."""
+        form = self.form
+        units = [c.direction for c in form.statement.controls if isinstance(c, Direction | Throttled)]
+        floor = [-np.inf if ca.is_linear(form.rates, unit) else 0.0 for unit in units]
+        columns = self._point_columns[:, form.size :]
+        outputs = column(*((ca.sumsqr(unit) - 1) / 2 for unit in units))
+        self._add_block(outputs, self._u, columns, self._add_rows((len(columns), len(units)), floor))
+
+    def _limit(self, limits: list[Limit], margin: float) -> Indices:
+        if self.averaging:
+            outputs = column(*(limit.mean for limit in limits if limit.mean is not None))
+            unknowns, columns = self._y, self.state_columns[1:]
+        else:
+            outputs = column(*(limit.expression for limit in limits))
+            unknowns, columns = column(self._y, self._u), self._point_columns
+        # The margin fades towards the ends, which may themselves lie on the limit.
+        fade, share = ca.SX.sym("fade"), np.minimum(self.mesh.nodes, 1 - self.mesh.nodes)
+        data = fade, np.minimum(1, share[:, None] / self.mesh.widths[[0, -1]].max())
+        rows = self._add_rows((len(columns), outputs.numel()), -np.inf)
+        self._add_block(outputs + margin * fade, unknowns, columns, rows, data)
+        return rows
+
+    def _hold(self, conditions: Conditions, unknowns: ca.SX, columns: Indices, state: ca.SX) -> None:
+        floor = [0.0] * len(conditions.equal) + [-np.inf] * len(conditions.below)
+        outputs = column(*conditions.equal, *conditions.below)
+        self._add_block(outputs, unknowns, columns[None], self._add_rows((1, len(floor)), floor), state=state)
+
+    def _close_ends(self) -> None:
+        form, averaging = self.form, self.averaging
+        first = last = self._y * form.scale
+        end, unknowns, columns = form.end, self._y, self.state_columns[-1]
+        if averaging:
+            assert form.phase is not None
+            arrival, phase = ca.SX.sym("arrival"), form.y[form.phase]
+            unknowns = column(unknowns, arrival)
+            columns = np.append(columns, self._add_unknowns(np.array([averaging.arrival]), -np.inf, np.inf))
+            if averaging.start_offset is not None:
+                first = first + averaging.start_offset
+            if averaging.end_ripple is not None:
+                angles = arrival * np.arange(1, len(averaging.end_ripple) // 2 + 1)
+                last = last + ca.DM(averaging.end_ripple.T) @ column(ca.cos(angles), ca.sin(angles))
+            equal = [ca.substitute(condition, phase, arrival) for condition in end.equal]
+            if averaging.turns is not None:
+                equal.append((phase - arrival - TURN * averaging.turns) / form.scale[form.phase])
+            end = Conditions(equal, end.below)
+        self._hold(form.start, self._y, self.state_columns[0], first)
+        self._hold(end, unknowns, columns, last)
+        objective = form.cost * self.objective_scale
+        self._add_block(objective, unknowns, columns[None], np.array([[OBJECTIVE]]), state=last)
+
+    def arrival(self, outcome: Outcome) -> float:
+        """The arrival phase of an averaged solution."""
+        return float(outcome.unknowns[-1])
+
+    def read(self, outcome: Outcome) -> Collocated:
+        form, scheme = self.form, self.mesh.scheme
+        multipliers = outcome.multipliers[self._defects].reshape(len(self.mesh), self.mesh.degree, -1)
+        multipliers = multipliers / (form.scale * self.objective_scale)
+        # Stationarity in an interval's first state gives the costate there, to the scheme's full order.
+        first = -np.einsum("j,ijk->ik", scheme.derivative[:, 0], multipliers)
+        costates = np.concatenate([first[:, None], multipliers / scheme.weights[:, None]], axis=1)
+        controls = outcome.unknowns[self.control_columns] * form.control_scale
+        pressure = outcome.multipliers[self._limit_rows].sum() / (
+            self.objective_scale * form.statement.cost_scale
+        )
+        return (Averaged if self.averaging else Collocated)(
+            form,
+            self.mesh,
+            float(outcome.unknowns[self.span_column[0]] * self.span_scale),
+            outcome.unknowns[self.state_columns[self._points]] * form.scale,
+            costates,
+            controls.reshape(len(self.mesh), self.mesh.degree, *controls.shape[1:]),
+            self.smoothing,
+            float(pressure),
+        )

@@ -1,0 +1,173 @@
+"""The direct stage: collocate from a guess, refine the mesh, and match an averaged path to its true ends."""
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from extremal.models.arrays import column
+from extremal.models.form import SHARP, Form, Smoothing
+from extremal.models.trajectory import TURN, Trajectory
+from extremal.models.watch import Failure, Watch
+from extremal.transcription.collocated import Averaged, Collocated, harmonics, longitudes
+from extremal.transcription.collocation import Averaging, Transcription
+from extremal.transcription.errors import refined
+from extremal.transcription.mesh import Mesh
+from extremal.transcription.program import IpoptOptions, Outcome, Solver
+
+# About 2 GB in IPOPT's factorisation.
+MOST_INTERVALS = 20_000
+_MEAN_INTERVALS, _MOST_MEAN_INTERVALS = 6, 96
+# Averaging itself errs by more than this.
+_MEAN_TOLERANCE = 3e-3
+# Longitudes of the first averaged solve and of the last. A gate's edge needs twice as many.
+_COARSE_LONGITUDES, _LONGITUDES = 16, 32
+
+_IPOPT: IpoptOptions = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-7,
+    "constr_viol_tol": 1e-9,
+    "acceptable_tol": 1e-4,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_iter": 8,
+    "max_iter": 250,
+    "nlp_scaling_method": "none",
+    "constr_mult_init_max": 1e10,
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 6,
+    "mumps_mem_percent": 100,
+}
+_WARM: IpoptOptions = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
+
+
+class NotConverged(Failure):
+    """IPOPT did not reach a solution; `path` is where it stopped."""
+
+    def __init__(self, status: str, path: Collocated) -> None:
+        super().__init__(f"IPOPT ended with {status.replace('_', ' ').lower()}")
+        self.path = path
+
+
+@dataclass(frozen=True, eq=False)
+class Direct:
+    """Collocation of one form, by one solver, under one watch."""
+
+    form: Form
+    solver: Solver
+    watch: Watch
+
+    def _run(self, transcription: Transcription, warm: bool) -> tuple[Collocated, Outcome]:
+        self.watch.check()
+        options = {**_IPOPT, **(_WARM if warm else {}), **self.solver.options}
+        outcome = self.solver.backend(transcription.program, options, self.watch)
+        self.watch.count("direct", outcome.iterations)
+        path = transcription.read(outcome)
+        if not outcome.converged:
+            self.watch.check()
+            raise NotConverged(outcome.status, path)
+        return path, outcome
+
+    def full(
+        self,
+        guess: Trajectory,
+        mesh: Mesh,
+        smoothing: Smoothing = SHARP,
+        warm: bool = False,
+        margin: float = 0.0,
+    ) -> Collocated:
+        """One solve on one mesh. `warm` says that the guess is close."""
+        with self.watch.timing("direct"):
+            return self._run(Transcription(self.form, mesh, guess, smoothing, margin=margin), warm)[0]
+
+    def refine(
+        self, path: Collocated, tolerance: float, rounds: int, most: int = MOST_INTERVALS, margin: float = 0.0
+    ) -> Collocated:
+        """Solve again on finer meshes until the summed scaled error is within `tolerance`."""
+        for _ in range(rounds):
+            if (mesh := refined(path, tolerance, most)) is None:
+                break
+            self.watch.say(f"refining the mesh to {len(mesh)} intervals")
+            path = self.full(path, mesh, path.smoothing, warm=True, margin=margin)
+        return path
+
+    def again(self, path: Collocated, smoothing: Smoothing) -> Collocated:
+        """The same transcription with another smoothing."""
+        if isinstance(path, Averaged):
+            return self.matched(*self.averaged(path, smoothing))
+        return self.full(path, path.mesh, smoothing, warm=True)
+
+    def _mean(
+        self, guess: Trajectory, mesh: Mesh, smoothing: Smoothing, averaging: Averaging, warm: bool
+    ) -> tuple[Averaged, float]:
+        with self.watch.timing("direct"):
+            transcription = Transcription(self.form, mesh, guess, smoothing, averaging)
+            path, outcome = self._run(transcription, warm)
+        assert isinstance(path, Averaged)
+        return path, transcription.arrival(outcome)
+
+    def averaged(self, guess: Trajectory, smoothing: Smoothing = SHARP) -> tuple[Averaged, float]:
+        """The mean path between the end conditions as they stand, and its arrival phase."""
+        form = self.form
+        assert form.phase is not None
+        averaging = Averaging(_COARSE_LONGITUDES * (2 if form.statement.gate else 1), self._arrival(guess))
+        path, arrival = self._mean(guess, self._mean_mesh(guess), smoothing, averaging, warm=False)
+        for _ in range(3):
+            if (mesh := refined(path, _MEAN_TOLERANCE, _MOST_MEAN_INTERVALS)) is None:
+                break
+            path, arrival = self._mean(path, mesh, smoothing, replace(averaging, arrival=arrival), warm=True)
+        return path, arrival
+
+    def _mean_mesh(self, guess: Trajectory) -> Mesh:
+        """About one interval for each radian through which the guess turns in the space of states."""
+        assert self.form.phase is not None
+        s = np.linspace(0, guess.span, 65)
+        steps = np.diff(guess.around(s, self.form.phase, longitudes(1))[0] / self.form.scale, axis=0)
+        bends = np.linalg.norm(np.diff(steps, axis=0), axis=1) * len(steps)
+        shares = np.append(
+            0, np.cumsum(1 + len(steps) / _MEAN_INTERVALS * np.sqrt(np.append(bends, bends[-1]) / 64))
+        )
+        count = int(np.clip(shares[-1] / len(steps) * _MEAN_INTERVALS, _MEAN_INTERVALS, _MOST_MEAN_INTERVALS))
+        return Mesh(np.interp(np.linspace(0, shares[-1], count + 1), shares, s / guess.span))
+
+    def _arrival(self, guess: Trajectory) -> float:
+        """The phase at which the guess comes nearest to the end conditions."""
+        phases = longitudes(64)
+        states = np.tile(guess.ends().states[1], (len(phases), 1))
+        states[:, self.form.phase] = phases
+        misses = self.form.measure(ca.sumsqr(column(*self.form.end.equal)), states)[:, 0]
+        return float(phases[np.argmin(np.nan_to_num(misses, nan=np.inf))])
+
+    def matched(self, path: Averaged, arrival: float, shift: int = 0) -> Averaged:
+        """Solve again with the short-period terms of `path` in the end conditions.
+
+        Those terms add -costate . w(phase) to the cost, so a free arrival starts from the phase where that
+        is least. The revolution of arrival is the one nearest to the mean path's, plus `shift`.
+        """
+        form, phase = self.form, path.phase
+        first, last = path.ripple_at(np.array([0.0, 1.0]))[..., : form.size]
+        first[:, phase] = last[:, phase] = 0
+        count, start, end = len(first) // 2, path.states[0, 0, phase], path.states[-1, -1]
+        if not ca.depends_on(column(*form.end.equal), form.y[phase]):
+            phases = longitudes(256)
+            arrival = float(phases[np.argmax(harmonics(phases, count) @ last @ path.costates[-1, -1])])
+        nearest = round((end[phase] - arrival) / TURN) + shift
+
+        def excess(turns: int) -> float:
+            state = np.where(np.arange(form.size) == phase, arrival + TURN * turns, end)
+            below = [c for c in form.end.below if ca.depends_on(c, form.y[phase])]
+            return float(form.measure(column(0, *below), state).max())
+
+        turns = min((nearest, nearest - 1, nearest + 1), key=excess)
+        offset = harmonics(np.array(start), count) @ first
+        averaging = Averaging(_LONGITUDES * (2 if form.statement.gate else 1), arrival, turns, offset, last)
+        guess = stretched(path, arrival + TURN * turns - end[phase])
+        return self._mean(guess, path.mesh, path.smoothing, averaging, warm=True)[0]
+
+
+def stretched(path: Averaged, extra: float) -> Averaged:
+    """The same mean path with `extra` more phase swept along it."""
+    extra = max(extra, -0.9 * path.span)
+    states = path.states.copy()
+    states[..., path.phase] += extra * path.mesh.spread(path.mesh.scheme.points).reshape(len(path.mesh), -1)
+    return replace(path, states=states, length=path.span + extra)

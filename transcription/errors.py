@@ -1,0 +1,83 @@
+"""How far a collocated path is from solving its equations, and the mesh that would bring it closer."""
+
+import numpy as np
+
+from extremal.models.arrays import Array, evaluate
+from extremal.models.form import SHARP
+from extremal.models.trajectory import TURN
+from extremal.transcription.collocated import Averaged, Collocated
+from extremal.transcription.mesh import Mesh
+
+_MOST_PIECES = 5
+_SMOOTHING_SAMPLES = 8000
+# What IPOPT's tolerance and last barrier term leave in the scaled cost.
+_SOLVER_ERROR = 1e-6
+
+
+def _local_errors(path: Collocated) -> Array:
+    """The integral of |y' - F| over each interval, for each state, by Gauss points between the nodes."""
+    mesh = path.mesh
+    roots, weights = np.polynomial.legendre.leggauss(mesh.degree + 1)
+    fractions = mesh.spread((roots + 1) / 2)
+    rates = path.rates(mesh.interpolate(path.states, fractions), path.steering(fractions))
+    residual = np.abs(mesh.interpolate(path.states, fractions, order=1) - path.span * rates)
+    residual = np.nan_to_num(residual, nan=1.0).reshape(len(mesh), len(roots), -1)
+    return np.asarray(np.einsum("j,ijk->ik", weights / 2, residual) * mesh.widths[:, None])
+
+
+def state_errors(path: Collocated) -> Array:
+    """The largest scaled error made in each interval."""
+    return np.asarray((_local_errors(path) / path.form.scale).max(axis=1))
+
+
+def mesh_error(path: Collocated) -> float:
+    """A first-order bound on what the mesh does to the cost: the local errors, priced by the costates."""
+    return float((_local_errors(path) * np.abs(path.costates).max(axis=1)).sum())
+
+
+def _averaging_error(path: Averaged) -> float:
+    """The cost of one revolution, of the short-period terms, and of using only half of the longitudes."""
+    size, nodes = path.form.size, path.at_nodes()
+    terms = evaluate(path.form.adjoint, *nodes, path.form.values(path.smoothing))[0].reshape(
+        -1, len(path.angles)
+    )
+    halving = np.abs(terms[:, ::2].mean(axis=1) - terms.mean(axis=1)).mean() * path.span
+    swings = np.abs(path.ripple[..., :size]).sum(axis=2) * np.abs(path.costates[:, 1:])
+    return float(abs(path.cost) * TURN / path.span + swings.sum(axis=2).max() + halving)
+
+
+def _smoothing_error(path: Collocated) -> float:
+    """What the smoothing does to the Hamiltonian, summed along the path."""
+    if path.smoothing == SHARP:
+        return 0.0
+    samples = path.sample(np.sort(np.random.default_rng(0).uniform(0, path.span, _SMOOTHING_SAMPLES)))
+    sharp, smooth = (
+        evaluate(path.form.adjoint, *samples, path.form.values(s))[0] for s in (SHARP, path.smoothing)
+    )
+    return float(np.abs(sharp - smooth).mean() * path.span)
+
+
+def cost_error(path: Collocated) -> float:
+    """How far the transcription may have put the cost from that of the true optimum nearby."""
+    averaging = _averaging_error(path) if isinstance(path, Averaged) else 0.0
+    return (
+        mesh_error(path) + averaging + _smoothing_error(path) + _SOLVER_ERROR * path.form.statement.cost_scale
+    )
+
+
+def refined(path: Collocated, tolerance: float, most_intervals: int) -> Mesh | None:
+    """A mesh on which the errors should sum to `tolerance`; None if they do, or if no more may be added.
+
+    Cutting an interval in n divides its error by n^degree, and the cuts go where they buy the most.
+    """
+    errors, degree = state_errors(path), path.mesh.degree
+    if errors.sum() <= tolerance:
+        return None
+    need = errors ** (1 / (degree + 1))
+    need *= (2 * need.sum() / tolerance) ** (1 / degree)
+    need *= min(1, _MOST_PIECES / need.max() * 2)
+    while (pieces := np.clip(np.ceil(need), 1, _MOST_PIECES).astype(np.int64)).max() > 1:
+        if pieces.sum() <= most_intervals:
+            return path.mesh.split(pieces)
+        need *= 0.9
+    return None
