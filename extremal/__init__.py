@@ -9,24 +9,45 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from extremal.files.folder import load
+    from extremal.guidance.guiding import guide
+    from extremal.handover import pyomo_problem
+    from extremal.models.controls import Box, Direction, Throttled, Unbounded
     from extremal.models.inputs.table import InputError
+    from extremal.own import Problem
     from extremal.result import Result
     from extremal.solving import solve
+    from extremal.sweeping.running import sweep
     from extremal.verifying import verify
 
 __all__ = [
+    "Box",
+    "Direction",
     "InputError",
+    "Problem",
     "Result",
+    "Throttled",
+    "Unbounded",
+    "guide",
     "load",
+    "pyomo_problem",
     "solve",
+    "sweep",
     "verify",
 ]
 
 _HOMES = {
+    "Box": "models.controls",
+    "Direction": "models.controls",
     "InputError": "models.inputs.table",
+    "Problem": "own",
     "Result": "result",
+    "Throttled": "models.controls",
+    "Unbounded": "models.controls",
+    "guide": "guidance.guiding",
     "load": "files.folder",
+    "pyomo_problem": "handover",
     "solve": "solving",
+    "sweep": "sweeping.running",
     "verify": "verifying",
 }
 

@@ -12,7 +12,7 @@ _OUT = "the result folder (default: PROBLEM's name with -result, here)"
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="extremal",
-        description="Optimal finite-thrust trajectories, by collocation and Pontryagin shooting, with checks.",
+        description="Optimal finite-thrust trajectories by collocation and shooting, with checks.",
         epilog="Exit status: 0, obtained; 1, not obtained (the best found is still written); 2, bad input.",
     )
     parser.add_argument("--version", action="store_true", help="print the version")

@@ -7,6 +7,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -84,6 +85,9 @@ def _produce(options: Namespace, make: "Callable[[Callable[[str], None]], Result
         say(f"writing {folder}")
         try:
             result.save(folder)
+            if options.report:
+                say("drawing the report")
+                result.report(folder)
         except OSError as error:
             trouble = (
                 f"could not write {folder}: {error.strerror or error}. Any earlier result there is untouched"
@@ -119,6 +123,47 @@ def _solve(options: Namespace) -> int:
     )
 
 
+def _guide(options: Namespace) -> int:
+    problem, time_limit = read_problem(options.problem), _seconds(options.time_limit)
+    from extremal.guidance.guiding import guide
+
+    settings = {"coast": options.coast, "efficiency": options.efficiency, "tolerance": options.tolerance}
+    return _produce(
+        options, lambda say: guide(problem, options.law, **settings, time_limit=time_limit, progress=say)
+    )
+
+
+def _report(options: Namespace) -> int:
+    from extremal.files.folder import load
+
+    print(f"Written to {load(options.folder).report(options.folder)}")
+    return 0
+
+
+def _sweep(options: Namespace) -> int:
+    from extremal.sweeping.command import run_sweep
+
+    settings = {"transcription": options.transcription, "nlp": options.nlp, "method": options.method}
+    settings |= {"time_limit": _seconds(options.time_limit), "ipopt": _ipopt(options.ipopt)}
+    folder = Path(options.out or f"{Path(options.problem).stem}-sweep")
+    with progress_line() as say:
+        text, complete = run_sweep(options.problem, options.vary, folder, options.scheduler, settings, say)
+    print(text)
+    return 0 if complete else 1
+
+
+def _study(options: Namespace) -> int:
+    # Studies build on this package, so they are found by name and not imported by it.
+    studies = import_module("extremal.studies.study")
+    if options.name is None:
+        print("\n".join(f"{name:18} {text}" for name, text in studies.STUDIES.items()))
+        return 0
+    with progress_line() as say:
+        findings = studies.run(options.name, Path(options.out or f"{options.name}-study"), say)
+    print(findings)
+    return 0 if findings.complete else 1
+
+
 def _verify(options: Namespace) -> int:
     from extremal.verifying import verify
 
@@ -139,7 +184,11 @@ def _examples(options: Namespace) -> int:
 
 _COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "solve": _solve,
+    "guide": _guide,
     "verify": _verify,
+    "report": _report,
+    "sweep": _sweep,
+    "study": _study,
     "examples": _examples,
 }
 
@@ -153,3 +202,6 @@ def run(options: Namespace) -> int:
     except InputError as error:
         print(f"extremal: {error}", file=sys.stderr)
         return 2
+    except OSError as error:
+        print(f"extremal: {error.filename or 'a file'}: {error.strerror or error}", file=sys.stderr)
+        return 1

@@ -4,8 +4,9 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from extremal.leg import Leg
@@ -13,6 +14,9 @@ from extremal.models.arrays import Array
 from extremal.models.mission import Check
 from extremal.sampling import Sample, sample_legs, trajectory_table
 from extremal.summary import summary_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,8 +73,7 @@ class Result:
         """Each has a `name`, a `value`, a `limit` and `passed`."""
         rows = self.summary["checks"]
         return [
-            Check(row["name"], float("inf") if row["value"] is None else row["value"], row["limit"] or 0.0)
-            for row in rows
+            Check(r["name"], np.inf if r["value"] is None else r["value"], r["limit"] or 0.0) for r in rows
         ]
 
     def sample(self, times: ArrayLike, stage: str | None = None) -> Sample:
@@ -87,6 +90,23 @@ class Result:
         from extremal.files.folder import save
 
         return save(self, folder)
+
+    def figures(self) -> "dict[str, Figure]":
+        """The report's figures by name, as matplotlib objects."""
+        from extremal.report.figures import figures
+
+        return figures(self)
+
+    def report(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the self-contained report.html in `folder`, and return its path."""
+        from extremal.report.page import write_report
+
+        return write_report(self, Path(folder))
+
+    def _repr_html_(self) -> str:
+        from extremal.report.tables import summary_html
+
+        return summary_html(self.summary)
 
     def __repr__(self) -> str:
         return summary_text(self.summary)

@@ -79,7 +79,7 @@ class Search:
             each = min(each, 4)
         if turns * each > MOST_INTERVALS:
             raise Failure(
-                f"collocating all {turns:.0f} revolutions would pass the limit of {MOST_INTERVALS:,} intervals"
+                f"{turns:.0f} revolutions would pass the mesh limit of {MOST_INTERVALS:,} intervals"
             )
         return Mesh.uniform(max(_LEAST_INTERVALS, int(np.ceil(turns * each))))
 
@@ -209,14 +209,11 @@ def every_revolution(search: Search, guesses: Iterable[Trajectory], warm: bool =
         yield Leg(mission, path)
         if _distinct(found, path):
             found.append(path)
-    best, done = np.inf, []
+    best = np.inf
+    done: list[Collocated] = []
     for path in sorted(found, key=lambda path: path.cost)[: max(_MOST_CANDIDATES, mission.optima)]:
-        listed = (
-            len(done) < mission.optima
-            and len(path.mesh) <= 4 * _LEAST_INTERVALS
-            or mission.form.phase is None
-            and len(done) < mission.optima
-        )
+        cheap = mission.form.phase is None or len(path.mesh) <= 4 * _LEAST_INTERVALS
+        listed = cheap and len(done) < mission.optima
         contender = path.cost - mesh_error(path) / 3 < best
         if not (contender or listed):
             continue

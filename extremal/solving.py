@@ -81,7 +81,7 @@ def _quickest(search: Search, data: Mapping[str, Any]) -> Leg | None:
     if given < least:
         raise InputError(
             "duration",
-            f"{time_text(given, mission.units.canonical)} is too short: the least time found for this problem is "
+            f"{time_text(given, mission.units.canonical)} is too short: the least time found is "
             f"{time_text(least, mission.units.canonical)}; allow at least that, or more thrust",
         )
     return best
@@ -181,7 +181,9 @@ def solve(
             if not before:
                 raise InputError("from", "that result holds no trajectory to start from")
             require_alike(before[0].mission, mission)
-        first, chosen, others, cause = mission, [], [], ""
+        first, cause = mission, ""
+        chosen: list[Leg] = []
+        others: list[Leg] = []
         while mission is not None:
             search = Search(mission, solver, watch, transcription, method == "direct")
             earlier = before[len(chosen)] if len(chosen) < len(before) else None

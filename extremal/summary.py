@@ -13,7 +13,7 @@ from extremal.models.watch import Watch
 from extremal.transcription.collocated import Averaged
 
 FORMAT = 1
-_ADVICE = "Try --transcription full, or solve a nearby problem (more thrust, a longer duration) and pass it to --from"
+_ADVICE = "Try --transcription full, or solve an easier problem nearby and pass its folder to --from"
 # Two local optima count as one if their costs and their spans agree this closely.
 _SAME_COST, _SAME_SPAN = 1e-7, 1e-4
 
@@ -176,9 +176,7 @@ def summarise(
 def time_text(value: float, canonical: bool) -> str:
     if canonical:
         return f"{value:.9g}"
-    size, unit = next(
-        pair for pair in ((86400, "d"), (3600, "h"), (1, "s")) if value >= 2 * pair[0] or pair[0] == 1
-    )
+    size, unit = (86400, "d") if value >= 2 * 86400 else (3600, "h") if value >= 2 * 3600 else (1, "s")
     return f"{value / size:.9g} {unit}"
 
 

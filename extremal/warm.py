@@ -80,7 +80,7 @@ def require_alike(old: Mission, new: Mission) -> None:
 
 
 def _continued(search: Search, guess: Trajectory, old: Mission, mean: bool) -> Trajectory | None:
-    """Collocate a chain of problems whose constants move from the old values to the new, halving failed steps."""
+    """Collocate problems whose constants move from the old values to the new, halving failed steps."""
     statement, done, step = search.mission.statement, 0.0, 0.5
     while done < 1 and step >= _LEAST_STEP:
         share = min(1.0, done + step)

@@ -13,7 +13,7 @@ from extremal.models.statement import Conditions
 from extremal.models.trajectory import Samples, Trajectory
 
 ENDS_LIMIT = 1e-9
-# An extremal flies to within the rounding that its revolutions amplify; a collocated path, to within its mesh.
+# An extremal flies to within the rounding that its revolutions amplify; a collocated path, within its mesh.
 FLIGHT_LIMIT, DIRECT_FLIGHT_LIMIT = 1e-7, 1e-4
 # IPOPT meets its constraints less closely than Newton's method does.
 DIRECT_ENDS_LIMIT = 1e-7
@@ -101,7 +101,7 @@ def hamiltonian(form: Form, samples: Samples) -> Check:
 
 
 def _gradients(form: Form, conditions: Conditions, state: Array) -> tuple[Array, int]:
-    """Unit gradients, in scaled states, of the equalities and then the active inequalities; and the former's count."""
+    """Scaled unit gradients of the equalities and then the active inequalities; and the former's count."""
     every = column(*conditions.equal, *conditions.below)
     active = form.measure(every, state)[0] > -10 * ENDS_LIMIT
     active[: len(conditions.equal)] = True
@@ -162,7 +162,7 @@ def path_limits(form: Form, path: Trajectory, grid: Array, samples: Samples) -> 
 
 
 def _highest(grid: Array, values: Array, function: Callable[[Array], Array]) -> float:
-    """The maximum of `function`, known to be `values` on `grid`, by zooming in on each peak that could top zero."""
+    """The maximum of `function`, known to be `values` on `grid`, by zooming in on peaks near zero."""
     if not np.isfinite(values).all():
         return np.inf
     padded = np.pad(values, 1, mode="reflect") if len(values) > 1 else np.repeat(values, 3)

@@ -50,7 +50,7 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> 
         if value <= goal:
             return shot
         wanted = value * factor
-        wanted = goal if wanted < least or factor < 0.03 and goal == 0 else wanted
+        wanted = goal if wanted < least or (factor < 0.03 and goal == 0) else wanted
         watch.say(f"shooting with the {field} smoothing at {wanted:.1g}")
         path = replace(shot.path, smoothing=replace(shot.path.smoothing, **{field: wanted}))
         if previous is not None:
@@ -77,7 +77,7 @@ _hasty: Callable[[Shot, Watch, float, int], Shot] = shoot
 
 
 def _release(shot: Shot, watch: Watch) -> Shot:
-    """Take the spring away. If that fails or goes uphill, slacken it by steps, each of which goes downhill."""
+    """Take the spring away. If that fails or goes uphill, slacken it by steps, which all go downhill."""
     if shot.spring is None:
         return _persist(shot, watch, TOLERANCE, 8)
     watch.say("freeing the arrival")

@@ -38,7 +38,7 @@ def _miss(form: Form, flown: Array, final_state: Array) -> float:
 
 @lru_cache(maxsize=8)
 def _coupled(flow: Flow) -> Integrator:
-    """The replica, steered by the extremal beside it. A mere copy of the equations gets another integrator."""
+    """The replica, steered by the extremal beside it. A mere copy gets another integrator."""
     ode, replica = flow.ode, _replica(flow.form)
     rates = column(ode.rates, flow.along(replica.rates))
     both = Ode(

@@ -8,7 +8,7 @@ import numpy as np
 from extremal.indirect.integrators import integrator
 from extremal.indirect.law import derive_law
 from extremal.indirect.ode import Course, Integrator, Ode
-from extremal.models.arrays import Array, column, compiled
+from extremal.models.arrays import Array, Indices, column, compiled
 from extremal.models.form import Form, Smoothing
 from extremal.models.watch import Watch
 
@@ -91,7 +91,7 @@ class Flow:
         return integrator(self.ode, TOLERANCE, LANES)
 
     @cached_property
-    def _variational(self) -> tuple[Integrator, Array, Array]:
+    def _variational(self) -> tuple[Integrator, Indices, Indices]:
         """The integrator of z and Phi = dz/dz(0), with the rows and columns of the entries that change.
 
         Phi' = A Phi. Where the rates jump by d at an event e, Phi gains d (grad e . Phi) / e'.

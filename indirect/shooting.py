@@ -183,7 +183,7 @@ def seed(flow: Flow, estimate: Trajectory, smoothing: Smoothing, arcs: int = ARC
 def shoot(
     shot: Shot, watch: Watch, tolerance: float = TOLERANCE, patience: int = 12, cautious: bool = False
 ) -> Shot:
-    """The extremal near `shot`, within `patience` Jacobians; `cautious` asks for Levenberg-Marquardt steps."""
+    """The extremal near `shot`, within `patience` Jacobians; `cautious` asks for Levenberg-Marquardt."""
     equations = _Equations(shot, watch)
     if cautious:
         root = levenberg(equations, equations.start, tolerance, patience)

@@ -1,11 +1,13 @@
 """The array type of the project, and evaluation of a CasADi function on many rows at once."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
+Array = NDArray[np.floating[Any]]
+Indices = NDArray[np.signedinteger[Any]]
 
 
 def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:

@@ -14,6 +14,7 @@ MODELS = {
     "fixed-axis": "fixed_axis",
     "reorientation": "reorientation",
     "asteroid": "asteroid",
+    "own": "own",
 }
 
 

@@ -96,13 +96,13 @@ class Transcription:
     def _add_unknowns(self, start: Array, lower: ArrayLike, upper: ArrayLike) -> Indices:
         first = sum(part.shape[1] for part in self._unknowns)
         self._unknowns.append(np.array([part.ravel() for part in np.broadcast_arrays(start, lower, upper)]))
-        return first + np.arange(start.size).reshape(start.shape)
+        return np.arange(first, first + start.size).reshape(start.shape)
 
     def _add_rows(self, shape: tuple[int, int], floor: ArrayLike) -> Indices:
         """Constraints between `floor` and 0."""
         first = sum(part.shape[1] for part in self._ranges)
         self._ranges.append(np.array([np.broadcast_to(floor, shape).ravel(), np.zeros(shape).ravel()]))
-        return first + np.arange(shape[0] * shape[1]).reshape(shape)
+        return np.arange(first, first + shape[0] * shape[1]).reshape(shape)
 
     def _add_block(
         self,

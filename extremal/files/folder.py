@@ -20,6 +20,7 @@ from extremal.files.stages import pack, unpack
 from extremal.files.tables import write_table
 from extremal.models.catalogue import mission_of
 from extremal.models.inputs.table import InputError
+from extremal.models.mission import Mission
 from extremal.models.watch import Failure
 from extremal.result import Result
 from extremal.sampling import burn_table, trajectory_table
@@ -32,8 +33,9 @@ SUMMARY, PROBLEM, STAGES, TRAJECTORY, BURNS = (
     "trajectory.csv",
     "burns.csv",
 )
+EPHEMERIS, REPORT = "trajectory.oem", "report.html"
 # Everything that describes one result, and so must not outlive it.
-_OURS = (SUMMARY, PROBLEM, STAGES, TRAJECTORY, BURNS, "trajectory.oem", "report.html")
+_OURS = (SUMMARY, PROBLEM, STAGES, TRAJECTORY, BURNS, EPHEMERIS, REPORT)
 _WRITING, _READY, _PREVIOUS = ".writing", ".ready", "previous"
 _LISTING = "files.json"
 
@@ -85,6 +87,10 @@ def _write(result: Result, folder: Path) -> None:
     write_table(folder / TRAJECTORY, *trajectory_table(result._legs))
     if any(leg.mission.form.switches or leg.mission.statement.gate for leg in result._legs):
         write_table(folder / BURNS, *burn_table(result._legs))
+    if "epoch" in result.problem:
+        from extremal.files.oem import write_oem
+
+        write_oem(result, folder / EPHEMERIS)
 
 
 def _same_problem(path: Path, problem: Mapping[str, Any]) -> bool:
@@ -127,6 +133,14 @@ def _keep_earlier(folder: Path) -> None:
             shutil.copyfile(folder / name, folder / _PREVIOUS / name)
 
 
+def _mission(problem: Mapping[str, Any], summary: Mapping[str, Any]) -> Mission:
+    if "guidance" not in summary:
+        return mission_of(problem)
+    from extremal.guidance.guiding import guided_mission
+
+    return guided_mission(problem, summary["guidance"])
+
+
 def load(folder: str | os.PathLike[str]) -> Result:
     """Open a result folder. Raises `InputError` if it is not one, or is damaged."""
     path = Path(folder)
@@ -145,7 +159,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
         problem = read_problem(path / PROBLEM)
         if summary["duration"] is None and not (path / STAGES).exists():
             return Result(summary, problem)
-        mission, name = mission_of(problem), STAGES
+        mission, name = _mission(problem, summary), STAGES
         with np.load(path / STAGES, allow_pickle=False) as arrays:
             return Result(summary, problem, unpack(mission, dict(arrays)))
     except InputError:

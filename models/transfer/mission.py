@@ -82,8 +82,8 @@ def _obstacle(request: Request, delta_v: float) -> str | None:
         return None
     return (
         f"too little mass to arrive: the transfer needs a delta-v of about {delta_v:.3g}"
-        f"{'' if request.canonical else ' m/s'}, {delta_v / craft.exhaust_velocity:.3g} times the exhaust velocity, "
-        f"which leaves less than {LEAST_MASS_SHARE:.1%} of the mass; raise isp or choose a nearer target"
+        f"{'' if request.canonical else ' m/s'}, {delta_v / craft.exhaust_velocity:.3g} times the exhaust "
+        f"velocity, which leaves under {LEAST_MASS_SHARE:.1%} of the mass; raise isp or aim nearer"
     )
 
 

@@ -69,7 +69,7 @@ class Surroundings:
         return sunlight_margin(orbit.position, self.axes.T @ self._sun(time), self._radii[0], self._radii[1])
 
     def shadow_check(self, seconds: Array, positions: Array, opening: Array, ramp: float) -> Check:
-        """How far, in radians, the engine is free within the ephemeris' own shadow, or barred beyond `ramp`."""
+        """How far, in radians, the engine is free in the ephemeris' shadow, or barred beyond `ramp`."""
         request = self._request
         assert request.epoch is not None
         to_sun = sun_position(request.body, request.epoch, seconds) - positions

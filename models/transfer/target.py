@@ -131,7 +131,7 @@ def target_miss(target: Target, mu: float, position: Array, velocity: Array) -> 
     ]
     misses = [value / wanted - 1 for value, wanted in sizes if wanted is not None]
     values = [(e, target.e), (i, target.i)]
-    angles = []
+    angles: list[tuple[float, float | None, float]] = []
     if (node := node_of(target)) is not None:
         angles.append((raan, node, np.sin(i)))
         argp += (raan - node + np.pi) % (2 * np.pi) * np.sign(np.cos(i)) - np.pi * np.sign(np.cos(i))
