@@ -17,8 +17,10 @@ from extremal.models.arrays import Array
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#b8bec6"
 WIDTH = 10.0  # inches
+FARTHEST = 1e100  # the path of a failed solve may run away; beyond this, squares overflow
 _DOTS_AN_INCH = 130
-_LABEL_LENGTH = 40
+_LABEL_LENGTH = 60
+_LEVEL = 1e-7  # relative
 _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 9.5,
@@ -75,17 +77,28 @@ def panels(rows: int, columns: int, xlabel: str, height: float = 1.5) -> tuple[F
 def trace(axes: Axes, x: Array, y: Array, bins: NDArray[np.intp] | None = None, **line: Any) -> None:
     """y against x; or, given the first row of each bin, the band between its extremes and its mean."""
     line.setdefault("color", BLUE)
+    y = np.where(np.abs(y) < FARTHEST, y, np.nan)
     if bins is None:
         axes.plot(x, y, **line)
         return
-    # Trapezoid weights, so that the rows crowded about a switch or a periapsis do not count for more.
-    weights, known = np.gradient(x), np.isfinite(y)
+    # Trapezoid weights within each bin, so that rows crowded at a switch or a periapsis count for no more.
+    steps, known = np.diff(x, prepend=x[0], append=x[-1]), np.isfinite(y)
+    steps[bins], steps[-1] = steps[bins + 1], steps[-2]
+    weights = steps[1:] + steps[:-1]
     with np.errstate(invalid="ignore", divide="ignore"):
         mean = np.add.reduceat(np.where(known, y, 0) * weights, bins) / np.add.reduceat(known * weights, bins)
     middles = (x[bins] + x[np.append(bins[1:] - 1, -1)]) / 2
     low, high = np.fmin.reduceat(y, bins), np.fmax.reduceat(y, bins)
     axes.fill_between(middles, low, high, color=line["color"], alpha=0.22, linewidth=0)
     axes.plot(middles, mean, **line)
+
+
+def settle(figure: Figure) -> None:
+    """Show a quantity that is constant but for rounding as a level line, not as magnified noise."""
+    for axes in figure.axes:
+        low, high = axes.dataLim.intervaly
+        if axes.name == "rectilinear" and axes.get_autoscaley_on() and 0 <= high - low < _LEVEL * abs(high):
+            axes.set_ylim(low - 0.05 * abs(high), high + 0.05 * abs(high))
 
 
 def png(figure: Figure) -> bytes:

@@ -1,0 +1,49 @@
+"""Which figures a result gets."""
+
+import warnings
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from extremal.models.watch import Failure
+from extremal.report.comparison import comparison_plates
+from extremal.report.drawing import settle, styled
+from extremal.report.histories import elements_plate, steering_plate, throttle_plate, variables_plate
+from extremal.report.path import path_plate
+from extremal.report.scene import Plate, Scene
+from extremal.result import Result
+
+
+def _drawn(scene: Scene) -> dict[str, Plate | None]:
+    drawn: dict[str, Plate | None] = {}
+    if not scene.own:
+        drawn["path"] = path_plate(scene)
+        if scene.mission.view.inertial:
+            drawn["elements"] = elements_plate(scene)
+        # A column that is merely a state is drawn among the states.
+        states = tuple(state.name for state in scene.mission.states)
+        if not all(name.startswith(states) for name in scene.mission.view.columns):
+            drawn["variables"] = variables_plate(scene)
+        drawn["steering"] = steering_plate(scene)
+    drawn["throttle"] = throttle_plate(scene)
+    return drawn | dict(comparison_plates(scene))
+
+
+def plates(result: Result) -> dict[str, Plate]:
+    """The figures with their words, in order; none unless there is a path of some length."""
+    if not (result._legs and result.duration):
+        return {}
+    # The path of a failed solve may hold anything, and what is not finite is left as a gap.
+    with styled(), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        try:
+            drawn = {name: plate for name, plate in _drawn(Scene(result)).items() if plate}
+        except Failure:
+            return {}
+        for plate in drawn.values():
+            settle(plate.figure)
+    return drawn
+
+
+def figures(result: Result) -> dict[str, Figure]:
+    return {name: plate.figure for name, plate in plates(result).items()}
