@@ -31,7 +31,8 @@ class Collocated(Trajectory):
 
     `states` and `costates` are indexed by interval, point and component; `controls` by interval, node,
     longitude and component, with one longitude unless the path is averaged. `pressure` is the share of the
-    cost that the path limits account for: zero unless one of them binds.
+    cost that the path limits account for: zero unless one of them binds. `rounding` is the share of full
+    thrust that came free of cost in the NLP.
     """
 
     form: Form
@@ -42,6 +43,7 @@ class Collocated(Trajectory):
     controls: Array
     smoothing: Smoothing
     pressure: float = 0.0
+    rounding: float = 0.0
 
     @property
     def span(self) -> float:

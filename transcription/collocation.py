@@ -22,6 +22,7 @@ from extremal.transcription.program import OBJECTIVE, Block, Linear, Outcome, Pr
 
 # The span may not shrink below this share of the guess: at zero every control is as good as any other.
 _LEAST_SPAN = 1e-4
+ROUNDING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,10 @@ class Transcription:
 
     `state_columns`, `control_columns` and `span_column` say where the unknowns are; each is stored divided
     by its scale. `margin` tightens the path limits, to keep them between the nodes too.
+
+    A throttled direction is solved for as the thrust w = throttle * direction, in which the rates are linear
+    and the set is the convex cone |w| <= throttle. The cone's tip is rounded off, so that a thrust of about
+    `rounding` comes free; IPOPT then needs a third of the iterations that the product form takes.
     """
 
     def __init__(
@@ -55,9 +60,10 @@ class Transcription:
         smoothing: Smoothing = SHARP,
         averaging: Averaging | None = None,
         margin: float = 0.0,
+        rounding: float = ROUNDING,
     ) -> None:
         self.form, self.mesh, self.smoothing, self.averaging = form, mesh, smoothing, averaging
-        self.span_scale = guess.span
+        self.span_scale, self.rounding = guess.span, rounding
         nodes, count = len(mesh) * mesh.degree, averaging.longitudes if averaging else 1
         # Scaled so that each control's share of the objective is of order one, as IPOPT's barrier assumes.
         self.objective_scale = nodes * count / form.statement.cost_scale
@@ -65,6 +71,11 @@ class Transcription:
         self._unknowns: list[Array] = []
         self._ranges: list[Array] = []
         self._blocks: list[Block] = []
+        self._cones = [
+            control
+            for control in form.statement.controls
+            if isinstance(control, Throttled) and ca.is_linear(form.rates, control.direction)
+        ]
 
         places = np.append(0.0, mesh.nodes) * guess.span
         if averaging:
@@ -74,7 +85,7 @@ class Transcription:
             states, _, controls = guess.sample(places)
         state_bounds = np.array([(v.lower, v.upper) for v in form.variables]).T
         control_bounds = np.hstack([np.zeros((2, 0)), *(c.bounds() for c in form.statement.controls)])
-        controls = controls[1:].reshape(nodes, count, form.u.numel())
+        controls = self._rescaled(controls[1:].reshape(nodes, count, form.u.numel()), 1)
         self.state_columns = self._add_unknowns(states / form.scale, *state_bounds / form.scale)
         self.control_columns = self._add_unknowns(
             controls / form.control_scale, *control_bounds / form.control_scale
@@ -92,6 +103,27 @@ class Transcription:
         floor, ceiling = np.hstack(self._ranges)
         constants = form.values(smoothing)
         self.program = Program(self._blocks, self._slopes(), constants, start, lower, upper, floor, ceiling)
+
+    def _rescaled(self, controls: Array, power: int) -> Array:
+        """`controls` with each throttled direction multiplied by that power of its throttle."""
+        controls, first = controls.copy(), 0
+        for control in self.form.statement.controls:
+            last = first + control.symbols.numel()
+            if control in self._cones:
+                controls[..., first : last - 1] *= np.maximum(controls[..., last - 1 : last], 1e-300) ** power
+            first = last
+        return controls
+
+    def _in_thrust(self, expression: ca.SX) -> ca.SX:
+        """`expression` with each throttled direction's symbols standing for direction times throttle."""
+        for control in self._cones:
+            direction, throttle = control.direction, control.throttle
+            if ca.is_linear(expression, direction):
+                pushed = ca.jtimes(ca.substitute(expression, throttle, ca.SX(1)), direction, direction)
+                expression = ca.substitute(expression, direction, ca.SX.zeros(direction.shape)) + pushed
+            else:
+                expression = ca.substitute(expression, direction, direction / throttle)
+        return expression
 
     def _add_unknowns(self, start: Array, lower: ArrayLike, upper: ArrayLike) -> Indices:
         first = sum(part.shape[1] for part in self._unknowns)
@@ -134,7 +166,10 @@ class Transcription:
         form, mesh, count = self.form, self.mesh, self.control_columns.shape[1]
         span, width, weight, angle = (ca.SX.sym(name) for name in ("span", "width", "weight", "angle"))
         step = width * span * self.span_scale
-        outputs = column(-step * form.rates / form.scale, step * weight * form.penalty * self.objective_scale)
+        outputs = column(
+            -step * self._in_thrust(form.rates) / form.scale,
+            step * weight * form.penalty * self.objective_scale,
+        )
         state = self._y * form.scale
         if self.averaging:
             state[form.phase] = angle
@@ -162,10 +197,22 @@ class Transcription:
     def _bound_directions(self) -> None:
         """|u| <= 1 where the rates are linear in u: the optimum is the same, and the set is convex."""
         form = self.form
-        units = [c.direction for c in form.statement.controls if isinstance(c, Direction | Throttled)]
-        floor = [-np.inf if ca.is_linear(form.rates, unit) else 0.0 for unit in units]
+        units = [c for c in form.statement.controls if isinstance(c, Direction | Throttled)]
+        floor = [-np.inf if ca.is_linear(form.rates, unit.direction) else 0.0 for unit in units]
         columns = self._point_columns[:, form.size :]
-        outputs = column(*((ca.sumsqr(unit) - 1) / 2 for unit in units))
+        rounding = self.rounding
+
+        def excess(control: Direction | Throttled) -> ca.SX:
+            square = ca.sumsqr(control.direction)
+            if isinstance(control, Direction) or control not in self._cones:
+                return (square - 1) / 2
+            return (
+                ca.sqrt(square + rounding**2)
+                - rounding
+                - (np.hypot(1, rounding) - rounding) * control.throttle
+            )
+
+        outputs = column(*map(excess, units))
         self._add_block(outputs, self._u, columns, self._add_rows((len(columns), len(units)), floor))
 
     def _limit(self, limits: list[Limit], margin: float) -> Indices:
@@ -173,7 +220,7 @@ class Transcription:
             outputs = column(*(limit.mean for limit in limits if limit.mean is not None))
             unknowns, columns = self._y, self.state_columns[1:]
         else:
-            outputs = column(*(limit.expression for limit in limits))
+            outputs = self._in_thrust(column(*(limit.expression for limit in limits)))
             unknowns, columns = column(self._y, self._u), self._point_columns
         # The margin fades towards the ends, which may themselves lie on the limit.
         fade, share = ca.SX.sym("fade"), np.minimum(self.mesh.nodes, 1 - self.mesh.nodes)
@@ -195,7 +242,9 @@ class Transcription:
             assert form.phase is not None
             arrival, phase = ca.SX.sym("arrival"), form.y[form.phase]
             unknowns = column(unknowns, arrival)
-            columns = np.append(columns, self._add_unknowns(np.array([averaging.arrival]), -np.inf, np.inf))
+            used = averaging.turns is not None or ca.depends_on(column(*end.equal), phase)
+            bounds = (-np.inf, np.inf) if used else (averaging.arrival, averaging.arrival)
+            columns = np.append(columns, self._add_unknowns(np.array([averaging.arrival]), *bounds))
             if averaging.start_offset is not None:
                 first = first + averaging.start_offset
             if averaging.end_ripple is not None:
@@ -221,7 +270,8 @@ class Transcription:
         # Stationarity in an interval's first state gives the costate there, to the scheme's full order.
         first = -np.einsum("j,ijk->ik", scheme.derivative[:, 0], multipliers)
         costates = np.concatenate([first[:, None], multipliers / scheme.weights[:, None]], axis=1)
-        controls = outcome.unknowns[self.control_columns] * form.control_scale
+        controls = self._rescaled(outcome.unknowns[self.control_columns] * form.control_scale, -1)
+        controls = form.project(controls) if self._cones else controls
         pressure = outcome.multipliers[self._limit_rows].sum() / (
             self.objective_scale * form.statement.cost_scale
         )
@@ -234,4 +284,5 @@ class Transcription:
             controls.reshape(len(self.mesh), self.mesh.degree, *controls.shape[1:]),
             self.smoothing,
             float(pressure),
+            self.rounding if self._cones else 0.0,
         )

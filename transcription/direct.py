@@ -23,6 +23,9 @@ _MEAN_TOLERANCE = 3e-3
 # Longitudes of the first averaged solve and of the last. A gate's edge needs twice as many.
 _COARSE_LONGITUDES, _LONGITUDES = 16, 32
 
+# The free thrust in a solve from a rough guess, and in one that only has to seed shooting.
+_COLD_ROUNDING, _ROUNDING = 0.03, 2e-3
+
 _IPOPT: IpoptOptions = {
     "print_level": 0,
     "sb": "yes",
@@ -32,6 +35,7 @@ _IPOPT: IpoptOptions = {
     "acceptable_constr_viol_tol": 1e-7,
     "acceptable_iter": 8,
     "max_iter": 250,
+    "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",
     "constr_mult_init_max": 1e10,
     "mumps_permuting_scaling": 0,
@@ -51,11 +55,15 @@ class NotConverged(Failure):
 
 @dataclass(frozen=True, eq=False)
 class Direct:
-    """Collocation of one form, by one solver, under one watch."""
+    """Collocation of one form by one solver. `rounding` is the transcription's, from a close guess."""
 
     form: Form
     solver: Solver
     watch: Watch
+    rounding: float = _ROUNDING
+
+    def _rounding(self, warm: bool) -> float:
+        return self.rounding if warm else _COLD_ROUNDING
 
     def _run(self, transcription: Transcription, warm: bool) -> tuple[Collocated, Outcome]:
         self.watch.check()
@@ -78,7 +86,9 @@ class Direct:
     ) -> Collocated:
         """One solve on one mesh. `warm` says that the guess is close."""
         with self.watch.timing("direct"):
-            return self._run(Transcription(self.form, mesh, guess, smoothing, margin=margin), warm)[0]
+            return self._run(
+                Transcription(self.form, mesh, guess, smoothing, None, margin, self._rounding(warm)), warm
+            )[0]
 
     def refine(
         self, path: Collocated, tolerance: float, rounds: int, most: int = MOST_INTERVALS, margin: float = 0.0
@@ -101,7 +111,9 @@ class Direct:
         self, guess: Trajectory, mesh: Mesh, smoothing: Smoothing, averaging: Averaging, warm: bool
     ) -> tuple[Averaged, float]:
         with self.watch.timing("direct"):
-            transcription = Transcription(self.form, mesh, guess, smoothing, averaging)
+            transcription = Transcription(
+                self.form, mesh, guess, smoothing, averaging, 0.0, self._rounding(warm)
+            )
             path, outcome = self._run(transcription, warm)
         assert isinstance(path, Averaged)
         return path, transcription.arrival(outcome)

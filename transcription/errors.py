@@ -57,12 +57,26 @@ def _smoothing_error(path: Collocated) -> float:
     return float(np.abs(sharp - smooth).mean() * path.span)
 
 
+def _rounding_error(path: Collocated) -> float:
+    """The worth of the thrust that came free: that share of what a full throttle costs."""
+    if not path.rounding:
+        return 0.0
+    form, (states, costates, _) = path.form, path.at_nodes()
+    idle, full = (
+        np.tile(bound, (len(states), 1)) for bound in np.hstack([c.bounds() for c in form.statement.controls])
+    )
+    idle, full = np.where(np.isfinite(idle), idle, 0.0), np.where(np.isfinite(full), full, 0.0)
+    off, on = (
+        evaluate(form.adjoint, states, costates, u, form.values(path.smoothing))[0] for u in (idle, full)
+    )
+    return float(2 * path.rounding * np.abs(on - off).mean() * path.span)
+
+
 def cost_error(path: Collocated) -> float:
     """How far the transcription may have put the cost from that of the true optimum nearby."""
     averaging = _averaging_error(path) if isinstance(path, Averaged) else 0.0
-    return (
-        mesh_error(path) + averaging + _smoothing_error(path) + _SOLVER_ERROR * path.form.statement.cost_scale
-    )
+    solver = _SOLVER_ERROR * path.form.statement.cost_scale
+    return mesh_error(path) + averaging + _smoothing_error(path) + _rounding_error(path) + solver
 
 
 def refined(path: Collocated, tolerance: float, most_intervals: int) -> Mesh | None:

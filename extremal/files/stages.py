@@ -20,7 +20,7 @@ def pack(legs: Sequence[Leg]) -> dict[str, Array]:
     arrays: dict[str, object] = {}
     for number, leg in enumerate(legs):
         if direct := leg.direct:
-            names = ("breaks", "span", "states", "costates", "controls", "smoothing")
+            names = ("breaks", "span", "states", "costates", "controls", "smoothing", "rounding")
             values = (
                 direct.mesh.breaks,
                 direct.span,
@@ -28,6 +28,7 @@ def pack(legs: Sequence[Leg]) -> dict[str, Array]:
                 direct.costates,
                 direct.controls,
                 astuple(direct.smoothing),
+                direct.rounding,
             )
             arrays |= {f"leg{number}.direct.{name}": value for name, value in zip(names, values, strict=True)}
         if extremal := leg.extremal:
@@ -57,7 +58,16 @@ def _leg(mission: Mission, arrays: Mapping[str, Array]) -> Leg:
         _require(controls.shape == (len(mesh), mesh.degree, controls.shape[2], form.u.numel()))
         kind = Averaged if controls.shape[2] > 1 else Collocated
         smoothing = Smoothing(*arrays["direct.smoothing"].tolist())
-        direct = kind(form, mesh, float(arrays["direct.span"]), states, costates, controls, smoothing)
+        direct = kind(
+            form,
+            mesh,
+            float(arrays["direct.span"]),
+            states,
+            costates,
+            controls,
+            smoothing,
+            rounding=float(arrays["direct.rounding"]),
+        )
     if "indirect.nodes" in arrays:
         knots, nodes, scale = (arrays[f"indirect.{name}"] for name in ("knots", "nodes", "scale"))
         _require(nodes.shape == (len(knots) - 1, 2 * form.size) and scale.shape == (2 * form.size,))
