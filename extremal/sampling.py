@@ -170,6 +170,7 @@ def trajectory_table(legs: Sequence[Leg]) -> tuple[list[str], Array]:
     parts = [rows.measure(rows.expressions) for rows in each]
     for part, begin in zip(parts, _beginnings(each), strict=False):
         part[:, 0] += begin
+        part[:, len(names) :] = mission.view.tidy(part[:, len(names) :])
     return [*names, *mission.view.columns], np.vstack(parts) if len(parts) > 1 else parts[0]
 
 

@@ -44,6 +44,8 @@ _EDGE = 0.3
 _SOFT = 0.3
 # A limit binds if it accounts for this much of the scaled cost.
 _BINDING = 1e-4
+# A margin that takes the limits out of play.
+_LIFTED = -1e3
 _MOST_CANDIDATES = 8
 
 
@@ -67,7 +69,9 @@ class Search:
 
     @property
     def smoothing(self) -> Smoothing:
-        return Smoothing(edge=_EDGE) if self.mission.statement.gate else SHARP
+        statement = self.mission.statement
+        smoothing = Smoothing(edge=_EDGE) if statement.gate else SHARP
+        return replace(smoothing, blur=float(statement.blur is not None))
 
     def mesh(self, span: float) -> Mesh:
         mission = self.mission
@@ -226,12 +230,24 @@ def every_revolution(search: Search, guesses: Iterable[Trajectory], warm: bool =
         if not _distinct(done, path):
             continue
         done.append(path)
+        if listed and path.pressure > _BINDING and not search.direct_only:
+            yield from _unlimited(search, path)
         if not contender and (search.direct_only or path.pressure > _BINDING):
             continue
         for leg in _finish(search, path) if contender else _quietly(_shoot(search, path, steadied=False)):
             best = min(best, leg.cost) if leg.sound else best
             yield leg
     return bool(np.isfinite(best))
+
+
+def _unlimited(search: Search, path: Collocated) -> Iterator[Leg]:
+    """The extremal that a limit holds `path` back from. It fails that limit, so it is only listed."""
+    try:
+        free = search.direct.full(path, path.mesh, path.smoothing, warm=True, margin=_LIFTED)
+        free = search.direct.refine(free, _SEED_TOLERANCE, 4, _SEED_INTERVALS, _LIFTED)
+    except Failure:
+        return
+    yield from (leg for leg in _quietly(_shoot(search, free, steadied=False)) if leg.checks)
 
 
 def _quietly(attempts: Attempts) -> Iterator[Leg]:

@@ -17,6 +17,7 @@ _ROUGH = 1e-7
 # Smoothings to start from, in turn, when the switching problem does not converge at once.
 _FIRST_SMOOTHINGS = (0.0, 0.02, 0.2)
 _LEAST_SMOOTHING = 1e-9
+_LEAST_FOCUS = 0.02
 _MOST_STAGES = 40
 # The cost swings with the arrival phase by about one radian's worth; the spring is this much stiffer.
 _STIFFNESS = 30.0
@@ -76,6 +77,22 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> 
 _hasty: Callable[[Shot, Watch, float, int], Shot] = shoot
 
 
+def _focus(shot: Shot, watch: Watch) -> Shot:
+    """Take the blur away: at once if that works, or else by steps that adapt to their success."""
+    step = 1.0
+    while blur := shot.path.smoothing.blur:
+        wanted = max(0.0, blur - step)
+        watch.say(f"shooting with the blur at {wanted:.2g}")
+        path = replace(shot.path, smoothing=replace(shot.path.smoothing, blur=wanted))
+        try:
+            shot, step = shoot(replace(shot, path=path), watch, _ROUGH, 6), 2 * step
+        except Failure:
+            step = (blur - wanted) / 3
+            if step < _LEAST_FOCUS:
+                raise Failure(f"the blur could not be brought below {blur:.2g}") from None
+    return shot
+
+
 def _release(shot: Shot, watch: Watch) -> Shot:
     """Take the spring away. If that fails or goes uphill, slacken it by steps, which all go downhill."""
     if shot.spring is None:
@@ -114,11 +131,12 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool) -> Sh
     smoothings = [e for e in _FIRST_SMOOTHINGS if e > given.control] if flow.form.switches else []
     smoothings = [given.control, *(smoothings if given.control == 0 else [])]
     for control in smoothings:
-        path = seed(flow, estimate, Smoothing(control, given.edge))
+        path = seed(flow, estimate, Smoothing(control, given.edge, blur=given.blur))
         shot = Shot(path, _spring(path, estimate.ends().states[1]) if steadied else None)
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
         try:
             shot = (_persist if control or len(smoothings) == 1 else _hasty)(shot, watch, _ROUGH, 10)
+            shot = _focus(shot, watch)
             shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE)
             shot = _narrow(shot, watch, "control", 0.0, _LEAST_SMOOTHING)
             assert shot.path.smoothing == SHARP

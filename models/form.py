@@ -31,12 +31,13 @@ class Smoothing:
 
     `control` weighs a penalty that makes bounded controls move continuously between their bounds.
     `edge` is the width of a gate's ramp, and `centre` the margin at its middle. A wide ramp normally
-    straddles the edge, so that narrowing it does not move it.
+    straddles the edge, so that narrowing it does not move it. `blur` is the value of the statement's.
     """
 
     control: float = 0.0
     edge: float = SHARP_EDGE
     centre: float = SHARP_EDGE / 2
+    blur: float = 0.0
 
 
 SHARP = Smoothing()
@@ -77,7 +78,8 @@ class Form:
 
         self.weights = ca.SX.sym("smoothing", len(statement.controls))
         self.edge, centre = ca.SX.sym("edge"), ca.SX.sym("centre")
-        self.constants = column(statement.constants.symbols, self.weights, self.edge, centre)
+        blur = ca.SX.sym("blur") if statement.blur is None else statement.blur
+        self.constants = column(statement.constants.symbols, self.weights, self.edge, centre, blur)
         gate = statement.gate
         self.open = gate.open if gate else ca.SX.sym("open")
         self.on_ramp = (gate.margin - centre) * (1 / self.edge) + 0.5 if gate else ca.SX(1)
@@ -94,7 +96,8 @@ class Form:
             (isinstance(control, Throttled) and control.price) or usual for control in statement.controls
         ]
         weights = smoothing.control * np.array(prices, dtype=float)
-        return np.concatenate([statement.constants.values, weights, [smoothing.edge, smoothing.centre]])
+        rest = [smoothing.edge, smoothing.centre, smoothing.blur]
+        return np.concatenate([statement.constants.values, weights, rest])
 
     def gated(self, expression: ca.SX) -> ca.SX:
         """`expression` with the gate's opening written as a function of the state."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from extremal.models.arrays import Array
 from extremal.models.form import Form
 from extremal.models.statement import Statement
 from extremal.models.trajectory import Trajectory
@@ -60,7 +61,8 @@ class View:
     """What a user sees of a path: expressions of the statement's symbols, in the problem's units.
 
     `delta_v` and `revolutions` count from the start. `columns` follow the twelve usual ones in the CSV file.
-    `inertial` is false if the frame turns.
+    `inertial` is false if the frame turns. `tidy` revises the table of `columns` where a value depends on the
+    rows before it, as an unwrapped angle does.
     """
 
     position: ca.SX
@@ -72,6 +74,7 @@ class View:
     revolutions: ca.SX | Integral | None = None
     columns: Mapping[str, ca.SX] = field(default_factory=dict)
     inertial: bool = True
+    tidy: Callable[[Array], Array] = lambda rows: rows
 
 
 def _nothing(_: Trajectory) -> dict[str, Any]:

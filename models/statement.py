@@ -119,6 +119,8 @@ class Statement:
     `pace` is dt/ds for the independent variable s in which meshes and arcs are laid out: a Sundman
     transformation, which must be positive and free of the controls. `phase` names a state that is a fast
     angle, advancing by about one radian per unit of s; the problem can then be orbit-averaged.
+    `blur` is a symbol in the rates that fades out a forcing too quick for a mesh to follow: 0 gives the true
+    rates, and 1 leaves only the mean of that forcing.
     """
 
     time: Variable
@@ -137,3 +139,4 @@ class Statement:
     phase: ca.SX | None = None
     gate: Gate | None = None
     replica: Replica | None = None
+    blur: ca.SX | None = None

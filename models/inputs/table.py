@@ -132,6 +132,14 @@ class Table:
             raise self.error(key, f"must be {wanted}; it has {len(values)}")
         return np.array([self._convert(f"{key}[{n}]", value, kind, False) for n, value in enumerate(values)])
 
+    def vectors(self, key: str, kind: str) -> NDArray[np.float64]:
+        """A list of one or more vectors of three values, as rows."""
+        rows = self._get(key, "a list of vectors")
+        if not _is_list(rows) or len(rows) == 0:
+            raise self.error(key, f"must be a list of vectors, each a list of 3 values, not {_shown(rows)}")
+        each = Table({f"{key}[{n}]": row for n, row in enumerate(rows)}, self.path, self.canonical)
+        return np.array([each.vector(f"{key}[{n}]", kind) for n in range(len(rows))])
+
     def interval(self, key: str, kind: str) -> tuple[float, float]:
         """A positive range from a pair; a single value is both of its ends."""
         values = self._get(key, self._describe(kind))

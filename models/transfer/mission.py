@@ -1,5 +1,6 @@
 """The statement of a transfer, assembled from its request."""
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -87,7 +88,9 @@ def _obstacle(request: Request, delta_v: float) -> str | None:
     )
 
 
-def transfer_mission(request: Request) -> Mission:
+def transfer_mission(
+    request: Request, surround: Callable[[Request, Constants, float], Surroundings] = Surroundings
+) -> Mission:
     units, craft, constants, orbit = request.units, request.craft, Constants(), Orbit()
     ways = routes(request)
     span, delta_v = likely_span(request, ways[0]), float(ways[0].delta_v[-1] * units.speed)
@@ -95,7 +98,7 @@ def transfer_mission(request: Request) -> Mission:
     lit = ca.SX.sym("lit") if request.eclipse else ca.SX(1)
     engine = make_engine(craft, request.goal, units, constants, delta_v, lit)
     time = engine.time.symbol
-    surroundings = Surroundings(request, constants, engine.time.scale * units.time)
+    surroundings = surround(request, constants, engine.time.scale * units.time)
     axes = surroundings.axes
     position, velocity = axes @ orbit.position, axes @ orbit.velocity
     states = [*_variables(orbit, ways[0], span), engine.spent]
@@ -120,6 +123,7 @@ def transfer_mission(request: Request) -> Mission:
         pace=orbit.pace,
         phase=orbit.longitude,
         gate=Gate(lit, surroundings.sunlight(orbit, time)) if request.eclipse else None,
+        blur=surroundings.blur,
         replica=cartesian_replica(request, engine, surroundings, constants, column(position, velocity)),
     )
     names = ("p" if request.canonical else "p_m", *ELEMENTS[1:5], "true_longitude_rad")

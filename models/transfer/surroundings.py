@@ -21,6 +21,8 @@ _EDGE_ALLOWANCE = 1e-4
 class Surroundings:
     """The perturbations of a request as expressions in the model's units; `duration` is a rough estimate."""
 
+    blur: ca.SX | None = None
+
     def __init__(self, request: Request, constants: Constants, duration: float) -> None:
         self._request = request
         body, units = request.body, request.units
