@@ -1,0 +1,149 @@
+"""A transfer's exact equations with the loop closed by a law, and stretches of their solution as rows."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from extremal.guidance.aims import aims_of
+from extremal.guidance.steering import Settings, steering
+from extremal.indirect.cvodes import Cvodes
+from extremal.indirect.integrators import integrator
+from extremal.indirect.ode import Ode
+from extremal.models.arrays import Array, column, compiled, evaluate
+from extremal.models.form import SHARP_EDGE, Form
+from extremal.models.statement import Constants
+from extremal.models.trajectory import TURN
+from extremal.models.transfer.orbit import Orbit
+from extremal.models.transfer.request import Request
+from extremal.models.watch import Watch
+
+# The places of the states in a transfer's extended state.
+LONGITUDE, SPENT, TIME = 5, 6, 7
+# Relative to the largest state, which is the longitude swept in one stretch: about 1e-10 in the elements.
+_TOLERANCE = 1e-12
+# The kinks are made this much smaller, and so their poles stronger, to be felt at that tolerance.
+_KINK_SCALE = 1e-3
+# Between two rows, the thrust as a share of full thrust, and the radius as a share of itself, change by
+# no more than about this; where they would, the interval is looked at in `_SPLIT` parts.
+_THRUST_STEP, _RADIUS_STEP, _SPLIT = 0.4, 0.25, 16
+# The rows on either side of a shadow's edge stand this far from it in s, clear of the gate's ramp.
+_BESIDE = 2 * SHARP_EDGE
+
+
+class Track(NamedTuple):
+    """Rows of a flight: s, the extended state, the law's thrust and V, and the largest error."""
+
+    s: Array
+    states: Array
+    thrust: Array
+    lyapunov: Array
+    miss: Array
+
+    def rows(self, which: slice | Array) -> "Track":
+        return Track(*(values[which] for values in self))  # type: ignore[index]
+
+    @property
+    def radius(self) -> Array:
+        p, f, g, _, _, longitude = self.states.T[:6]
+        return np.asarray(p / (1 + f * np.cos(longitude) + g * np.sin(longitude)))
+
+
+def joined(tracks: list[Track]) -> Track:
+    return Track(*map(np.concatenate, zip(*tracks, strict=True)))
+
+
+def misses(request: Request, states: Array) -> dict[str, float]:
+    """The error in each targeted quantity at one extended state."""
+    orbit, constants = Orbit(), Constants()
+    aims = aims_of(request, orbit, constants)
+    lengths = column(*(ca.norm_2(aim.error) for aim in aims))
+    function = compiled("misses", [orbit.elements, constants.symbols], [lengths])
+    values = evaluate(function, states[:6], constants.values)[0][0]
+    return {aim.name: float(value) for aim, value in zip(aims, values, strict=True)}
+
+
+class Loop:
+    """The statement's own rates, forces and shadow included, under the law's thrust."""
+
+    def __init__(self, request: Request, form: Form, settings: Settings) -> None:
+        orbit, constants, craft = Orbit(), Constants(), request.craft
+        spent, clock, lit = ca.SX.sym("spent"), ca.SX.sym("clock"), ca.SX.sym("lit")
+        acceleration = constants("acceleration", craft.acceleration / request.units.acceleration)
+        law = steering(request, settings, orbit, acceleration / (1 - spent if craft.mass else 1), constants)
+        miss = ca.mmax(column(*(ca.norm_2(aim.error) for aim in aims_of(request, orbit, constants))))
+
+        # The integrator's tolerance is relative to the largest state, so the clock is kept small.
+        self._scale = np.append(np.ones(TIME), max(form.scale[TIME], 1e3))
+        unit = constants("clock", self._scale[TIME])
+        state = column(orbit.elements, spent, clock)
+        gate = form.statement.gate
+        margin = column(gate.margin - SHARP_EDGE / 2) if gate else column()
+        # The elements see only throttle times direction, and the mass only the throttle.
+        moving = ca.substitute(form.rates, form.u, column(law.thrust, 1))
+        burning = ca.substitute(form.rates[SPENT], form.u, column(0, 0, 0, law.level))
+        rates, margin = ca.substitute(
+            [column(moving[:SPENT], burning, moving[TIME] * (1 / unit)), margin],
+            [form.y, form.open],
+            [column(orbit.elements, spent, clock * unit), lit],
+        )
+        sides = column(*([lit] if gate else []), ca.SX.sym("side", law.edges.numel()))
+        symbols = column(form.constants, constants.symbols)
+        events, kinks = column(margin, law.edges), _KINK_SCALE * law.kinks
+        self._ode = Ode(state, symbols, rates, events, sides, kinks=kinks, stride=np.pi)
+        self._values = np.concatenate([form.values(), constants.values])
+        self._read = compiled("read", [state, symbols], [law.thrust, law.lyapunov, miss])
+        self._vigour = compiled("vigour", [state, symbols], [law.vigour])
+        self._shaded = gate is not None
+        self._integrator = integrator(self._ode, _TOLERANCE)
+        # A Taylor series gives spare samples for less than a second pass, which a shadow needs anyway.
+        self._generous = not (self._shaded or isinstance(self._integrator, Cvodes))
+
+    def at(self, s: Array, states: Array) -> Track:
+        thrust, lyapunov, miss = evaluate(self._read, states / self._scale, self._values)
+        return Track(s, states, thrust, lyapunov[:, 0], miss[:, 0])
+
+    def vigour(self, states: Array) -> Array:
+        return np.asarray(evaluate(self._vigour, states / self._scale, self._values)[0][:, 0])
+
+    def _flown(self, origin: Track, grid: Array, watch: Watch) -> tuple[Array, Array, Array]:
+        """The states at `grid` past the last row of `origin`, every event's place, and the shadow's edges."""
+        turns = np.eye(len(self._scale))[LONGITUDE] * TURN * (origin.states[-1, LONGITUDE] // TURN)
+        start = (origin.states[-1:] - turns) / self._scale
+        (course,) = self._integrator.run(start, grid[-1:], self._values, watch, [grid])
+        places = np.array([crossing.at for crossing in course.crossings[1:]])
+        lit = [crossing.sides[0] if self._shaded else 1.0 for crossing in course.crossings]
+        return course.samples * self._scale + turns, places, places[np.diff(lit) != 0]
+
+    def evenly(self, origin: Track, span: float, count: int, watch: Watch) -> Track:
+        """`count` equal steps past the last row of `origin`, which comes first."""
+        grid = np.linspace(0, span, count + 1)
+        return self.at(origin.s[-1] + grid, self._flown(origin, grid, watch)[0])
+
+    def stretch(self, origin: Track, span: float, count: int, watch: Watch) -> Track:
+        """The same, with more rows where the thrust changes quickly and on both sides of a shadow's edge."""
+        fine = np.linspace(0, span, count * _SPLIT + 1)
+        grid, sampled = fine[::_SPLIT], fine if self._generous else fine[::_SPLIT]
+        states, events, edges = self._flown(origin, sampled, watch)
+        track = self.at(origin.s[-1] + grid, states[np.searchsorted(sampled, grid)])
+        rough = _changes(track) > 1
+        rough[np.minimum(np.searchsorted(grid, np.setdiff1d(events, edges), "right") - 1, count - 1)] = True
+        if not (rough.any() or len(edges)):
+            return track
+        fixed = np.concatenate([grid, np.clip(np.concatenate([edges - _BESIDE, edges + _BESIDE]), 0, span)])
+        wanted = np.union1d(fixed, fine[:-1][np.repeat(rough, _SPLIT)])
+        if not self._generous:
+            states, sampled = self._flown(origin, wanted, watch)[0], wanted
+        track = self.at(origin.s[-1] + wanted, states[np.searchsorted(sampled, wanted)])
+        # A row is kept whenever half of the change allowed has built up, and before each step of that size.
+        halves = 2 * _changes(track)
+        built_up = np.diff(np.floor(np.cumsum(np.append(0.0, halves)))) > 0
+        kept = np.isin(wanted, fixed) | np.append(False, built_up) | np.append(halves > 1, False)
+        return track.rows(kept & np.append(True, np.diff(track.s) > 0))
+
+
+def _changes(track: Track) -> Array:
+    """The change from each row to the next, as a share of what is allowed."""
+    thrust = np.linalg.norm(np.diff(track.thrust, axis=0), axis=1) / _THRUST_STEP
+    radius = np.abs(np.diff(np.log(np.abs(track.radius)))) / _RADIUS_STEP
+    return np.asarray(np.max([thrust, radius, np.diff(track.states[:, LONGITUDE]) * (32 / TURN)], axis=0))
