@@ -27,14 +27,22 @@ def _extremal_checks(leg: Leg, path: Extremal, watch: Watch) -> list[Check]:
     if form.switches:
         found.append(checks.switching(path, *rows.scaled))
     found += [*checks.transversality(form, path), checks.hamiltonian(form, rows.samples)]
-    if leg.direct is not None:
-        if form.u.numel():
-            found.append(checks.collocated_law(form, leg.direct.at_nodes(), leg.direct.smoothing))
-        size = max(abs(path.cost), form.statement.cost_scale * 1e-3)
-        found.append(
-            Check("agreement", abs(path.cost - leg.direct.cost) / size, cost_error(leg.direct) / size)
-        )
-    return found
+    return found + ([] if leg.direct is None else _comparisons(leg.direct, path))
+
+
+def _comparisons(direct: Collocated, path: Extremal) -> list[Check]:
+    form = path.form
+    size = max(abs(path.cost), form.statement.cost_scale * 1e-3)
+    agreement = Check("agreement", abs(path.cost - direct.cost) / size, cost_error(direct) / size)
+    law = [checks.collocated_law(form, direct.at_nodes(), direct.smoothing)] if form.u.numel() else []
+    return [*law, agreement]
+
+
+def rejudged(leg: Leg, direct: Collocated) -> Leg:
+    """A checked extremal with another direct stage beside it."""
+    assert leg.extremal is not None
+    fresh = {check.name: check for check in _comparisons(direct, leg.extremal)}
+    return replace(leg, direct=direct, checks=[fresh.get(check.name, check) for check in leg.checks])
 
 
 def _direct_checks(leg: Leg, path: Collocated, watch: Watch) -> list[Check]:
@@ -67,4 +75,6 @@ def judged(leg: Leg, watch: Watch) -> Leg:
     cause = "; ".join(
         filter(None, [leg.cause, "these checks failed: " + ", ".join(failed) if failed else ""])
     )
+    if failed:
+        watch.say(cause)
     return replace(leg, checks=found, cause=cause)

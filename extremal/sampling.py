@@ -171,7 +171,10 @@ def trajectory_table(legs: Sequence[Leg]) -> tuple[list[str], Array]:
     for part, begin in zip(parts, _beginnings(each), strict=False):
         part[:, 0] += begin
         part[:, len(names) :] = mission.view.tidy(part[:, len(names) :])
-    return [*names, *mission.view.columns], np.vstack(parts) if len(parts) > 1 else parts[0]
+    derived = [rows.mission.view.derived(rows.samples) for rows in each]
+    if derived[0]:
+        parts = [np.column_stack([part, *more.values()]) for part, more in zip(parts, derived, strict=True)]
+    return [*names, *mission.view.columns, *derived[0]], np.vstack(parts) if len(parts) > 1 else parts[0]
 
 
 def burn_table(legs: Sequence[Leg]) -> tuple[list[str], Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from extremal.indirect.continuation import best_revolution, polish
 from extremal.indirect.flow import Flow
 from extremal.indirect.law import NoLaw
-from extremal.judge import judged
+from extremal.judge import judged, rejudged
 from extremal.leg import Leg
 from extremal.models.form import SHARP, Smoothing
 from extremal.models.mission import Mission
@@ -36,6 +36,8 @@ _AFFORDABLE_REVOLUTIONS = 400
 _INTERVALS_A_REVOLUTION, _LEAST_INTERVALS = 6, 16
 # Summed scaled errors: enough to shoot from, and to fly.
 _SEED_TOLERANCE, _FLIGHT_TOLERANCE = 3e-4, 2e-5
+# The thrust that may come free in a path that has to fly.
+_FLIGHT_ROUNDING = 1e-5
 # A mesh that only seeds shooting is not refined beyond this.
 _SEED_INTERVALS = 1500
 # The width of a gate's ramp in collocation: a few times the spacing of the nodes.
@@ -47,6 +49,14 @@ _BINDING = 1e-4
 # A margin that takes the limits out of play.
 _LIFTED = -1e3
 _MOST_CANDIDATES = 8
+# Once one guess has converged, the others get only this many iterations.
+_RIVAL_ITERATIONS = 80
+# Optima that cannot be the best are polished for the list only if their first mesh is this small.
+_LISTED_INTERVALS = 64
+# The direct stage of the answer is refined up to this size.
+_COMPARED_INTERVALS = 160
+# One optimum's cost on its first mesh may be this many times as far off as another's was.
+_DOUBT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,12 +107,14 @@ class Search:
 Attempts = Generator[Leg, None, bool]
 
 
-def _shoot(search: Search, direct: Collocated, steadied: bool, seed: Collocated | None = None) -> Attempts:
+def _shoot(
+    search: Search, direct: Collocated, steadied: bool, seed: Collocated | None = None, hasty: bool = False
+) -> Attempts:
     """Polish `direct`, or a `seed` made from it, and check; returns whether that gave a verified leg."""
     mission, watch = search.mission, search.watch
     try:
         with watch.timing("indirect"):
-            shot = polish(search.flow, seed or direct, watch, steadied)
+            shot = polish(search.flow, seed or direct, watch, steadied, hasty)
         yield Leg(mission, direct, shot.path)
         paths = [shot.path]
         if steadied and MANY_REVOLUTIONS / 2 < direct.span / TURN < _WALKED_REVOLUTIONS:
@@ -124,11 +136,11 @@ def _shoot(search: Search, direct: Collocated, steadied: bool, seed: Collocated 
 
 def _fly(search: Search, path: Collocated, cause: str, limited: bool) -> Attempts:
     """Refine a collocated path until it flies and keeps its limits between the nodes too."""
-    direct, margin, tolerance = search.direct, 0.0, _FLIGHT_TOLERANCE
+    direct, margin, tolerance = replace(search.direct, rounding=_FLIGHT_ROUNDING), 0.0, _FLIGHT_TOLERANCE
     # With no shooting to narrow it, a gate's ramp is put wholly on the open side.
     smoothing = Smoothing(edge=_EDGE / 2, centre=_EDGE / 4) if search.mission.statement.gate else SHARP
     try:
-        if isinstance(path, Averaged) or path.smoothing != smoothing:
+        if isinstance(path, Averaged) or path.smoothing != smoothing or path.rounding:
             search.watch.say("collocating every revolution")
             mesh = search.mesh(path.span) if isinstance(path, Averaged) else path.mesh
             path = direct.full(path, mesh, smoothing, warm=True)
@@ -165,24 +177,28 @@ def _binding(search: Search, path: Collocated) -> Attempts:
 
 def _finish(search: Search, path: Collocated) -> Attempts:
     """Take one collocated local optimum as far as it goes; returns whether it gave a sound leg."""
-    direct, averaged = search.direct, isinstance(path, Averaged)
-    if search.direct_only:
-        return (yield from _fly(search, path, "", limited=False))
-    if path.pressure > _BINDING:
-        return (yield from _binding(search, path))
+    direct, averaged, phased = search.direct, isinstance(path, Averaged), path.form.phase is not None
+    steadied = averaged or (phased and path.span > TURN * MANY_REVOLUTIONS)
     try:
-        many = path.form.phase is not None and path.span > TURN * MANY_REVOLUTIONS
-        if (yield from _shoot(search, path, steadied=averaged or many)):
+        if not averaged and not search.direct_only and path.pressure <= _BINDING:
+            if (yield from _shoot(search, path, steadied, hasty=True)):
+                return True
+            path = direct.refine(path, _SEED_TOLERANCE, 3, _SEED_INTERVALS)
+        elif not averaged:
+            path = direct.refine(path, _SEED_TOLERANCE, 2, _SEED_INTERVALS)
+        if search.direct_only:
+            return (yield from _fly(search, path, "", limited=False))
+        if path.pressure > _BINDING:
+            return (yield from _binding(search, path))
+        if (yield from _shoot(search, path, steadied)):
             return True
         if path.form.switches:
             search.watch.say("collocating again with a smoothed control")
-            soft = replace(path.smoothing, control=_SOFT)
-            if (yield from _shoot(search, path, path.form.phase is not None, direct.again(path, soft))):
-                return True
-        elif not averaged:
-            finer = direct.refine(path, _SEED_TOLERANCE / 30, 3, _SEED_INTERVALS)
-            if (yield from _shoot(search, finer, steadied=path.form.phase is not None and not many)):
-                return True
+            soft = direct.again(path, replace(path.smoothing, control=_SOFT))
+            return (yield from _shoot(search, path, phased, soft))
+        if not averaged:
+            finer = direct.refine(path, _SEED_TOLERANCE / 30, 2, _SEED_INTERVALS)
+            return (yield from _shoot(search, finer, phased and not steadied))
     except NoLaw as failure:
         return (yield from _fly(search, path, str(failure), limited=True))
     except Failure as failure:
@@ -192,52 +208,73 @@ def _finish(search: Search, path: Collocated) -> Attempts:
 
 def _distinct(paths: Sequence[Collocated], path: Collocated) -> bool:
     scale = path.form.statement.cost_scale
+    near = 0.02 * (path.span if path.form.phase is None else min(path.span, 4 * TURN))
     return not any(
         abs(other.cost - path.cost) < 1e-4 * scale + min(mesh_error(path), 1e-2 * scale)
-        and abs(other.span - path.span) < 0.02 * min(path.span, 4 * TURN)
+        and abs(other.span - path.span) < near
         for other in paths
     )
 
 
-def every_revolution(search: Search, guesses: Iterable[Trajectory], warm: bool = False) -> Attempts:
-    """Collocate from each guess, then polish the distinct local optima, the cheapest first."""
-    mission, direct, watch = search.mission, search.direct, search.watch
+def _coarse(
+    search: Search, guesses: Iterable[Trajectory], warm: bool
+) -> Generator[Leg, None, list[Collocated]]:
+    """The distinct local optima on a first mesh, the cheapest first."""
+    direct = search.direct
     found: list[Collocated] = []
     for number, guess in enumerate(guesses, start=1):
-        watch.say(f"collocating from guess {number}")
+        search.watch.say(f"collocating from guess {number}")
         try:
-            path = direct.full(guess, search.mesh(guess.span), search.smoothing, warm)
+            path = direct.full(
+                guess, search.mesh(guess.span).through(guess.switches() / guess.span), search.smoothing, warm
+            )
         except Failure as failure:
             yield from search.failed(failure)
             continue
-        yield Leg(mission, path)
+        yield Leg(search.mission, path)
+        direct = replace(direct, patience=_RIVAL_ITERATIONS)
         if _distinct(found, path):
             found.append(path)
-    best = np.inf
-    done: list[Collocated] = []
-    for path in sorted(found, key=lambda path: path.cost)[: max(_MOST_CANDIDATES, mission.optima)]:
-        cheap = mission.form.phase is None or len(path.mesh) <= 4 * _LEAST_INTERVALS
-        listed = cheap and len(done) < mission.optima
-        contender = path.cost - mesh_error(path) / 3 < best
-        if not (contender or listed):
-            continue
-        try:
-            path = direct.refine(path, _SEED_TOLERANCE, 4, _SEED_INTERVALS)
-        except Failure as failure:
-            yield from search.failed(failure)
-            if path.pressure <= _BINDING and not contender:
-                continue
-        if not _distinct(done, path):
-            continue
-        done.append(path)
-        if listed and path.pressure > _BINDING and not search.direct_only:
+    return sorted(found, key=lambda path: path.cost)
+
+
+def _sharpened(search: Search, leg: Leg) -> Leg:
+    """A verified leg with its direct stage on a finer mesh, for a closer comparison of the two."""
+    assert leg.direct is not None
+    try:
+        finer = search.direct.refine(leg.direct, _SEED_TOLERANCE, 2, _COMPARED_INTERVALS)
+    except Failure:
+        return leg
+    compared = rejudged(leg, finer)
+    return compared if compared.verified else leg
+
+
+def every_revolution(search: Search, guesses: Iterable[Trajectory], warm: bool = False) -> Attempts:
+    """Collocate from each guess, then polish the distinct local optima, the cheapest first."""
+    mission = search.mission
+    found = yield from _coarse(search, guesses, warm)
+    sound: list[Leg] = []
+    # How far a first mesh may misplace a cost: unknown until an extremal has measured it.
+    doubt = np.inf
+    for rank, path in enumerate(found[: max(_MOST_CANDIDATES, mission.optima)]):
+        listed = rank < mission.optima and (mission.form.phase is None or len(path.mesh) <= _LISTED_INTERVALS)
+        listed = listed and not search.direct_only
+        if listed and path.pressure > _BINDING:
             yield from _unlimited(search, path)
-        if not contender and (search.direct_only or path.pressure > _BINDING):
+        if not sound or path.cost - min(doubt, mesh_error(path) / 3) < min(leg.cost for leg in sound):
+            legs: Iterator[Leg] = _finish(search, path)
+        elif listed and path.pressure <= _BINDING:
+            legs = _quietly(_shoot(search, path, steadied=False, hasty=True))
+        else:
             continue
-        for leg in _finish(search, path) if contender else _quietly(_shoot(search, path, steadied=False)):
-            best = min(best, leg.cost) if leg.sound else best
+        for leg in legs:
+            if leg.sound:
+                sound.append(leg)
+                doubt = min(doubt, _DOUBT * abs(leg.cost - path.cost) + 1e-3 * abs(leg.cost))
             yield leg
-    return bool(np.isfinite(best))
+    if sound and (best := min(sound, key=lambda leg: leg.cost)).verified:
+        yield _sharpened(search, best)
+    return bool(sound)
 
 
 def _unlimited(search: Search, path: Collocated) -> Iterator[Leg]:

@@ -1,17 +1,14 @@
 """`solve`: from a problem to a result, whatever happens on the way."""
 
 import os
-import signal
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from extremal.files.folder import load
-from extremal.files.problem import read_problem
+from extremal.files.problem import Source, read_problem
 from extremal.indirect import checks
 from extremal.judge import judged
 from extremal.leg import Leg
@@ -19,39 +16,13 @@ from extremal.models.catalogue import mission_of
 from extremal.models.inputs.table import InputError, Table
 from extremal.models.mission import Mission
 from extremal.models.trajectory import Tabulated
-from extremal.models.watch import Stopped, Watch
+from extremal.models.watch import Stopped, Watch, interruptible
 from extremal.result import Result
 from extremal.search import Attempts, Search, attempts, last_resort
 from extremal.summary import summarise, time_text
 from extremal.transcription.backends import solver_named
 from extremal.transcription.program import IpoptOptions
 from extremal.warm import from_earlier, require_alike
-
-Source = str | os.PathLike[str] | Mapping[str, Any]
-
-
-@contextmanager
-def interruptible(watch: Watch) -> Iterator[None]:
-    """Turn a first interrupt or termination signal into a request to stop; a second acts as usual."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-
-    def restore() -> None:
-        for number, handler in usual.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-    def request_stop(*_: object) -> None:
-        watch.interrupt()
-        restore()
-
-    for number in usual:
-        signal.signal(number, request_stop)
-    try:
-        yield
-    finally:
-        restore()
 
 
 def _already_there(mission: Mission, watch: Watch) -> Leg | None:

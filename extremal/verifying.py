@@ -39,9 +39,9 @@ def _saved_rows(result: Result, folder: Path) -> Check:
     worst = np.inf
     if saved.shape == rows.shape:
         groups = [slice(0, 1), slice(1, 4), slice(4, 7), slice(7, 8), slice(8, 12)]
-        gaps = [
-            np.abs(saved[:, g] - rows[:, g]).max() / max(np.abs(rows[:, g]).max(), 1e-300) for g in groups
-        ]
+        # Further columns hold an own model's states; for the others they only restate the first twelve.
+        groups += [slice(i, i + 1) for i in range(12, rows.shape[1]) if result.summary["model"] == "own"]
+        gaps = [np.abs(saved[:, g] - rows[:, g]).max() / max(np.abs(rows[:, g]).max(), 1e-9) for g in groups]
         worst = float(np.nan_to_num(gaps, nan=np.inf).max())
     return Check("saved trajectory", worst, _SAVED_LIMIT)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from extremal.leg import Leg
 from extremal.models.arrays import Array
-from extremal.models.controls import ControlSet, Direction, Throttled, Unbounded
+from extremal.models.controls import Box, ControlSet, Direction, Throttled, Unbounded
 from extremal.models.form import Form
 from extremal.models.inputs.table import InputError
 from extremal.models.mission import Mission
@@ -74,8 +74,12 @@ class Carried(Trajectory):
 
 
 def require_alike(old: Mission, new: Mission) -> None:
-    controls = [len(mission.statement.controls) for mission in (old, new)]
-    if old.form.names != new.form.names or controls[0] != controls[1]:
+    def shape(mission: Mission) -> list[object]:
+        controls = mission.statement.controls
+        sizes = [(isinstance(c, Box), c.symbols.numel() - isinstance(c, Throttled)) for c in controls]
+        return [mission.form.names, sizes, mission.form.u.numel() if len(controls) > 1 else 0]
+
+    if shape(old) != shape(new):
         raise InputError("from", "that result is of another model, so it cannot start this problem")
 
 
@@ -106,7 +110,8 @@ def from_earlier(search: Search, earlier: Leg) -> Attempts:
     source = earlier.direct or earlier.path
     if source.span == 0:
         return False
-    slower = new.statement.time.scale * new.units.time / (old.statement.time.scale * old.units.time)
+    taken = old.statement.time.scale * old.units.time if earlier.direct else earlier.rows.figures.duration
+    slower = new.statement.time.scale * new.units.time / taken
     guess = Carried(source, old, new, slower)
     mean = new.mean_guesses is not None and (
         search.transcription == "averaged" or guess.span > TURN * MANY_REVOLUTIONS

@@ -1,13 +1,12 @@
 """From an estimate to an exact extremal: remove the smoothing, free the end, and pick the best revolution."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import Flow
-from extremal.indirect.shooting import TOLERANCE, Shot, Spring, seed, shoot
+from extremal.indirect.shooting import TOLERANCE, Shot, Spring, active_in, seed, shoot
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
@@ -62,7 +61,7 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> 
             )
             path = replace(path, nodes=nodes, knots=knots)
         try:
-            moved = (_persist if factor > 0.3 else _hasty)(replace(shot, path=path), watch, _ROUGH, 6)
+            moved = (_persist if factor > 0.3 else shoot)(replace(shot, path=path), watch, _ROUGH, 6)
         except Failure:
             factor = np.sqrt(max(factor, 0.01))
             if factor > 0.9:
@@ -72,9 +71,6 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> 
     raise Failure(
         f"the {field} smoothing could not be brought below {getattr(shot.path.smoothing, field):.1g}"
     )
-
-
-_hasty: Callable[[Shot, Watch, float, int], Shot] = shoot
 
 
 def _focus(shot: Shot, watch: Watch) -> Shot:
@@ -125,17 +121,25 @@ def _release(shot: Shot, watch: Watch) -> Shot:
     raise Failure("the arrival could not be freed")
 
 
-def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool) -> Shot:
-    """The extremal of the true problem near `estimate`; `steadied` holds its end by a spring on the way."""
+def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty: bool = False) -> Shot:
+    """The extremal of the true problem near `estimate`; `steadied` holds its end by a spring on the way.
+
+    A `hasty` attempt gives up at the first difficulty, for when a better estimate can be had.
+    """
     given = estimate.smoothed
     smoothings = [e for e in _FIRST_SMOOTHINGS if e > given.control] if flow.form.switches else []
-    smoothings = [given.control, *(smoothings if given.control == 0 else [])]
+    smoothings = [given.control, *(smoothings if given.control == 0 else [])][: 2 if hasty else None]
     for control in smoothings:
         path = seed(flow, estimate, Smoothing(control, given.edge, blur=given.blur))
-        shot = Shot(path, _spring(path, estimate.ends().states[1]) if steadied else None)
+        shot = Shot(
+            path,
+            active_in(flow.form, estimate),
+            _spring(path, estimate.ends().states[1]) if steadied else None,
+        )
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
         try:
-            shot = (_persist if control or len(smoothings) == 1 else _hasty)(shot, watch, _ROUGH, 10)
+            persistent = not hasty and (control or len(smoothings) == 1)
+            shot = (_persist if persistent else shoot)(shot, watch, _ROUGH, 10)
             shot = _focus(shot, watch)
             shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE)
             shot = _narrow(shot, watch, "control", 0.0, _LEAST_SMOOTHING)
@@ -159,7 +163,7 @@ def _shifted(shot: Shot, turns: int, watch: Watch) -> Shot:
     if np.diff(path.knots + moves).min() <= 0:
         raise Failure("too few revolutions are left")
     moved = replace(path, knots=path.knots + moves, nodes=nodes)
-    return shoot(Shot(moved, _spring(path, final), shot.transitions), watch, _ROUGH, 4)
+    return shoot(replace(shot, path=moved, spring=_spring(path, final)), watch, _ROUGH, 4)
 
 
 def best_revolution(shot: Shot, watch: Watch) -> list[Extremal]:

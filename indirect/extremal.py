@@ -18,6 +18,8 @@ from extremal.models.watch import Watch
 class Extremal(Trajectory):
     """Arc i starts at s = `knots[i]` from `nodes[i]`, its state and costate divided by `scale`."""
 
+    exact = True
+
     flow: Flow
     knots: Array
     nodes: Array

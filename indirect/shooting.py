@@ -21,6 +21,10 @@ TOLERANCE = 1e-11
 # When the last arc is at least this long it alone takes up changes of the span. The other knots then keep
 # their phases, and a Jacobian stays good for longer.
 _ROOMY_ARC = 4 * TURN
+# An inequality this near to zero in an estimate is first taken to be active.
+_NEARLY_ACTIVE = 1e-6
+# A multiplier is uncertain by this many times the tolerance.
+_NOISE = 100
 
 
 class Spring(NamedTuple):
@@ -32,9 +36,13 @@ class Spring(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shot:
-    """An extremal with what the next solve can reuse: its spring, and its arcs' transition matrices."""
+    """An extremal with what the next solve can reuse: its spring, and its arcs' transition matrices.
+
+    `active` says which of the inequalities at the start and then the end are held as equalities.
+    """
 
     path: Extremal
+    active: tuple[bool, ...]
     spring: Spring | None = None
     transitions: Array | None = None
 
@@ -43,7 +51,7 @@ class Shot:
 def _boundary(form: Form) -> ca.Function:
     """The end and transversality conditions, and their Jacobian in (first z, last z, multipliers).
 
-    An inequality c <= 0 with multiplier nu enters as max(c, -nu) = 0.
+    A condition that is not held has its multiplier set to zero instead.
     """
     size = form.size
     first, last, scale = (ca.SX.sym(name, 2 * size) for name in ("first", "last", "scale"))
@@ -54,19 +62,18 @@ def _boundary(form: Form) -> ca.Function:
 
     equal = column(at(first, *form.start.equal), at(last, *form.end.equal))
     conditions = column(equal, at(first, *form.start.below), at(last, *form.end.below))
-    multipliers, weights = (ca.SX.sym(name, conditions.numel()) for name in ("nu", "weights"))
+    multipliers, weights, held = (ca.SX.sym(name, conditions.numel()) for name in ("nu", "weights", "held"))
     conditions = weights * conditions
     total = at(last, form.cost) / (scale[0] * scale[size]) + ca.dot(multipliers, conditions)
     total += ca.dot(stiffness, (last[:size] - rest) ** 2) / 2
-    held = [
-        c if i < equal.numel() else ca.fmax(c, -multipliers[i])
-        for i, c in enumerate(ca.vertsplit(conditions))
-    ]
+
     residual = column(
-        first[size:] - ca.gradient(total, first[:size]), last[size:] + ca.gradient(total, last[:size]), *held
+        first[size:] - ca.gradient(total, first[:size]),
+        last[size:] + ca.gradient(total, last[:size]),
+        held * conditions + (1 - held) * multipliers,
     )
     unknowns = column(first, last, multipliers)
-    inputs = [unknowns, weights, stiffness, rest, scale, form.constants]
+    inputs = [unknowns, weights, held, stiffness, rest, scale, form.constants]
     return compiled("boundary", inputs, [residual, ca.jacobian(residual, unknowns), conditions])
 
 
@@ -75,12 +82,13 @@ class _Equations:
 
     def __init__(self, shot: Shot, watch: Watch) -> None:
         self.base = path = shot.path
-        self.watch, self.transitions = watch, shot.transitions
+        self.watch, self.transitions, self.inequalities = watch, shot.transitions, len(shot.active)
         self.boundary = _boundary(path.form)
         self.spring = shot.spring or Spring(np.zeros(path.form.size), np.zeros(path.form.size))
         roomy = path.form.phase is not None and path.knots[-1] - path.knots[-2] > _ROOMY_ARC
         self.stretch = path.span * (path.knots == path.span) if roomy else path.knots
         self.weights = np.ones(self.boundary.nnz_in(1))
+        self.held = np.append(np.ones(len(self.weights) - len(shot.active)), shot.active)
         multipliers = self._fit_multipliers()
         self.start = np.concatenate([path.nodes.ravel(), [0.0], multipliers])
         self._last = self.start, path
@@ -88,16 +96,22 @@ class _Equations:
     def _fit_multipliers(self) -> Array:
         """Weigh the conditions to unit gradient, and fit their multipliers to the costates."""
         path, count, size = self.base, len(self.weights), 2 * self.base.form.size
-        residual, jacobian, conditions = self._ends(path, np.zeros(count))
+        residual, jacobian, _ = self._ends(path, np.zeros(count))
         gradients = jacobian[:size, 2 * size :]
         self.weights = 1 / np.maximum(np.linalg.norm(gradients, axis=0), 1e-6)
-        equalities = len(path.form.start.equal) + len(path.form.end.equal)
-        near = (np.arange(count) < equalities) | (conditions * self.weights > -1e-3)
         if not np.isfinite(jacobian).all():
             raise Failure("the end conditions are not finite at the first estimate")
-        multipliers = np.linalg.lstsq(gradients * self.weights * near, -residual[:size], rcond=1e-9)[0]
-        multipliers[equalities:] = np.maximum(multipliers[equalities:], 0)
-        return np.asarray(multipliers, dtype=float)
+        return np.linalg.lstsq(gradients * self.weights * self.held, -residual[:size], rcond=1e-9)[0]
+
+    def misfit(self, x: Array, tolerance: float) -> int | None:
+        """The inequality that is most broken, or else the held one that pulls hardest the wrong way."""
+        first = len(self.held) - self.inequalities
+        multipliers = x[self.base.nodes.size + 1 :]
+        broken = (self._ends(self.path(x), multipliers)[2] / self.weights * (1 - self.held))[first:]
+        for faults in (broken, -multipliers[first:] / _NOISE):
+            if faults.max(initial=0) > tolerance:
+                return int(np.argmax(faults))
+        return None
 
     def path(self, x: Array) -> Extremal:
         if not np.array_equal(x, self._last[0]):
@@ -112,7 +126,7 @@ class _Equations:
         unknowns = np.concatenate([path.nodes[0], path.fly(self.watch)[-1].end, multipliers])
         constants = path.form.values(path.smoothing)
         residual, jacobian, conditions = evaluate(
-            self.boundary, unknowns, self.weights, *self.spring, path.scale, constants
+            self.boundary, unknowns, self.weights, self.held, *self.spring, path.scale, constants
         )
         return residual[0], jacobian.reshape(-1, len(unknowns)), conditions[0]
 
@@ -184,11 +198,25 @@ def shoot(
     shot: Shot, watch: Watch, tolerance: float = TOLERANCE, patience: int = 12, cautious: bool = False
 ) -> Shot:
     """The extremal near `shot`, within `patience` Jacobians; `cautious` asks for Levenberg-Marquardt."""
-    equations = _Equations(shot, watch)
-    if cautious:
-        root = levenberg(equations, equations.start, tolerance, patience)
-    else:
-        known = None if shot.transitions is None else equations.assemble(equations.start, shot.transitions)
-        root = newton(equations, equations.start, tolerance, patience, known)
-    watch.count("indirect", root.steps)
-    return Shot(equations.path(root.x), shot.spring, equations.transitions)
+    for _ in range(2 * len(shot.active) + 1):
+        equations = _Equations(shot, watch)
+        if cautious:
+            root = levenberg(equations, equations.start, tolerance, patience)
+        else:
+            known = (
+                None if shot.transitions is None else equations.assemble(equations.start, shot.transitions)
+            )
+            root = newton(equations, equations.start, tolerance, patience, known)
+        watch.count("indirect", root.steps)
+        shot = replace(shot, path=equations.path(root.x), transitions=equations.transitions)
+        if (misfit := equations.misfit(root.x, tolerance)) is None:
+            return shot
+        shot = replace(shot, active=tuple(held != (i == misfit) for i, held in enumerate(shot.active)))
+    raise Failure("no set of active end inequalities is consistent")
+
+
+def active_in(form: Form, estimate: Trajectory) -> tuple[bool, ...]:
+    """Which end inequalities `estimate` meets with equality."""
+    ends = zip((form.start, form.end), estimate.ends().states, strict=True)
+    values = np.hstack([form.measure(column(*conditions.below), state)[0] for conditions, state in ends])
+    return tuple((values > -_NEARLY_ACTIVE).tolist())

@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.signedinteger[Any]]
 
+# Shared arguments are repeated for this many rows at most.
+_ROWS_AT_A_TIME = 4096
+
 
 def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     """Apply `function` to each row of its 2-D arguments; a 1-D argument is shared by all rows.
@@ -21,19 +24,24 @@ def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     outputs = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
     if count == 0:
         return outputs
-    shared = [i for i, array in enumerate(arrays) if array.ndim < 2]
-    mapped = function if count == 1 else function.map("rows", "serial", count, shared, [])
-    arrays = [np.ascontiguousarray(array).ravel() for array in arrays]
-    buffer, run = mapped.buffer()
+    block = min(count, _ROWS_AT_A_TIME)
     for i, array in enumerate(arrays):
-        if array.size != mapped.nnz_in(i):
-            raise ValueError(f"argument {i} of {function.name()} has {array.size} values")
-        if array.size:
-            buffer.set_arg(i, array.data)
-    for i, output in enumerate(outputs):
-        if output.size:
-            buffer.set_res(i, output.reshape(-1).data)
-    run()
+        if (array.shape[1] if array.ndim == 2 else array.size) != function.nnz_in(i):
+            raise ValueError(f"argument {i} of {function.name()} has the wrong size")
+    shared = [array.ndim < 2 for array in arrays]
+    arrays = [
+        np.ascontiguousarray(a if a.ndim == 2 or block == 1 else np.tile(a, (block, 1))) for a in arrays
+    ]
+    for first in range(0, count, block):
+        rows = slice(first, min(first + block, count))
+        buffer, run = (function if block == 1 else function.map(rows.stop - first)).buffer()
+        for i, array in enumerate(arrays):
+            if array.size:
+                buffer.set_arg(i, (array if shared[i] else array[rows]).reshape(-1).data)
+        for i, output in enumerate(outputs):
+            if output.size:
+                buffer.set_res(i, output[rows].reshape(-1).data)
+        run()
     return outputs
 
 

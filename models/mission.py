@@ -10,7 +10,7 @@ import casadi as ca
 from extremal.models.arrays import Array
 from extremal.models.form import Form
 from extremal.models.statement import Statement
-from extremal.models.trajectory import Trajectory
+from extremal.models.trajectory import Samples, Trajectory
 
 
 class Check(NamedTuple):
@@ -61,6 +61,7 @@ class View:
     """What a user sees of a path: expressions of the statement's symbols, in the problem's units.
 
     `delta_v` and `revolutions` count from the start. `columns` follow the twelve usual ones in the CSV file.
+    `derived` gives further columns, which need the costates or the rows before them.
     `inertial` is false if the frame turns. `tidy` revises the table of `columns` where a value depends on the
     rows before it, as an unwrapped angle does.
     """
@@ -74,6 +75,7 @@ class View:
     revolutions: ca.SX | Integral | None = None
     columns: Mapping[str, ca.SX] = field(default_factory=dict)
     inertial: bool = True
+    derived: Callable[[Samples], Mapping[str, Array]] = lambda _: {}
     tidy: Callable[[Array], Array] = lambda rows: rows
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,12 @@ class Samples(NamedTuple):
 
 
 class Trajectory(ABC):
-    """A path over the independent variable s, from 0 to `span`."""
+    """A path over the independent variable s, from 0 to `span`.
+
+    It is `exact` if it was integrated, and not collocated or guessed.
+    """
+
+    exact: ClassVar[bool] = False
 
     @property
     @abstractmethod

@@ -1,5 +1,7 @@
 """How a long computation reports progress, learns that it must stop, and says that it failed."""
 
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -52,3 +54,27 @@ class Watch:
             yield
         finally:
             self.seconds[stage] = self.seconds.get(stage, 0.0) + time.monotonic() - began
+
+
+@contextmanager
+def interruptible(watch: Watch) -> Iterator[None]:
+    """Turn a first interrupt or termination signal into a request to stop; a second acts as usual."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def request_stop(*_: object) -> None:
+        watch.interrupt()
+        restore()
+
+    for number in usual:
+        signal.signal(number, request_stop)
+    try:
+        yield
+    finally:
+        restore()

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from extremal.models.arrays import Array, Indices, column, compiled
@@ -20,8 +21,13 @@ from extremal.transcription.collocated import Averaged, Collocated, longitudes
 from extremal.transcription.mesh import Mesh
 from extremal.transcription.program import OBJECTIVE, Block, Linear, Outcome, Program
 
-# The span may not shrink below this share of the guess: at zero every control is as good as any other.
-_LEAST_SPAN = 1e-4
+# A span may not shrink below this share of its guess: at zero every control is as good as any other.
+_LEAST_SPAN = 1e-3
+# The weight of time, against swept phase, in what an averaged mesh's intervals share out.
+_TIME_SHARE = 0.75
+_REACH = 0.25
+# Bounds on a thrust vector's components. They never bind, but cut short steps along the cone.
+_THRUST_BOX = 1.25
 ROUNDING = 1e-3
 
 
@@ -44,8 +50,8 @@ class Averaging:
 class Transcription:
     """The program for one mesh and guess, and the way back from its solution to a trajectory.
 
-    `state_columns`, `control_columns` and `span_column` say where the unknowns are; each is stored divided
-    by its scale. `margin` tightens the path limits, to keep them between the nodes too.
+    `state_columns` and `control_columns` say where those unknowns are, each divided by its scale.
+    `stretch_columns` has, for each interval, its length over the guess's. `margin` tightens the path limits, to keep them between the nodes too.
 
     A throttled direction is solved for as the thrust w = throttle * direction, in which the rates are linear
     and the set is the convex cone |w| <= throttle. The cone's tip is rounded off, so that a thrust of about
@@ -85,12 +91,15 @@ class Transcription:
             states, _, controls = guess.sample(places)
         state_bounds = np.array([(v.lower, v.upper) for v in form.variables]).T
         control_bounds = np.hstack([np.zeros((2, 0)), *(c.bounds() for c in form.statement.controls)])
+        for columns in self._cone_columns():
+            control_bounds[:, columns] = [[-_THRUST_BOX], [_THRUST_BOX]]
         controls = self._rescaled(controls[1:].reshape(nodes, count, form.u.numel()), 1)
         self.state_columns = self._add_unknowns(states / form.scale, *state_bounds / form.scale)
         self.control_columns = self._add_unknowns(
             controls / form.control_scale, *control_bounds / form.control_scale
         )
-        self.span_column = self._add_unknowns(np.ones(1), _LEAST_SPAN, np.inf)
+        stretches = self._add_unknowns(np.ones(len(mesh) if averaging else 1), _LEAST_SPAN, np.inf)
+        self.stretch_columns = np.broadcast_to(stretches, len(mesh))
         self._points = np.arange(len(mesh))[:, None] * mesh.degree + np.arange(mesh.degree + 1)
 
         self._defects = self._add_rows((nodes, form.size), 0.0)
@@ -99,19 +108,29 @@ class Transcription:
         self._limit_rows = self._limit([limit for limit in form.statement.limits if not limit.guard], margin)
         self._limit([limit for limit in form.statement.limits if limit.guard], 0.0)
         self._close_ends()
+        if averaging:
+            self._restrain(states / form.scale)
+            self._share_out(np.diff(states[:: mesh.degree, form.time_index]))
         start, lower, upper = np.hstack(self._unknowns)
         floor, ceiling = np.hstack(self._ranges)
         constants = form.values(smoothing)
         self.program = Program(self._blocks, self._slopes(), constants, start, lower, upper, floor, ceiling)
 
+    def _cone_columns(self) -> list[slice]:
+        """Where each throttled direction stands among the controls; its throttle comes next."""
+        controls = self.form.statement.controls
+        ends = np.cumsum([control.symbols.numel() for control in controls], dtype=int).tolist()
+        return [
+            slice(end - c.symbols.numel(), end - 1)
+            for c, end in zip(controls, ends, strict=True)
+            if c in self._cones
+        ]
+
     def _rescaled(self, controls: Array, power: int) -> Array:
         """`controls` with each throttled direction multiplied by that power of its throttle."""
-        controls, first = controls.copy(), 0
-        for control in self.form.statement.controls:
-            last = first + control.symbols.numel()
-            if control in self._cones:
-                controls[..., first : last - 1] *= np.maximum(controls[..., last - 1 : last], 1e-300) ** power
-            first = last
+        controls = controls.copy()
+        for columns in self._cone_columns():
+            controls[..., columns] *= np.maximum(controls[..., columns.stop, None], 1e-12) ** power
         return controls
 
     def _in_thrust(self, expression: ca.SX) -> ca.SX:
@@ -182,10 +201,40 @@ class Transcription:
         self._add_block(
             outputs[:kept],
             column(self._y, self._u, span),
-            np.column_stack([columns, np.repeat(self.span_column, len(columns))]),
+            np.column_stack([columns, np.repeat(self.stretch_columns, mesh.degree * count)]),
             rows[:, :kept],
             (column(width, weight, angle), np.column_stack([part.ravel() for part in data])),
             state,
+        )
+
+    def _restrain(self, guess: Array) -> None:
+        """Bound each scaled state's step from node to node. A path that binds this needs a finer mesh."""
+        before, reach = ca.SX.sym("before", self.form.size), ca.SX.sym("reach", self.form.size)
+        reaches = np.maximum(_REACH, 2 * np.abs(np.diff(guess, axis=0)))
+        columns = np.hstack([self.state_columns[1:], self.state_columns[:-1]])
+        rows = self._add_rows(reaches.shape, -2 * reaches)
+        self._add_block(self._y - before - reach, column(self._y, before), columns, rows, (reach, reaches))
+
+    def _share_out(self, times: Array) -> None:
+        """Let the intervals move so that each keeps its share of a blend of time and swept phase.
+
+        A few revolutions of a high orbit can hold most of a transfer. On a fixed mesh IPOPT moves them
+        between the nodes, where it can do the whole transfer for nothing.
+        """
+        form, mesh = self.form, self.mesh
+        times = np.maximum(times, 1e-9 * np.abs(times).sum())
+        blend = _TIME_SHARE * times / times.sum() + (1 - _TIME_SHARE) * mesh.widths
+        rates = np.full(len(mesh), _TIME_SHARE * form.scale[form.time_index] / times.sum())
+        weights = np.column_stack([rates, (1 - _TIME_SHARE) * mesh.widths]) / blend[:, None]
+        clock, stretch, data = ca.SX.sym("clock", 3), ca.SX.sym("stretch", 2), ca.SX.sym("weights", 4)
+        shares = data[::2] * ca.diff(clock) + data[1::2] * stretch
+        clocks = sliding_window_view(self.state_columns[:: mesh.degree, form.time_index], 3)
+        self._add_block(
+            shares[1] - shares[0],
+            column(clock, stretch),
+            np.hstack([clocks, sliding_window_view(self.stretch_columns, 2)]),
+            self._add_rows((len(mesh) - 1, 1), 0.0),
+            (data, np.hstack([weights[:-1], weights[1:]])),
         )
 
     def _slopes(self) -> Linear:
@@ -275,10 +324,11 @@ class Transcription:
         pressure = outcome.multipliers[self._limit_rows].sum() / (
             self.objective_scale * form.statement.cost_scale
         )
+        breaks = np.append(0.0, np.cumsum(self.mesh.widths * outcome.unknowns[self.stretch_columns]))
         return (Averaged if self.averaging else Collocated)(
             form,
-            self.mesh,
-            float(outcome.unknowns[self.span_column[0]] * self.span_scale),
+            Mesh(breaks / breaks[-1], self.mesh.degree),
+            float(breaks[-1] * self.span_scale),
             outcome.unknowns[self.state_columns[self._points]] * form.scale,
             costates,
             controls.reshape(len(self.mesh), self.mesh.degree, *controls.shape[1:]),

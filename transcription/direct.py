@@ -18,23 +18,22 @@ from extremal.transcription.program import IpoptOptions, Outcome, Solver
 # About 2 GB in IPOPT's factorisation.
 MOST_INTERVALS = 20_000
 _MEAN_INTERVALS, _MOST_MEAN_INTERVALS = 6, 96
-# Averaging itself errs by more than this.
-_MEAN_TOLERANCE = 3e-3
+# Summed scaled errors. Where a control jumps between the longitudes, a finer mesh would only trace the jumps.
+_MEAN_TOLERANCE, _JUMPY_MEAN_TOLERANCE = 5e-3, 5e-2
 # Longitudes of the first averaged solve and of the last. A gate's edge needs twice as many.
 _COARSE_LONGITUDES, _LONGITUDES = 16, 32
 
 # The free thrust in a solve from a rough guess, and in one that only has to seed shooting.
-_COLD_ROUNDING, _ROUNDING = 0.03, 2e-3
+_COLD_ROUNDING, _ROUNDING = 0.05, 3e-3
 
 _IPOPT: IpoptOptions = {
     "print_level": 0,
     "sb": "yes",
-    "tol": 1e-7,
+    "tol": 1e-6,
     "constr_viol_tol": 1e-9,
     "acceptable_tol": 1e-4,
     "acceptable_constr_viol_tol": 1e-7,
     "acceptable_iter": 8,
-    "max_iter": 250,
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",
     "constr_mult_init_max": 1e10,
@@ -61,13 +60,14 @@ class Direct:
     solver: Solver
     watch: Watch
     rounding: float = _ROUNDING
+    patience: int = 200
 
     def _rounding(self, warm: bool) -> float:
         return self.rounding if warm else _COLD_ROUNDING
 
     def _run(self, transcription: Transcription, warm: bool) -> tuple[Collocated, Outcome]:
         self.watch.check()
-        options = {**_IPOPT, **(_WARM if warm else {}), **self.solver.options}
+        options = {**_IPOPT, "max_iter": self.patience, **(_WARM if warm else {}), **self.solver.options}
         outcome = self.solver.backend(transcription.program, options, self.watch)
         self.watch.count("direct", outcome.iterations)
         path = transcription.read(outcome)
@@ -124,22 +124,26 @@ class Direct:
         assert form.phase is not None
         averaging = Averaging(_COARSE_LONGITUDES * (2 if form.statement.gate else 1), self._arrival(guess))
         path, arrival = self._mean(guess, self._mean_mesh(guess), smoothing, averaging, warm=False)
+        tolerance = _JUMPY_MEAN_TOLERANCE if form.switches or form.statement.gate else _MEAN_TOLERANCE
         for _ in range(3):
-            if (mesh := refined(path, _MEAN_TOLERANCE, _MOST_MEAN_INTERVALS)) is None:
+            if (mesh := refined(path, tolerance, min(2 * len(path.mesh), _MOST_MEAN_INTERVALS))) is None:
                 break
             path, arrival = self._mean(path, mesh, smoothing, replace(averaging, arrival=arrival), warm=True)
         return path, arrival
 
     def _mean_mesh(self, guess: Trajectory) -> Mesh:
-        """About one interval for each radian through which the guess turns in the space of states."""
+        """Intervals that share out the length of the guess in scaled states, and its turning."""
         assert self.form.phase is not None
-        s = np.linspace(0, guess.span, 65)
+        s = np.linspace(0, guess.span, 513)
         steps = np.diff(guess.around(s, self.form.phase, longitudes(1))[0] / self.form.scale, axis=0)
-        bends = np.linalg.norm(np.diff(steps, axis=0), axis=1) * len(steps)
-        shares = np.append(
-            0, np.cumsum(1 + len(steps) / _MEAN_INTERVALS * np.sqrt(np.append(bends, bends[-1]) / 64))
-        )
-        count = int(np.clip(shares[-1] / len(steps) * _MEAN_INTERVALS, _MEAN_INTERVALS, _MOST_MEAN_INTERVALS))
+        lengths = np.append(0, np.cumsum(np.linalg.norm(steps, axis=1)))
+        s = np.interp(np.linspace(0, lengths[-1], 49), lengths, s)
+        steps = np.diff(guess.around(s, self.form.phase, longitudes(1))[0] / self.form.scale, axis=0)
+        bends = np.linalg.norm(np.diff(steps, axis=0), axis=1)
+        # A curve of length l that turns by a strays about l a^4 from a cubic.
+        need = bends**0.8 * (len(steps) / lengths[-1]) ** 0.6
+        shares = np.append(0, np.cumsum(_MEAN_INTERVALS / len(steps) + np.append(need, need[-1]) / 2))
+        count = int(np.clip(shares[-1], _MEAN_INTERVALS, _MOST_MEAN_INTERVALS))
         return Mesh(np.interp(np.linspace(0, shares[-1], count + 1), shares, s / guess.span))
 
     def _arrival(self, guess: Trajectory) -> float:

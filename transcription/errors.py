@@ -18,10 +18,17 @@ def _local_errors(path: Collocated) -> Array:
     """The integral of |y' - F| over each interval, for each state, by Gauss points between the nodes."""
     mesh = path.mesh
     roots, weights = np.polynomial.legendre.leggauss(mesh.degree + 1)
-    fractions = mesh.spread((roots + 1) / 2)
-    rates = path.rates(mesh.interpolate(path.states, fractions), path.steering(fractions))
-    residual = np.abs(mesh.interpolate(path.states, fractions, order=1) - path.span * rates)
-    residual = np.nan_to_num(residual, nan=1.0).reshape(len(mesh), len(roots), -1)
+
+    def residuals(local: Array) -> Array:
+        fractions = mesh.spread(local)
+        rates = path.rates(mesh.interpolate(path.states, fractions), path.steering(fractions))
+        residual = np.abs(mesh.interpolate(path.states, fractions, order=1) - path.span * rates)
+        return np.nan_to_num(residual, nan=1.0).reshape(len(mesh), len(local), -1)
+
+    residual = residuals((roots + 1) / 2)
+    if path.rounding:
+        # The thrust that came free leaves a residual at the nodes too, which no mesh would remove.
+        residual = np.maximum(residual - 1.5 * residuals(mesh.scheme.nodes - 1e-9).max(axis=1, keepdims=True), 0)
     return np.asarray(np.einsum("j,ijk->ik", weights / 2, residual) * mesh.widths[:, None])
 
 

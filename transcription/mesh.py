@@ -82,6 +82,15 @@ class Mesh:
         basis = lagrange(support, local, order) / self.widths[interval, None] ** order
         return np.asarray(np.einsum("ij,ij...->i...", basis, values[interval]))
 
+    def through(self, fractions: Array) -> "Mesh":
+        """A mesh as fine as this with breaks at `fractions`, and two intervals or more between those."""
+        marks = np.unique(np.round(np.concatenate([[0.0], np.clip(fractions, 0, 1), [1.0]]), 9))
+        if len(marks) == 2:
+            return self
+        return Mesh(marks, self.degree).split(
+            np.maximum(2, np.ceil(np.diff(marks) * len(self))).astype(np.int64)
+        )
+
     def split(self, pieces: Indices) -> "Mesh":
         """Each interval cut into that many equal pieces."""
         edges = np.append(0, np.cumsum(pieces))

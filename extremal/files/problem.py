@@ -58,6 +58,8 @@ _HINTS = (
     (r"^[^=\[]*:", "write key = value, with an equals sign"),
 )
 
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
 
 def read_problem(source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, Any]:
     """The data of a problem, with keys in lower case, from a path, an example's name or a mapping.

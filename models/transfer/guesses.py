@@ -48,6 +48,20 @@ def likely_span(request: Request, route: Route) -> float:
     return float(route.sweeps(request)[-1])
 
 
+def _within_reach(request: Request, route: Route, span: float) -> bool:
+    """Whether the engine could pay for the detour to a mean motion that sweeps `span` in the duration."""
+    if request.goal.minimize != "propellant" or request.goal.duration is None:
+        return True
+    shortest, longest = np.array(request.goal.duration) / request.units.time
+    # An eccentric orbit runs ahead of its mean motion, or behind it, by up to about this many radians.
+    slowest, fastest = max(span - 2, 0) / longest, (span + 2) / shortest
+    speeds = np.cbrt(route.motion)
+    detour = 2 * max(np.cbrt(slowest) - speeds.max(), speeds.min() - np.cbrt(fastest), 0)
+    return bool(
+        request.craft.burn_time(np.array([detour * request.units.speed]))[0] < request.goal.duration[1]
+    )
+
+
 def _spans(request: Request, route: Route) -> list[float]:
     """Sweeps to start from: one for each likely count of turns to a given place, or else several a turn."""
     likely, revolutions = likely_span(request, route), request.revolutions
@@ -55,9 +69,10 @@ def _spans(request: Request, route: Route) -> list[float]:
         part = float((destination(request)[5] - request.start[5]) % TURN)
         nearest = int(likely // TURN)
         counts = range(max(0, nearest - _COUNTS), nearest + _COUNTS) if revolutions is None else [revolutions]
-        return sorted(
+        spans = sorted(
             (part + TURN * n for n in counts if part + TURN * n > 1e-6), key=lambda s: abs(s - likely)
-        )[:_COUNTS]
+        )
+        return spans[:1] + [span for span in spans[1:_COUNTS] if _within_reach(request, route, span)]
     if revolutions is not None:
         return [TURN * (revolutions + share) for share in (0.5, 0.15, 0.85)]
     # Within one revolution the orbit responds less than the averages promise, so longer sweeps are likelier.

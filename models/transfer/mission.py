@@ -43,7 +43,9 @@ def _variables(orbit: Orbit, route: Route, span: float) -> list[Variable]:
 
 def _limits(request: Request, orbit: Orbit, constants: Constants) -> list[Limit]:
     square = orbit.f**2 + orbit.g**2
-    limits = [Limit("bound orbit", _LEAST_W - orbit.w, square - _MOST_ECCENTRIC**2, guard=True)]
+    # IPOPT may step outside a constraint, but backs away from where a logarithm has no value.
+    guards = -ca.log(orbit.w / _LEAST_W) / 10, -ca.log((1 - square) / (1 - _MOST_ECCENTRIC**2)) / 10
+    limits = [Limit("bound orbit", *guards, guard=True)]
     if request.floor > 0:
         floor = constants("floor", request.floor / request.units.length)
         # The small term rounds off the corner that the periapsis radius has at a circular orbit.
