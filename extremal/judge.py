@@ -34,7 +34,11 @@ def _comparisons(direct: Collocated, path: Extremal) -> list[Check]:
     form = path.form
     size = max(abs(path.cost), form.statement.cost_scale * 1e-3)
     agreement = Check("agreement", abs(path.cost - direct.cost) / size, cost_error(direct) / size)
-    law = [checks.collocated_law(form, direct.at_nodes(), direct.smoothing)] if form.u.numel() else []
+    law = (
+        [checks.collocated_law(form, direct.at_nodes(), direct.smoothing, direct.rounding)]
+        if form.u.numel()
+        else []
+    )
     return [*law, agreement]
 
 

@@ -21,7 +21,7 @@ from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
 from extremal.transcription.collocated import Averaged, Collocated
 from extremal.transcription.direct import MOST_INTERVALS, Direct, NotConverged, stretched
-from extremal.transcription.errors import mesh_error
+from extremal.transcription.errors import has_singular_arc, mesh_error
 from extremal.transcription.mesh import Mesh
 from extremal.transcription.program import Solver
 
@@ -53,8 +53,8 @@ _MOST_CANDIDATES = 8
 _RIVAL_ITERATIONS = 80
 # Optima that cannot be the best are polished for the list only if their first mesh is this small.
 _LISTED_INTERVALS = 64
-# The direct stage of the answer is refined up to this size.
-_COMPARED_INTERVALS = 160
+# The direct stage of the answer is refined up to this size, and given no more free thrust than this.
+_COMPARED_INTERVALS, _COMPARED_ROUNDING = 160, 1e-4
 # One optimum's cost on its first mesh may be this many times as far off as another's was.
 _DOUBT = 4
 
@@ -190,6 +190,9 @@ def _finish(search: Search, path: Collocated) -> Attempts:
             return (yield from _fly(search, path, "", limited=False))
         if path.pressure > _BINDING:
             return (yield from _binding(search, path))
+        if not phased and not path.rounding and has_singular_arc(path):
+            cause = "the path has a singular arc, which the shooting stage does not cover"
+            return (yield from _fly(search, path, cause, limited=True))
         if (yield from _shoot(search, path, steadied)):
             return True
         if path.form.switches:
@@ -243,6 +246,8 @@ def _sharpened(search: Search, leg: Leg) -> Leg:
     assert leg.direct is not None
     try:
         finer = search.direct.refine(leg.direct, _SEED_TOLERANCE, 2, _COMPARED_INTERVALS)
+        if finer.rounding and len(finer.mesh) <= _COMPARED_INTERVALS:
+            finer = replace(search.direct, rounding=_COMPARED_ROUNDING).again(finer, finer.smoothing)
     except Failure:
         return leg
     compared = rejudged(leg, finer)
@@ -348,7 +353,13 @@ def averaged_first(search: Search, guesses: Iterable[Trajectory], thorough: bool
 
 
 def attempts(search: Search) -> Attempts:
-    """The usual way, from the mission's own guesses."""
+    """The usual way: from the mission's own guesses, and if none leads anywhere, from its spare ones."""
+    return (yield from _usual(search)) or (
+        yield from every_revolution(search, search.mission.spare_guesses())
+    )
+
+
+def _usual(search: Search) -> Attempts:
     mission = search.mission
     if mission.mean_guesses is None:
         return (yield from every_revolution(search, mission.guesses()))

@@ -13,7 +13,7 @@ from extremal.models.watch import Watch
 from extremal.transcription.collocated import Averaged
 
 FORMAT = 1
-_ADVICE = "Try --transcription full, or solve an easier problem nearby and pass its folder to --from"
+_ADVICE = "Solve an easier problem nearby and start from its result (--from), or allow IPOPT more iterations"
 # Two local optima count as one if their costs and their spans agree this closely.
 _SAME_COST, _SAME_SPAN = 1e-7, 1e-4
 

@@ -78,10 +78,15 @@ def control_law(form: Form, samples: Samples) -> Check:
     return Check("control law", max(_worst(_shortfalls(form, samples, SHARP)), _worst(outside)), _LAW_LIMIT)
 
 
-def collocated_law(form: Form, nodes: Samples, smoothing: Smoothing) -> Check:
-    """The collocated control against the best that its own costates allow, on average over the nodes."""
+def collocated_law(form: Form, nodes: Samples, smoothing: Smoothing, rounding: float) -> Check:
+    """The collocated control against the best that its own costates allow, on average over the nodes.
+
+    `rounding` is the share of the thrust that came free in the NLP, and so shifted its switches.
+    """
     return Check(
-        "collocated control law", _worst(_shortfalls(form, nodes, smoothing).mean()[None]), _DIRECT_LAW_LIMIT
+        "collocated control law",
+        _worst(_shortfalls(form, nodes, smoothing).mean()[None]),
+        _DIRECT_LAW_LIMIT + rounding,
     )
 
 

@@ -55,18 +55,25 @@ def _coupled(flow: Flow) -> Integrator:
 
 
 def fly_extremal(path: Extremal, watch: Watch) -> float:
-    """The miss when the thrust of the control law is flown; infinite if the flight breaks down."""
-    form = path.form
-    flown = form.measure(_replica(form).image, path.ends().states[0])[0]
+    """The miss when the thrust of the control law is flown; infinite if the flight breaks down.
+
+    A mere copy of the equations starts afresh on each arc, and its misses are summed: the system may be
+    unstable, and would then turn rounding into a miss.
+    """
+    form, replica = path.form, _replica(path.form)
+    starts = (path.nodes * path.scale)[:, : form.size]
+    images, miss = form.measure(replica.image, starts), 0.0
+    flown = images[0]
     try:
-        for node, span in zip(path.nodes, np.diff(path.knots), strict=True):
-            (course,) = _coupled(path.flow).run(
-                np.append(node, flown)[None], np.array([span]), path.constants, watch
-            )
+        for node, span, image in zip(path.nodes, np.diff(path.knots), images, strict=True):
+            start = np.append(node, flown if form.statement.replica else image)
+            (course,) = _coupled(path.flow).run(start[None], np.array([span]), path.constants, watch)
             flown = course.end[len(node) :]
+            if not form.statement.replica:
+                miss += _miss(form, flown, course.end[: form.size] * form.scale)
     except Failure:
         return np.inf
-    return _miss(form, flown, path.final_state)
+    return _miss(form, flown, path.final_state) if form.statement.replica else miss
 
 
 def fly_samples(form: Form, path: Trajectory, grid: Array, watch: Watch) -> float:

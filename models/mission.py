@@ -88,6 +88,7 @@ class Mission:
     """One leg of a problem, ready to solve.
 
     `guesses` start full collocation, the likeliest first; all are tried and the best outcome is kept.
+    `spare_guesses` follow only if none of those gives a result.
     `mean_guesses` start averaged collocation, each only if those before it fail.
     `states` describes the statement's states and then its parameters. `cost` does the same for the cost.
     `least_time` is a rough estimate, in the problem's units, given where the duration is fixed.
@@ -104,6 +105,7 @@ class Mission:
     states: Sequence[Quantity]
     cost: Quantity
     mean_guesses: Callable[[], Iterable[Trajectory]] | None = None
+    spare_guesses: Callable[[], Iterable[Trajectory]] = lambda: ()
     least_time: float | None = None
     checks: Callable[[Trajectory], Sequence[Check]] = lambda _: ()
     details: Callable[[Trajectory], dict[str, Any]] = _nothing

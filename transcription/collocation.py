@@ -47,6 +47,13 @@ class Averaging:
     end_ripple: Array | None = None
 
 
+def _duty(form: Form) -> float:
+    """Roughly the share of the time that a throttle is open, from its price and the size of the cost."""
+    statement = form.statement
+    prices = [c.price for c in statement.controls if isinstance(c, Throttled) and c.price]
+    return statement.cost_scale / (max(prices) * statement.time.scale) if prices else 1.0
+
+
 class Transcription:
     """The program for one mesh and guess, and the way back from its solution to a trajectory.
 
@@ -55,7 +62,8 @@ class Transcription:
 
     A throttled direction is solved for as the thrust w = throttle * direction, in which the rates are linear
     and the set is the convex cone |w| <= throttle. The cone's tip is rounded off, so that a thrust of about
-    `rounding` comes free; IPOPT then needs a third of the iterations that the product form takes.
+    `rounding` times the mean
+    comes free; IPOPT then needs a third of the iterations that the product form takes.
     """
 
     def __init__(
@@ -69,7 +77,7 @@ class Transcription:
         rounding: float = ROUNDING,
     ) -> None:
         self.form, self.mesh, self.smoothing, self.averaging = form, mesh, smoothing, averaging
-        self.span_scale, self.rounding = guess.span, rounding
+        self.span_scale, self.rounding = guess.span, rounding * min(1.0, 2 * _duty(form))
         nodes, count = len(mesh) * mesh.degree, averaging.longitudes if averaging else 1
         # Scaled so that each control's share of the objective is of order one, as IPOPT's barrier assumes.
         self.objective_scale = nodes * count / form.statement.cost_scale

@@ -1,5 +1,6 @@
 """How far a collocated path is from solving its equations, and the mesh that would bring it closer."""
 
+import casadi as ca
 import numpy as np
 
 from extremal.models.arrays import Array, evaluate
@@ -10,6 +11,7 @@ from extremal.transcription.mesh import Mesh
 
 _MOST_PIECES = 5
 _SMOOTHING_SAMPLES = 8000
+_SINGULAR_SHARE = 0.1
 # What IPOPT's tolerance and last barrier term leave in the scaled cost.
 _SOLVER_ERROR = 1e-6
 
@@ -28,7 +30,9 @@ def _local_errors(path: Collocated) -> Array:
     residual = residuals((roots + 1) / 2)
     if path.rounding:
         # The thrust that came free leaves a residual at the nodes too, which no mesh would remove.
-        residual = np.maximum(residual - 1.5 * residuals(mesh.scheme.nodes - 1e-9).max(axis=1, keepdims=True), 0)
+        residual = np.maximum(
+            residual - 1.5 * residuals(mesh.scheme.nodes - 1e-9).max(axis=1, keepdims=True), 0
+        )
     return np.asarray(np.einsum("j,ijk->ik", weights / 2, residual) * mesh.widths[:, None])
 
 
@@ -51,6 +55,28 @@ def _averaging_error(path: Averaged) -> float:
     halving = np.abs(terms[:, ::2].mean(axis=1) - terms.mean(axis=1)).mean() * path.span
     swings = np.abs(path.ripple[..., :size]).sum(axis=2) * np.abs(path.costates[:, 1:])
     return float(abs(path.cost) * TURN / path.span + swings.sum(axis=2).max() + halving)
+
+
+def _switching_error(path: Collocated) -> float:
+    """The integral of |K|, which a switch that falls between two nodes keeps from being zero."""
+    if not path.form.switches:
+        return 0.0
+    values = evaluate(path.form.adjoint, *path.at_nodes(), path.form.values(path.smoothing))[0]
+    return float(np.abs(values).reshape(len(path.mesh), -1).mean(axis=1) @ path.mesh.widths * path.span)
+
+
+def has_singular_arc(path: Collocated) -> bool:
+    """Whether a control in which the rates are linear stays well between its bounds for a long stretch."""
+    form = path.form
+    lower, upper = np.hstack([np.zeros((2, 0)), *(control.bounds() for control in form.statement.controls)])
+    for i in np.flatnonzero(np.isfinite(upper - lower)):
+        share = (path.controls[:, :, 0, i] - lower[i]) / (upper[i] - lower[i])
+        inside = np.all(np.abs(share - 0.5) < 0.45, axis=1)
+        runs = np.cumsum(~inside)[inside]
+        long = (np.bincount(runs, path.mesh.widths[inside]) > _SINGULAR_SHARE) & (np.bincount(runs) > 3)
+        if long.any() and ca.is_linear(form.rates, form.u[int(i)]):
+            return True
+    return False
 
 
 def _smoothing_error(path: Collocated) -> float:
@@ -81,9 +107,9 @@ def _rounding_error(path: Collocated) -> float:
 
 def cost_error(path: Collocated) -> float:
     """How far the transcription may have put the cost from that of the true optimum nearby."""
-    averaging = _averaging_error(path) if isinstance(path, Averaged) else 0.0
+    sampling = _averaging_error(path) if isinstance(path, Averaged) else _switching_error(path)
     solver = _SOLVER_ERROR * path.form.statement.cost_scale
-    return mesh_error(path) + averaging + _smoothing_error(path) + _rounding_error(path) + solver
+    return mesh_error(path) + sampling + _smoothing_error(path) + _rounding_error(path) + solver
 
 
 def refined(path: Collocated, tolerance: float, most_intervals: int) -> Mesh | None:
