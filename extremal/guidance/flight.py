@@ -1,17 +1,18 @@
 """Flying a closed loop a stretch at a time, until it arrives or it is plain that it will not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from extremal.guidance.loop import LONGITUDE, SPENT, TIME, Loop, Track, joined
+from extremal.guidance.loop import SPENT, TIME, Loop, Track, joined
 from extremal.guidance.steering import Settings
 from extremal.models.arrays import Array
 from extremal.models.engine import LEAST_MASS_SHARE
 from extremal.models.form import Form
-from extremal.models.trajectory import TURN, Tabulated, ring
+from extremal.models.trajectory import TURN, Tabulated
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
+from extremal.models.transfer.route import routes
 from extremal.models.watch import Failure, Stopped, Watch
 
 Ending = Literal["reached", "stall", "chatter", "drift", "crash", "mass", "escape", "length", "stopped"]
@@ -27,14 +28,14 @@ _ZOOMS, _PARTS = 3, 32
 _INSIDE = 1 - 1e-6
 # The laws' rates grow without bound as the orbit opens.
 _MOST_ECCENTRIC = 0.9995
-# A slope below this share of the most that it could be is zero but for rounding.
+# Below this vigour the gradient of V is zero but for rounding.
 _NO_VIGOUR = 1e-10
 # Progress is judged over this share of the flight so far, and over at least this many revolutions.
 _WINDOW, _LEAST_WINDOW = 0.1, 24
 # V must fall by this share in a window, or less while the flight is young; below this duty the engine idles.
 _PROGRESS, _IDLE = 0.05, 0.005
-# Other forces can raise V for a while. They get this many times the estimated time of the transfer.
-_GRACE = 1.5
+# Other forces can raise V for a while. They get this many times the estimated time, and a wider window.
+_GRACE, _PERTURBED_WINDOW = 3.0, 0.3
 _REVOLUTIONS_A_REPORT = 1000
 
 
@@ -58,7 +59,7 @@ class _Mark(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Pilot:
-    """`estimate` is roughly the time that the transfer takes at full thrust, in the model's units."""
+    """`estimate` is roughly the transfer's time at full thrust with no other force, in the model's units."""
 
     request: Request
     loop: Loop
@@ -110,7 +111,7 @@ class _Pilot:
         now = marks[-1]
         if now.turns > MOST_REVOLUTIONS:
             return "length"
-        since = now.turns - max(_LEAST_WINDOW, _WINDOW * now.turns)
+        since = now.turns - max(_LEAST_WINDOW, (_PERTURBED_WINDOW if self.perturbed else _WINDOW) * now.turns)
         if since < 0 or (self.perturbed and now.time < _GRACE * self.estimate):
             return None
         count = sum(mark.turns <= since for mark in marks)
@@ -157,8 +158,7 @@ class _Pilot:
         start = self.loop.at(np.zeros(1), np.append(self.request.start, [0.0, 0.0])[None])
         if start.miss[0] <= self.tolerance:
             return start, "reached"
-        around = ring(start.states, LONGITUDE, np.arange(0, TURN, _SPACING))
-        if not self.perturbed and self.loop.vigour(around).max() < _NO_VIGOUR:
+        if not self.perturbed and self.loop.vigour(start.states[0]) < _NO_VIGOUR:
             return start, "stall"
         track, ending = self.fly(start, _SPACING)
         # A short flight is flown again with closer rows, which may show an earlier arrival.
@@ -170,7 +170,9 @@ class _Pilot:
 def fly(request: Request, form: Form, settings: Settings, watch: Watch) -> Flight:
     """Fly the law from the start. `form` is the transfer's, with a direction and a throttle for control."""
     with watch.timing("flight"):
-        pilot = _Pilot(request, Loop(request, form, settings), settings.tolerance, form.scale[TIME], watch)
+        unperturbed = replace(request, zonal_degree=0)
+        estimate = float(routes(unperturbed)[0].times(unperturbed)[-1])
+        pilot = _Pilot(request, Loop(request, form, settings), settings.tolerance, estimate, watch)
         track, ending = pilot.whole_flight()
     throttle = np.linalg.norm(track.thrust, axis=1, keepdims=True)
     controls = form.project(np.hstack([track.thrust, throttle]))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from extremal.files.problem import read_problem
+from extremal.files.problem import Source, read_problem
 from extremal.guidance.flight import Ending, Flight, fly
 from extremal.guidance.loop import TIME, misses
 from extremal.guidance.newton import newton_checks
@@ -23,9 +23,8 @@ from extremal.models.trajectory import TURN, Tabulated, Trajectory
 from extremal.models.transfer.mission import transfer_mission
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request, read_request
 from extremal.models.transfer.target import has_place
-from extremal.models.watch import Watch
+from extremal.models.watch import Watch, interruptible
 from extremal.result import Result
-from extremal.solving import Source, interruptible
 from extremal.summary import outline, plain, time_text
 
 # A first guess stops short of the laws' slow last approach, and serves if it ends within `_NEAR`.
@@ -96,13 +95,18 @@ def _trouble(ending: Ending, request: Request, settings: Settings, flight: Fligh
     if ending == "stall" and settings.coast and flight.path.span > 0:
         grid = ", the grid's efficiency" if settings.efficiency == "bound" else ""
         return (
-            "stalls: the engine stays all but off, with the efficiency below the threshold or V level",
+            "stalls: the engine stays all but off and the orbit comes no nearer",
             f"{wider}a lower coasting threshold{grid} or {other}",
         )
+    if ending == "stall" and flight.path.span == 0:
+        return "stalls at the start: its function has no gradient on this orbit", other
     limit = "hits the body" if request.floor <= request.body.radius else "falls to limits.min_altitude"
     least = "the dry mass" if request.craft.dry_mass else "a thousandth of the mass"
     return {
-        "stall": ("stalls: on this orbit, thrust does next to nothing to lower its V", f"{wider}{other}"),
+        "stall": (
+            "stalls: on this orbit, thrust does next to nothing to lower its function",
+            f"{wider}{other}",
+        ),
         "chatter": (
             "chatters: the thrust keeps reversing and the orbit comes no nearer",
             f"{wider}{'a higher coasting threshold' if settings.coast else 'coasting'} or {other}",

@@ -32,11 +32,12 @@ _BESIDE = 2 * SHARP_EDGE
 
 
 class Track(NamedTuple):
-    """Rows of a flight: s, the extended state, the law's thrust and V, and the largest error."""
+    """Rows of a flight: s, the extended state, the law's thrust, slope and V, and the largest error."""
 
     s: Array
     states: Array
     thrust: Array
+    slope: Array
     lyapunov: Array
     miss: Array
 
@@ -92,7 +93,7 @@ class Loop:
         events, kinks = column(margin, law.edges), _KINK_SCALE * law.kinks
         self._ode = Ode(state, symbols, rates, events, sides, kinks=kinks, stride=np.pi)
         self._values = np.concatenate([form.values(), constants.values])
-        self._read = compiled("read", [state, symbols], [law.thrust, law.lyapunov, miss])
+        self._read = compiled("read", [state, symbols], [law.thrust, law.slope, law.lyapunov, miss])
         self._vigour = compiled("vigour", [state, symbols], [law.vigour])
         self._shaded = gate is not None
         self._integrator = integrator(self._ode, _TOLERANCE)
@@ -100,11 +101,11 @@ class Loop:
         self._generous = not (self._shaded or isinstance(self._integrator, Cvodes))
 
     def at(self, s: Array, states: Array) -> Track:
-        thrust, lyapunov, miss = evaluate(self._read, states / self._scale, self._values)
-        return Track(s, states, thrust, lyapunov[:, 0], miss[:, 0])
+        thrust, slope, lyapunov, miss = evaluate(self._read, states / self._scale, self._values)
+        return Track(s, states, thrust, slope, lyapunov[:, 0], miss[:, 0])
 
-    def vigour(self, states: Array) -> Array:
-        return np.asarray(evaluate(self._vigour, states / self._scale, self._values)[0][:, 0])
+    def vigour(self, state: Array) -> float:
+        return float(evaluate(self._vigour, state / self._scale, self._values)[0][0, 0])
 
     def _flown(self, origin: Track, grid: Array, watch: Watch) -> tuple[Array, Array, Array]:
         """The states at `grid` past the last row of `origin`, every event's place, and the shadow's edges."""
@@ -126,7 +127,7 @@ class Loop:
         grid, sampled = fine[::_SPLIT], fine if self._generous else fine[::_SPLIT]
         states, events, edges = self._flown(origin, sampled, watch)
         track = self.at(origin.s[-1] + grid, states[np.searchsorted(sampled, grid)])
-        rough = _changes(track) > 1
+        rough = (_changes(track) > 1) | _may_flip(track)
         rough[np.minimum(np.searchsorted(grid, np.setdiff1d(events, edges), "right") - 1, count - 1)] = True
         if not (rough.any() or len(edges)):
             return track
@@ -147,3 +148,12 @@ def _changes(track: Track) -> Array:
     thrust = np.linalg.norm(np.diff(track.thrust, axis=0), axis=1) / _THRUST_STEP
     radius = np.abs(np.diff(np.log(np.abs(track.radius)))) / _RADIUS_STEP
     return np.asarray(np.max([thrust, radius, np.diff(track.states[:, LONGITUDE]) * (32 / TURN)], axis=0))
+
+
+def _may_flip(track: Track) -> Array:
+    """The steps of an even track in which the slope bends enough to come near zero and go back."""
+    if len(track.s) < 3:
+        return np.ones(1, dtype=bool)
+    bend = np.pad(np.linalg.norm(np.diff(track.slope, 2, axis=0), axis=1), 1, mode="edge")
+    size = np.linalg.norm(track.slope, axis=1)
+    return np.asarray(np.maximum(bend[1:], bend[:-1]) > np.minimum(size[1:], size[:-1]))

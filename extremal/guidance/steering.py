@@ -36,8 +36,12 @@ _LONGITUDES, _SHARPNESS = 24, 64
 _ROUNDING = 0.25
 # A share of that rounding, below which the errors are as good as zero.
 _SETTLED = 0.02
+# A rounding that only keeps the corners defined.
+_SHARP = 1e-14
 # No axis has a width below this share of their sum.
 _LEAST_WIDTH = 0.01
+# Where the slope passes through zero, the thrust takes at least about this many radians to flip.
+_FLIP = 2e-4
 # The corners that the throttle and the efficiency have at zero are rounded off over this much.
 _LEVEL_ROUNDING, _EFFICIENCY_ROUNDING = 0.01, 1e-3
 # Keeps a quotient defined where the slope vanishes on the whole orbit.
@@ -126,11 +130,12 @@ class Steering:
     """A law as expressions of an orbit's elements.
 
     `thrust` is in the local axes, as a share of full thrust, and `level` is its length with the corner at
-    zero rounded. `vigour` is |slope| as a share of the most that errors of this size could give.
+    zero rounded. `vigour` bounds the share of V that a delta-v as large as the orbital speed removes.
     Each of `edges` changes sign where the throttle's ramp begins or ends. `kinks` are as in `Ode`.
     """
 
     lyapunov: ca.SX
+    slope: ca.SX
     thrust: ca.SX
     level: ca.SX
     vigour: ca.SX
@@ -160,23 +165,23 @@ def steering(
     push = ca.SX.sym("push", 3)
     gauss = ca.jacobian(orbit.change(push)[:5], push)
     curvatures = sum(term.weight * ca.sum1(ca.jtimes(term.error, slow, gauss) ** 2).T for term in terms)
-    total = ca.sum1(curvatures) + _TINY
-    per_curvature = _response(orbit, left, acceleration) * acceleration / orbit.pace
-    widths = per_curvature * (curvatures + _LEAST_WIDTH * total)
-    thrust = -slope * (square + widths**2) ** -0.5
+    curvatures += _LEAST_WIDTH * ca.sum1(curvatures)
+    widths = _response(orbit, left, acceleration) * acceleration / orbit.pace * curvatures
+    bound = bound_peak(orbit, gradient)
+    blunt = square + _FLIP**2 * bound
+    thrust = -slope * (blunt + widths**2) ** -0.5
     power = ca.sumsqr(thrust)
     level = power * ((power + _LEVEL_ROUNDING**2) / (1 + _LEVEL_ROUNDING**2)) ** -0.5
-    narrowest = (_LEAST_WIDTH * per_curvature * total) ** 2
-    most = 2 * lyapunov * total / orbit.pace**2 + narrowest
-    edges, kinks = column(), column(ca.sqrt((square + narrowest) / most))
+    edges, kinks = column(), column(ca.sqrt(blunt / bound))
 
     if settings.coast:
-        peak = (grid_peak if settings.efficiency == "grid" else bound_peak)(orbit, gradient)
+        peak = grid_peak(orbit, gradient) if settings.efficiency == "grid" else bound
         # Far inside the tolerance the slope is rounding noise, so there it counts as inefficient.
         share = square / peak * (left / (left + (_SETTLED * rounding) ** 2))
         efficiency = ca.sqrt(share + _EFFICIENCY_ROUNDING**2)
         throttle = 1 / (1 + ca.exp(-_STEEPNESS * (efficiency - constants("coast", settings.coast))))
         thrust, level = throttle * thrust, throttle * level
         ends = settings.coast + np.array([-_RAMP, 0, _RAMP])
-        edges, kinks = share - constants("ramp", ends * np.abs(ends)), column(kinks, efficiency)
-    return Steering(lyapunov, thrust, level, ca.sqrt(square / most), edges, kinks)
+        edges = share - constants("ramp", ends * np.abs(ends))
+    vigour = ca.substitute(ca.sqrt(bound / orbit.p) / lyapunov, rounding, _SHARP)
+    return Steering(lyapunov, slope, thrust, level, vigour, edges, kinks)
