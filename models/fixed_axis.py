@@ -25,7 +25,7 @@ _INTERVALS_A_REVOLUTION, _LEAST_INTERVALS = 24, 16
 _CROSS_TRACK_TOLERANCE = 1e-8
 # Departures from the closed form, as shares of the delta-v: for an extremal, and for a collocated path.
 _CLOSED_FORM_LIMIT, _DIRECT_CLOSED_FORM_LIMIT = 1e-8, 1e-4
-# An acceleration that gives less than this share of the delta-v is shown as a coast.
+# A delta-v below this share of the whole, or of the offsets, is that of a coast.
 _IDLE = 1e-9
 # Durations are offered in place of a singular one if they are this many radians clear of it.
 _CLEARANCE = 0.3
@@ -47,7 +47,7 @@ class _Request:
 
     @property
     def cost_scale(self) -> float:
-        """The cost, unless a coast all but hits the target: then a small share of the offsets over the time."""
+        """The cost; or a small share of the offsets over the time, if a coast all but hits the target."""
         return max(self.cost, 1e-3 / max(self.best, 1))
 
 
@@ -88,9 +88,10 @@ def _durations(
     """The cheapest duration, and the range about it in which the solver may move."""
     offset = max(np.abs(intercept.start[[2, 5]]).max(), abs(intercept.target[2])) > _CROSS_TRACK_TOLERANCE / 3
     if shortest < longest and not offset:
-        if found := intercept.cheapest(shortest, longest):
-            return found
-        raise _singular(intercept, longest, units)
+        if not (found := intercept.cheapest(shortest, longest)):
+            raise _singular(intercept, longest, units)
+        free = intercept.cost(np.array(found[:1]))[0] < _IDLE
+        return (found[0], found[0], found[0]) if free else found
     times = np.append([shortest, longest], intercept.cross_track_times(shortest, longest))
     times = times[np.abs(intercept.miss(times)[2]) <= _CROSS_TRACK_TOLERANCE]
     if not len(times):
@@ -147,16 +148,16 @@ def _sketch(request: _Request) -> Sketch:
     forced = (impulse * kick + steady * push).T
     states[:, [0, 1, 3, 4]] += np.hstack([forced, np.gradient(forced, times, axis=0, edge_order=2)])
     parameters = np.tile([impulse, steady, abs(impulse), abs(steady)], (len(times), 1))
-    rows = np.column_stack([states @ hill.TO_OFFSETS.T, parameters, times])
+    rows = np.column_stack([states, parameters, times])
     return Sketch(times, rows, lambda states: states[:, :0])
 
 
-def _replica(request: _Request, offsets: ca.SX, time: ca.SX, steady: ca.SX) -> Replica:
+def _replica(request: _Request, stated: ca.SX, time: ca.SX, steady: ca.SX) -> Replica:
     """Hill's Cartesian equations, with the axis as a state. Misses are shares of the offsets given."""
     intercept = request.intercept
     state, axis = ca.SX.sym("state", 6), ca.SX.sym("axis", 3)
     turning = -ca.cross(ca.DM([0, 0, 1]), axis) * (intercept.axis == "inertial")
-    image = column(ca.DM(hill.TO_CARTESIAN) @ offsets, _axis(intercept.axis, time))
+    image = column(stated, _axis(intercept.axis, time))
     return Replica(
         states=column(state, axis),
         rates=column(hill.cartesian_rates(state, steady * axis), turning),
@@ -166,7 +167,7 @@ def _replica(request: _Request, offsets: ca.SX, time: ca.SX, steady: ca.SX) -> R
     )
 
 
-def _statement(request: _Request, offsets: ca.SX, guess: Sketch) -> Statement:
+def _statement(request: _Request, state: ca.SX, guess: Sketch) -> Statement:
     """The cost |dv| + |u| T has kinks, so bounds on |dv| and |u| are parameters too, and are minimised."""
     intercept, constants = request.intercept, Constants()
     time = Variable(ca.SX.sym("time"), request.best)
@@ -174,30 +175,32 @@ def _statement(request: _Request, offsets: ca.SX, guess: Sketch) -> Statement:
     names = ("impulse", "acceleration", "impulse_size", "acceleration_size")
     parameters = [Variable(ca.SX.sym(name), size) for name, size in zip(names, sizes, strict=True)]
     impulse, steady, impulse_size, steady_size = (parameter.symbol for parameter in parameters)
-    states = hill.offset_variables(offsets, guess.states)
+    states = list(map(Variable, ca.vertsplit(state), np.abs(guess.states[:, :6]).max(axis=0, initial=1.0)))
     scale = constants("scale", [variable.scale for variable in (*states, *parameters)])
     start = constants("start", intercept.start) + column(0, 0, 0, impulse * _axis(intercept.axis, 0.0))
-    miss = (ca.DM(hill.TO_CARTESIAN) @ offsets)[:2] - constants("target", intercept.target[:2])
-    equal = ca.vertsplit(miss / scale[1])
-    below = [(sign * impulse - impulse_size) / scale[6] for sign in (1, -1)]
-    below += [(sign * steady - steady_size) / scale[7] for sign in (1, -1)]
+    equal = ca.vertsplit((state[:2] - constants("target", intercept.target[:2])) / scale[:2])
+    signed, bounds = column(impulse, steady) / scale[6:8], column(impulse_size, steady_size) / scale[8:]
     shortest, longest = ca.vertsplit(constants("duration", request.window))
+    below = []
     if request.window[0] == request.window[1]:
-        equal.append(time.symbol / longest - 1)
+        # The target then fixes both parameters, so their signs are known and a kink would only be degenerate.
+        signs = constants("signs", np.where(guess.states[0, 6:8] < 0, -1, 1))
+        equal += [*ca.vertsplit(signs * signed - bounds), time.symbol / longest - 1]
     else:
-        below += [time.symbol / longest - 1, (shortest - time.symbol) / longest]
+        below = ca.vertsplit(column(signed - bounds, -signed - bounds, time.symbol / longest - 1))
+        below.append((shortest - time.symbol) / longest)
     return Statement(
         time=time,
         states=states,
-        rates=hill.offset_rates(offsets, steady * _axis(intercept.axis, time.symbol)),
+        rates=hill.derived_rates(state, steady * _axis(intercept.axis, time.symbol)),
         controls=[],
-        start=Conditions(ca.vertsplit((offsets - ca.DM(hill.TO_OFFSETS) @ start) / scale[:6])),
+        start=Conditions(ca.vertsplit((state - start) / scale[:6])),
         end=Conditions(equal, below),
         end_cost=impulse_size + steady_size * time.symbol,
         cost_scale=request.cost_scale,
         parameters=parameters,
         constants=constants,
-        replica=_replica(request, offsets, time.symbol, steady),
+        replica=_replica(request, state, time.symbol, steady),
     )
 
 
@@ -221,7 +224,7 @@ def _checks(request: _Request, path: Trajectory) -> list[Check]:
 def _details(request: _Request, path: Trajectory) -> dict[str, Any]:
     intercept, units = request.intercept, request.units
     impulse, steady = _controls(path)
-    final = hill.TO_CARTESIAN @ path.ends().states[1, :6]
+    final = path.ends().states[1, :6]
     details: dict[str, Any] = {
         "axis": intercept.axis,
         "mean_motion": request.reference.mean_motion,
@@ -238,11 +241,10 @@ def _details(request: _Request, path: Trajectory) -> dict[str, Any]:
 
 
 def read_mission(problem: Table) -> Mission:
-    request, offsets = _read_request(problem), hill.offset_symbols()
+    request, state = _read_request(problem), hill.state_symbols()
     units, guess = request.units, _sketch(request)
-    statement = _statement(request, offsets, guess)
+    statement = _statement(request, state, guess)
     time, (impulse, steady) = statement.time.symbol, (p.symbol for p in statement.parameters[:2])
-    state = ca.DM(hill.TO_CARTESIAN) @ offsets
     burning = ca.fabs(steady) * request.best > _IDLE * request.cost_scale
     speed, acceleration = ("m/s", units.speed), ("m/s^2", units.acceleration)
     return Mission(
@@ -259,7 +261,7 @@ def read_mission(problem: Table) -> Mission:
         ),
         units=units,
         states=[
-            *hill.offset_quantities(units),
+            *hill.state_quantities(units),
             *(
                 Quantity(parameter.symbol.name(), *unit)
                 for parameter, unit in zip(statement.parameters, [speed, acceleration] * 2, strict=True)

@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 
 from extremal.models.arrays import Array
 from extremal.models.mission import Quantity, Units
-from extremal.models.statement import Variable
 
-OFFSETS = ("radial_offset", "along_track_offset", "lx", "ly", "xz", "yz")
+_NAMES = ("x", "y", "z", "vx", "vy", "vz")
 TO_OFFSETS: Array = np.array(
     [
         [4.0, 0, 0, 0, 2, 0],
@@ -39,8 +38,18 @@ def offset_rates(offsets: ca.SX, acceleration: ca.SX) -> ca.SX:
     return ca.vertcat(2 * along, -1.5 * dr - 2 * radial, 2 * along - ly, radial + lx, cross - yz, xz)
 
 
+def derived_rates(state: ca.SX, acceleration: ca.SX) -> ca.SX:
+    """The paper's equations, carried over to the Cartesian state.
+
+    Statements use that state because, in a short manoeuvre, the position is a small difference of offsets.
+    """
+    inputs = ca.SX.sym("inputs", 9)
+    rates = ca.DM(TO_CARTESIAN) @ offset_rates(ca.DM(TO_OFFSETS) @ inputs[:6], inputs[6:])
+    return ca.sparsify(ca.evalf(ca.jacobian(rates, inputs))) @ ca.vertcat(state, acceleration)
+
+
 def cartesian_rates(state: ca.SX, acceleration: ca.SX) -> ca.SX:
-    """Hill's equations."""
+    """Hill's equations as the textbooks have them, for the flight check."""
     x, _, z, vx, vy, _ = ca.vertsplit(state)
     return ca.vertcat(state[3:], ca.vertcat(3 * x + 2 * vy, -2 * vx, -z) + acceleration)
 
@@ -77,23 +86,13 @@ def coast(state: Array, time: ArrayLike) -> Array:
     return np.stack(parts, axis=-1)
 
 
-def offset_variables(offsets: ca.SX, path: Array) -> list[Variable]:
-    """The statement's states, scaled to rows of offsets along a likely path.
-
-    All share one scale but the along-track offset, which drift can make far larger than the rest.
-    """
-    usual = float(np.abs(path[:, [0, 2, 3, 4, 5]]).max()) or 1.0
-    # The last term keeps the tolerances on a distant craft's offset above its rounding.
-    along = max(usual, float(np.ptp(path[:, 1])), 1e-3 * float(np.abs(path[:, 1]).max()))
-    return [Variable(symbol, along if i == 1 else usual) for i, symbol in enumerate(ca.vertsplit(offsets))]
+def state_symbols() -> ca.SX:
+    return ca.vertcat(*map(ca.SX.sym, _NAMES))
 
 
-def offset_symbols() -> ca.SX:
-    return ca.vertcat(*map(ca.SX.sym, OFFSETS))
-
-
-def offset_quantities(units: Units) -> list[Quantity]:
-    return [Quantity(name, "m", units.length) for name in OFFSETS]
+def state_quantities(units: Units) -> list[Quantity]:
+    positions = [Quantity(name, "m", units.length) for name in _NAMES[:3]]
+    return positions + [Quantity(name, "m/s", units.speed) for name in _NAMES[3:]]
 
 
 def roots(function: Callable[[Array], Array], grid: Array, rising: bool = False) -> Array:

@@ -55,7 +55,7 @@ def read_reference(problem: Table) -> Reference:
 
 
 def read_state(table: Table, reference: Reference) -> Array:
-    """A Cartesian state with its velocity over the mean motion, so all in lengths. What is omitted is zero."""
+    """A Cartesian state, with its velocity divided by the mean motion. What is omitted is zero."""
     table.allow(*_CARTESIAN_KEYS, *_OFFSET_KEYS)
     if given := next((key for key in _CARTESIAN_KEYS if table.has(key)), None):
         if other := next((key for key in _OFFSET_KEYS if table.has(key)), None):
@@ -83,7 +83,7 @@ def two_body_miss(
 ) -> dict[str, Array] | None:
     """The final state less `target` when the thrust of `legs` is flown under the body's full gravity.
 
-    The paths' first six states are offsets, and their independent variable is the time. The thrust is the
+    The paths' first six states are Cartesian, and their independent variable is the time. The thrust is the
     same in both motions, so it drops out of the equation of their difference, which is integrated as in
     Encke's method. None if there is no body, or if the flight breaks down.
     """
@@ -105,7 +105,7 @@ def two_body_miss(
     for path in legs:
         count = _MISS_SAMPLES_A_REVOLUTION * (2 + int(path.span / TURN))
         times = np.unique(np.append(np.linspace(0, path.span, count), path.switches()))
-        states = path.sample(times).states[:, :6] @ TO_CARTESIAN.T
+        states = path.sample(times).states[:, :6]
         if not np.isfinite(states).all():
             return None
         if path.span > 0:

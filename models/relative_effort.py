@@ -16,7 +16,7 @@ from extremal.models.relative_primer import even_edges, influence, primer_length
 from extremal.models.trajectory import TURN
 
 # The corner of max(0, S) is rounded over these widths in turn. The rough search stops after the first few.
-_ROUNDINGS, _ROUGH_STAGES = 10.0 ** -np.arange(0, 11), 6
+_ROUNDINGS, _ROUGH_STAGES = 10.0 ** -np.arange(0, 11), 5
 _NEWTON_STEPS, _HALVINGS = 40, 40
 # A primer whose length stays this close to 1 throughout leaves the throttle undecided.
 _FLAT = 1e-7
@@ -36,64 +36,86 @@ class Effort(NamedTuple):
     singular: bool = False
 
 
-def _whitened(duration: float, fineness: int) -> tuple[Array, Array, Array, Array]:
-    """Points, weights, the axes in which the Gramian is `duration` times the identity, and M in them."""
-    times, weights = quadrature(np.linspace(0, duration, fineness * len(even_edges(0, duration)) // 2))
-    matrices = influence(times).transpose(0, 2, 1)
-    rows = (matrices * np.sqrt(weights / duration)[:, None, None]).reshape(-1, 6)
-    axes = np.linalg.inv(np.linalg.qr(rows, mode="r"))
-    return times, weights, axes, matrices @ axes
+def _white_axes(duration: float) -> Array:
+    """The axes in which the controllability Gramian is `duration` times the identity."""
+    times, weights = quadrature(even_edges(0, duration))
+    rows = influence(times).transpose(0, 2, 1) * np.sqrt(weights / duration)[:, None, None]
+    return np.linalg.inv(np.linalg.qr(rows.reshape(-1, 6), mode="r"))
 
 
 def least_energy(gain: Array, duration: float) -> Effort:
     """The acceleration is the primer of W^-1 d, with W the controllability Gramian."""
-    times, _, axes, _ = _whitened(duration, 2)
+    axes, times = _white_axes(duration), quadrature(even_edges(0, duration))[0]
     costate = axes @ (gain @ axes) / duration
     return Effort(float(costate @ gain), costate, times, primer_length(costate, times))
 
 
-def least_delta_v(gain: Array, duration: float, acceleration: float, rough: bool = False) -> Effort:
-    """Maximises the bound on a grid by Newton's method, with max(0, S) as (S + sqrt(S^2 + e^2)) / 2."""
-    times, weights, axes, matrices = _whitened(duration, 1 if rough else 4)
-    wanted, shares = gain @ axes / (acceleration * duration), weights / duration
-    if not wanted.any():
-        return Effort(0.0, np.zeros(6), times, 0 * times)
-    point = wanted / np.linalg.norm(wanted)
+def _resolved(costate: Array, duration: float, rounding: float) -> Array:
+    """Panels halved until, within each, |p| - 1 changes by less than its own size plus `rounding`."""
+    edges = even_edges(0, duration)
+    for _ in range(_HALVINGS):
+        points = np.linspace(edges[:-1], edges[1:], 5, axis=1)
+        excess = primer_length(costate, points.ravel()).reshape(points.shape) - 1
+        coarse = np.ptp(excess, axis=1) > np.abs(excess).min(axis=1) + rounding
+        if not coarse.any():
+            break
+        edges = np.union1d(edges, points[coarse, 2])
+    return edges
 
-    def parts(point: Array, rounding: float) -> tuple[float, Array, Array, Array, Array]:
-        """Minus the bound; and at each time the primer's direction and length, the root and the throttle."""
+
+def _rounded_optimum(
+    point: Array, wanted: Array, matrices: Array, shares: Array, rounding: float
+) -> tuple[Array, float, Array]:
+    """Newton's method on the bound, with max(0, S) as (S + sqrt(S^2 + e^2)) / 2.
+
+    Returns the costate, the bound as a share of what full thrust throughout would give, and the throttle.
+    """
+
+    def parts(point: Array) -> tuple[float, Array, Array, Array, Array]:
         vectors = matrices @ point
         length = np.sqrt(np.sum(vectors**2, axis=1) + rounding**2)
         root = np.hypot(length - 1, rounding)
         excess = np.where(length > 1, root + length - 1, rounding**2 / (root + np.abs(length - 1))) / 2
-        return float(shares @ excess - point @ wanted), vectors / length[:, None], length, root, excess / root
+        return float(point @ wanted - shares @ excess), vectors / length[:, None], length, root, excess / root
 
-    for rounding in _ROUNDINGS[: _ROUGH_STAGES if rough else None]:
-        for _ in range(_NEWTON_STEPS):
-            value, directions, length, root, throttle = parts(point, rounding)
-            if value < -1:
-                return Effort(np.inf, axes @ point, times, 0 * times + acceleration)
-            slopes = np.einsum("ti,tij->tj", directions, matrices)
-            gradient, bend = (shares * throttle) @ slopes - wanted, shares * throttle / length
-            hessian = (slopes.T * (shares * rounding**2 / (2 * root**3) - bend)) @ slopes
-            hessian += (matrices.reshape(-1, 6).T * np.repeat(bend, 3)) @ matrices.reshape(-1, 6)
-            step = -np.linalg.lstsq(hessian, gradient, rcond=1e-14)[0]
-            if -(gradient @ step) < 1e-4 * rounding * min(1.0, float(np.linalg.norm(wanted))):
+    rows, enough = matrices.reshape(-1, 6), 1e-4 * rounding * min(1.0, float(np.linalg.norm(wanted)))
+    for _ in range(_NEWTON_STEPS):
+        bound, directions, length, root, throttle = parts(point)
+        slopes = np.einsum("ti,tij->tj", directions, matrices)
+        gradient, bend = wanted - (shares * throttle) @ slopes, shares * throttle / length
+        hessian = (slopes.T * (shares * rounding**2 / (2 * root**3) - bend)) @ slopes
+        step = np.linalg.lstsq(hessian + (rows.T * np.repeat(bend, 3)) @ rows, gradient, rcond=1e-14)[0]
+        if bound > 1 or gradient @ step < enough:
+            break
+        for _ in range(_HALVINGS):
+            if parts(point + step)[0] >= bound + (gradient @ step) / 10:
                 break
-            for _ in range(_HALVINGS):
-                if parts(point + step, rounding)[0] <= value + (gradient @ step) / 10:
-                    break
-                step /= 2
-            point = point + step
-    value, _, length, _, throttle = parts(point, rounding)
-    singular = bool(np.abs(length - 1).max() < _FLAT)
-    return Effort(-value * acceleration * duration, axes @ point, times, acceleration * throttle, singular)
+            step /= 2
+        point = point + step
+    return point, bound, throttle
+
+
+def least_delta_v(gain: Array, duration: float, acceleration: float, rough: bool = False) -> Effort:
+    """Maximises the bound, rounded less and less, on panels that follow the switches."""
+    axes, full = _white_axes(duration), acceleration * duration
+    wanted, times = gain @ axes / full, quadrature(even_edges(0, duration))[0]
+    if not wanted.any():
+        return Effort(0.0, np.zeros(6), times, 0 * times)
+    point = wanted / np.linalg.norm(wanted)
+    for rounding in _ROUNDINGS[: _ROUGH_STAGES if rough else None]:
+        times, weights = quadrature(_resolved(axes @ point, duration, rounding))
+        matrices = influence(times).transpose(0, 2, 1) @ axes
+        point, bound, throttle = _rounded_optimum(point, wanted, matrices, weights / duration, rounding)
+        if bound > 1:
+            return Effort(np.inf, axes @ point, times, 0 * times + acceleration)
+    singular = bool(np.abs(primer_length(axes @ point, times) - 1).max() < _FLAT)
+    return Effort(bound * full, axes @ point, times, acceleration * throttle, singular)
 
 
 def switch_times(costate: Array, duration: float) -> Array:
     """Where the primer's length passes 1."""
-    grid = np.linspace(0, duration, 200 * len(even_edges(0, duration)))
-    return roots(lambda times: primer_length(costate, times) - 1, grid)
+    grid = quadrature(_resolved(costate, duration, _ROUNDINGS[-1]))[0]
+    return roots(lambda times: primer_length(costate, times) - 1, np.concatenate([[0], grid, [duration]]))
 
 
 def delta_v_bound(costate: Array, gain: Array, duration: float, acceleration: float) -> float:

@@ -1,4 +1,4 @@
-"""Relative motion about a circular orbit with freely steered thrust: in one leg, or in-plane and then lateral."""
+"""Relative motion about a circular orbit with freely steered thrust, in one leg or in two stages."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -19,7 +19,7 @@ from extremal.models.relative_effort import delta_v_bound, least_energy
 from extremal.models.relative_plan import Plan, effort_plan, timed_plans
 from extremal.models.relative_primer import flips, steering_rates
 from extremal.models.relative_request import Request, read_request
-from extremal.models.statement import Conditions, Constants, Replica, Statement
+from extremal.models.statement import Conditions, Constants, Replica, Statement, Variable
 from extremal.models.trajectory import TURN, Samples, Trajectory
 
 _INTERVALS_A_REVOLUTION, _LEAST_INTERVALS = 10, 32
@@ -48,7 +48,7 @@ class _Leg:
     def start(self) -> Array:
         if self.before:
             return np.asarray(self.before[-1][1].ends().states[1, :6])
-        return np.asarray(hill.TO_OFFSETS @ self.request.start)
+        return self.request.start
 
     @property
     def craft(self) -> Spacecraft:
@@ -85,39 +85,35 @@ def _engine(leg: _Leg, constants: Constants) -> Engine:
     return replace(engine, acceleration=engine.acceleration * axes, direction=engine.direction * axes)
 
 
-def _replica(leg: _Leg, engine: Engine, offsets: ca.SX, constants: Constants, path: Array) -> Replica:
-    """Hill's Cartesian equations. Misses are shares of the greatest change in position and in velocity."""
-    cartesian = path @ hill.TO_CARTESIAN.T
-    changes = np.ptp(cartesian, axis=0).reshape(2, 3).max(axis=1)
-    # The last term keeps the limit above the rounding of a distant craft's state.
-    sizes = np.repeat(np.maximum(changes, 1e-4 * (np.abs(cartesian).max() or 1.0)), 3)
-    sizes = np.append(sizes, [engine.spent.scale, engine.time.scale])
-    scale, flown = constants("sizes", sizes), ca.SX.sym("flown", 8)
-    state = flown * scale
+def _replica(leg: _Leg, engine: Engine, variables: Sequence[Variable], scale: ca.SX) -> Replica:
+    """Hill's equations and a clock. Each miss is a share of the scale of its state."""
+    request, sizes = leg.request, np.array([variable.scale for variable in variables])
+    flown = ca.SX.sym("flown", 8)
+    state, image = flown * scale, column(*(variable.symbol for variable in variables)) / scale
     push, flow = ca.substitute([engine.acceleration, engine.spent_rate], [engine.spent.symbol], [state[6]])
-    image = column(ca.DM(hill.TO_CARTESIAN) @ offsets, engine.spent.symbol, engine.time.symbol) / scale
 
     def arrival(flown: Array) -> float:
         state = flown * sizes
         if leg.after:
-            miss = hill.coast(leg.request.target, state[7] - leg.arrival) - state[:6]
-            return float(np.abs(miss / sizes[:6])[[0, 1, 3, 4]].max())
-        # An earlier leg's own small miss is carried to the end.
-        usual = np.maximum(sizes[:6], np.abs(leg.request.start - leg.request.target).max() * bool(leg.before))
-        return float(np.abs((state[:6] - leg.request.target) / usual).max())
+            miss = hill.coast(request.target, state[7] - leg.arrival) - state[:6]
+            return float(np.abs(miss * leg.plan.held / sizes[:6]).max())
+        # An earlier leg's small miss is carried to the end, and keeps the scale that it had.
+        earlier = [plan.scales(plan.states(path.ends().states[0, :6])) for plan, path in leg.before]
+        return float(np.abs((state[:6] - request.target) / np.max([sizes[:6], *earlier], axis=0)).max())
 
     rates = column(hill.cartesian_rates(state[:6], push), flow, 1) / scale
     return Replica(flown, rates, image, ca.norm_inf(flown - image), arrival)
 
 
-def _statement(leg: _Leg, engine: Engine, offsets: ca.SX, constants: Constants, path: Array) -> Statement:
-    states = [*hill.offset_variables(offsets, path), engine.spent]
-    scale = constants("scale", [state.scale for state in states])
-    target = constants("target", hill.TO_OFFSETS @ leg.request.target)
+def _statement(leg: _Leg, engine: Engine, state: ca.SX, constants: Constants, sizes: Array) -> Statement:
+    states = [*map(Variable, ca.vertsplit(state), sizes), engine.spent]
+    scale = constants("scale", [variable.scale for variable in (*states, engine.time)])
+    target = constants("target", leg.request.target)
     if leg.before or leg.after:
         # Each stage joins the coast that passes through the target when the last stage ends.
-        target = hill.drift_expression(target, engine.time.symbol - constants("arrival", leg.arrival))
-    held = {"whole": slice(0, 6), "in-plane": slice(0, 4), "lateral": slice(4, 6)}[leg.plan.part]
+        early = engine.time.symbol - constants("arrival", leg.arrival)
+        target = ca.DM(hill.TO_CARTESIAN) @ hill.drift_expression(ca.DM(hill.TO_OFFSETS) @ target, early)
+    held = np.flatnonzero(leg.plan.held).tolist()
     tie_break = None
     if leg.plan.singular:
         assert isinstance(engine.control, Throttled)
@@ -126,20 +122,25 @@ def _statement(leg: _Leg, engine: Engine, offsets: ca.SX, constants: Constants, 
     return Statement(
         time=engine.time,
         states=states,
-        rates=column(hill.offset_rates(offsets, engine.acceleration), engine.spent_rate),
+        rates=column(hill.derived_rates(state, engine.acceleration), engine.spent_rate),
         controls=[engine.control],
         start=Conditions(
-            ca.vertsplit(column(offsets - constants("start", leg.start), engine.spent.symbol) / scale)
+            ca.vertsplit(column(state - constants("start", leg.start), engine.spent.symbol) / scale[:7])
         ),
         end=Conditions(
-            [*ca.vertsplit(((offsets - target) / scale[:6])[held]), *engine.end.equal], engine.end.below
+            [*ca.vertsplit(((state - target) / scale[:6])[held]), *engine.end.equal], engine.end.below
         ),
         end_cost=engine.cost,
         running_cost=tie_break,
         cost_scale=engine.cost_scale,
         constants=constants,
-        replica=_replica(leg, engine, offsets, constants, path),
+        replica=_replica(leg, engine, [*states, engine.time], scale),
     )
+
+
+def _psi(costates: Array, plan: Plan) -> Array:
+    """The costates of the offsets that a leg corrects, from those of its statement."""
+    return np.asarray(costates[..., :6] @ hill.TO_CARTESIAN * plan.mask)
 
 
 def _lower_bound(leg: _Leg, path: Trajectory) -> tuple[float, float] | None:
@@ -158,7 +159,7 @@ def _lower_bound(leg: _Leg, path: Trajectory) -> tuple[float, float] | None:
         return spent, 1 - 1 / (1 + rate * least_energy(gain, path.span).cost)
     if craft.mass is not None:
         return None
-    costates = plan.costate, ends.costates[0, :6], np.zeros(6)
+    costates = plan.costate, _psi(ends.costates[0], plan), np.zeros(6)
     return spent, max(delta_v_bound(psi, gain, path.span, request.thruster.initial) for psi in costates)
 
 
@@ -169,7 +170,7 @@ def _steering(leg: _Leg, path: Trajectory) -> dict[str, Any]:
     fastest = {"alpha": 0.0, "beta": 0.0}
     for plan, part in [*leg.before, (leg.plan, path)]:
         if part.span > 0:
-            times, rates = flips(part.ends().costates[0, :6] * plan.mask, part.span)
+            times, rates = flips(_psi(part.ends().costates[0], plan), part.span)
             count = _RATE_SAMPLES_A_REVOLUTION * math.ceil(part.span / TURN)
             grid = np.union1d(np.linspace(0, part.span, count), np.append(times, part.switches()))
             _, costates, controls = part.sample(grid)
@@ -179,7 +180,7 @@ def _steering(leg: _Leg, path: Trajectory) -> dict[str, Any]:
                 {"time": (begin + time) * units.time, "turn_rate": rate / units.time}
                 for time, rate in zip(times[kept], rates[kept], strict=True)
             ]
-            for name, values in steering_rates(costates[burning, :6] * plan.mask).items():
+            for name, values in steering_rates(_psi(costates[burning], plan)).items():
                 fastest[name] = max(fastest[name], np.abs(values).max(initial=0) / units.time)
         begin += part.span
     return {"flips": found, **{f"greatest_{name}_rate": rate for name, rate in fastest.items()}}
@@ -212,13 +213,13 @@ def _details(leg: _Leg, path: Trajectory) -> dict[str, Any]:
     return details
 
 
-def _view(leg: _Leg, engine: Engine, offsets: ca.SX) -> View:
+def _view(leg: _Leg, engine: Engine, state: ca.SX) -> View:
     units = leg.request.units
     length, angle, per_time = ("", "_rad", "") if units.canonical else ("_m", "_rad", "_rad_s")
-    state, (radial, along, cross) = ca.DM(hill.TO_CARTESIAN) @ offsets, ca.vertsplit(engine.direction)
+    offsets, (radial, along, cross) = ca.DM(hill.TO_OFFSETS) @ state, ca.vertsplit(engine.direction)
 
     def derived(samples: Samples) -> Mapping[str, Array]:
-        rates = steering_rates(samples.costates[:, :6] * leg.plan.mask)
+        rates = steering_rates(_psi(samples.costates, leg.plan))
         return {f"{name}_rate{per_time}": values / units.time for name, values in rates.items()}
 
     return View(
@@ -243,8 +244,8 @@ def _view(leg: _Leg, engine: Engine, offsets: ca.SX) -> View:
 
 
 def _mission(leg: _Leg) -> Mission:
-    request, plan, constants, offsets = leg.request, leg.plan, Constants(), hill.offset_symbols()
-    engine, path = _engine(leg, constants), plan.offsets(leg.start)
+    request, plan, constants, state = leg.request, leg.plan, Constants(), hill.state_symbols()
+    engine, likely = _engine(leg, constants), plan.states(leg.start)
 
     def checks(path: Trajectory) -> list[Check]:
         craft = leg.craft
@@ -261,11 +262,11 @@ def _mission(leg: _Leg) -> Mission:
             return _mission(_Leg(request, leg.after[0], [*leg.before, (plan, path)], leg.after[1:]))
 
     return Mission(
-        statement=_statement(leg, engine, offsets, constants, path),
-        guesses=lambda: [plan.guess(path, engine)],
-        view=_view(leg, engine, offsets),
+        statement=_statement(leg, engine, state, constants, plan.scales(likely)),
+        guesses=lambda: [plan.guess(likely, engine)],
+        view=_view(leg, engine, state),
         units=request.units,
-        states=[*hill.offset_quantities(request.units), engine.spent_quantity],
+        states=[*hill.state_quantities(request.units), engine.spent_quantity],
         cost=engine.cost_quantity,
         least_time=None if plan.least_time is None else plan.least_time * request.units.time,
         checks=checks,

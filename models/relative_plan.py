@@ -1,4 +1,4 @@
-"""The legs of a relative motion as convexity foresees them: their times, their scales and their first guesses."""
+"""The legs of a relative motion as convexity foresees them: their times, scales and first guesses."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from extremal.models.arrays import Array
 from extremal.models.controls import Box, Throttled, Unbounded
 from extremal.models.engine import Engine
-from extremal.models.hill import drift
+from extremal.models.hill import TO_CARTESIAN, TO_OFFSETS, coast, drift
 from extremal.models.relative_effort import switch_times
 from extremal.models.relative_primer import (
     IN_PLANE,
@@ -30,6 +30,8 @@ Part = Literal["whole", "in-plane", "lateral"]
 _LEEWAY = 0.25
 # A stage shorter than this share of the whole is rounding.
 _LEAST_STAGE = 1e-12
+# A smaller scale, as a share of the state itself, would ask the joins to hold to below rounding.
+_LEAST_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +69,19 @@ class Plan:
         return float(self.times[-1])
 
     @property
+    def clock(self) -> Array:
+        """`times`, counted from the leg's own start."""
+        return self.times - self.begin
+
+    @property
     def mask(self) -> Array:
         """1 for each offset that the leg corrects."""
         return {"whole": IN_PLANE + LATERAL, "in-plane": IN_PLANE, "lateral": LATERAL}[self.part]
+
+    @property
+    def held(self) -> Array:
+        """The same for the Cartesian state."""
+        return np.sign(self.mask @ np.abs(TO_OFFSETS))
 
     @property
     def delta_v(self) -> float:
@@ -81,14 +93,28 @@ class Plan:
         vectors = primer(self.costate, self.times)[0]
         return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300))
 
-    def offsets(self, start: Array) -> Array:
-        """The offsets at `times`, from `start` at the first of them."""
+    def states(self, start: Array) -> Array:
+        """The Cartesian states at `times`, from `start` at the first of them."""
         gains = np.einsum("tij,tj->ti", influence(self.times), self._directions * self.sizes[:, None])
         gained = cumulative_trapezoid(gains, self.times, axis=0, initial=0)
-        return drift(drift(start, -self.begin) + gained, self.times)
+        return np.asarray(drift(drift(TO_OFFSETS @ start, -self.begin) + gained, self.times) @ TO_CARTESIAN.T)
 
-    def guess(self, offsets: Array, engine: Engine) -> Tabulated:
-        clock, controls = self.times - self.begin, self._directions
+    def scales(self, states: Array) -> Array:
+        """The sizes of what the thrust does to `states`; for a part that only coasts, of its motion."""
+        span = min(1.0, self.end - self.begin) or 1.0
+        whole, forced = (np.abs(rows).max(axis=0) for rows in (states, states - coast(states[0], self.clock)))
+        changes = np.minimum(np.append(np.ptp(states[:, :3], axis=0), whole[3:]), forced)
+
+        def evened(sizes: Array) -> Array:
+            speed = float(sizes[3:].max()) or 1.0
+            return np.append(np.maximum(sizes[:3], speed * span), [speed] * 3)
+
+        return np.where(
+            self.held, evened(np.maximum(changes, _LEAST_SCALE * whole) * self.held), evened(whole)
+        )
+
+    def guess(self, path: Array, engine: Engine) -> Tabulated:
+        clock, controls = self.clock, self._directions
         spent = cumulative_trapezoid(self.sizes, self.times, initial=0) * (engine.spent.scale / self.delta_v)
         if isinstance(engine.control, Throttled):
             full = self.delta_v / (engine.duty * engine.time.scale)
@@ -97,7 +123,7 @@ class Plan:
             controls = controls * self.sizes[:, None]
         elif isinstance(engine.control, Box):
             controls = controls[:, 2:]
-        states = np.column_stack([offsets, spent, clock, *([0 * clock] if self.singular else [])])
+        states = np.column_stack([path, spent, clock, *([0 * clock] if self.singular else [])])
         return _Guess(clock, states, controls, self.jumps - self.begin)
 
 
@@ -141,6 +167,6 @@ def effort_plan(request: Request) -> Plan:
         np.pad(effort.sizes, 1, mode="edge"),
         switch_times(effort.costate, duration) if switching else np.zeros(0),
         effort.singular,
-        (duration, duration) if request.resting else window,
+        (duration, duration) if request.resting or effort.cost == 0 else window,
         least,
     )

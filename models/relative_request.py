@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from extremal.models.arrays import Array
 from extremal.models.engine import LEAST_MASS_SHARE, Goal, Spacecraft, read_goal, read_spacecraft
-from extremal.models.hill import TO_OFFSETS, drift
+from extremal.models.hill import TO_OFFSETS, drift, roots
 from extremal.models.hill_reference import Reference, read_reference, read_state, span_text
 from extremal.models.inputs.table import InputError, Table
 from extremal.models.mission import Units
 from extremal.models.relative_effort import Effort, cheapest_duration, least_delta_v, least_energy
+from extremal.models.relative_primer import even_edges
 from extremal.models.relative_reach import OutOfReach, Thruster, least_time
 from extremal.models.trajectory import TURN
 
@@ -22,7 +23,7 @@ MOST_REVOLUTIONS = 300
 # The acceleration in the paper's units, whose length is K = 2 a / n^2.
 _ACCELERATION = 0.5
 # Offsets that differ by less than this share of their size differ by the rounding of their conversion.
-_ROUNDING = 1e-14
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +96,11 @@ def read_request(problem: Table) -> Request:
 def out_of_reach(request: Request) -> InputError:
     key = "start" if request.units.canonical else "spacecraft"
     if request.thruster.horizon < TURN * MOST_REVOLUTIONS:
-        cause = f"would use over {1 - LEAST_MASS_SHARE:.1%} of its mass before it arrives; raise isp or aim nearer"
+        cause = f"would use over {1 - LEAST_MASS_SHARE:.1%} of its mass to arrive; raise isp or aim nearer"
     else:
-        cause = f"the manoeuvre takes over {MOST_REVOLUTIONS} revolutions, the limit; raise the thrust or aim nearer"
+        cause = (
+            f"needs over {MOST_REVOLUTIONS} revolutions to arrive, the limit; raise the thrust or aim nearer"
+        )
     return InputError(key, cause)
 
 
@@ -112,6 +115,19 @@ def _effort(request: Request, duration: float, rough: bool = False) -> Effort:
         mean = -math.log1p(-thruster.flow * burn) / (thruster.flow * burn)
         effort = least_delta_v(gain, duration, thruster.initial * mean, rough)
     return effort
+
+
+def _coasting_times(request: Request, shortest: float, longest: float) -> Array:
+    """The times in a range at which a coast meets the target: the zeros among the minima of |aim|."""
+
+    def rise(times: Array) -> Array:
+        gains = (
+            drift(TO_OFFSETS @ request.target, -np.array([times, times + 1e-3])) - TO_OFFSETS @ request.start
+        )
+        return np.asarray(np.sum(gains[0] * (gains[1] - gains[0]), axis=1))
+
+    times = np.append(roots(rise, even_edges(shortest, longest), rising=True), [shortest, longest])
+    return times[~request.aim(times).any(axis=1)]
 
 
 def least_effort(request: Request) -> tuple[float, Effort, float | None]:
@@ -133,7 +149,12 @@ def least_effort(request: Request) -> tuple[float, Effort, float | None]:
     duration = longest
     # Waiting at a target that rests is free, so there the longest duration is as cheap as any.
     if shortest < longest and not request.resting:
-        duration = cheapest_duration(lambda time: _effort(request, time, rough=True).cost, shortest, longest)
+        free = _coasting_times(request, shortest, longest)
+        duration = (
+            float(free[0])
+            if len(free)
+            else cheapest_duration(lambda time: _effort(request, time, rough=True).cost, shortest, longest)
+        )
     effort = _effort(request, duration)
     if math.isinf(effort.cost) and not (request.resting or request.thruster.flow):
         assert least is not None
