@@ -1,6 +1,7 @@
 """States, controls and costates of the direct stage against the indirect, with their difference."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from numpy.typing import NDArray
 
 from extremal.models.arrays import Array
 from extremal.models.controls import Throttled
+from extremal.models.mission import Mission
 from extremal.models.trajectory import Samples
-from extremal.report.drawing import BLUE, GREEN, ORANGE, panels, titled, trace
+from extremal.report.drawing import BLUE, DARK, GREEN, ORANGE, panels, titled, trace
 from extremal.report.scene import Plate, Scene, local_components
 from extremal.sampling import Sample, describe, stage_rows
 from extremal.summary import costates_at_start
@@ -18,6 +20,7 @@ from extremal.summary import costates_at_start
 # Bands through this many whole revolutions look the same as through all, and cost far less.
 _REVOLUTIONS_COMPARED = 200
 _PANELS_A_FIGURE, _MOST_FIGURES = 10, 4
+_NEGLIGIBLE = 1e-12  # of a typical size: what stays below this is zero but for rounding
 _PHASE_STEPS = 4  # each divides the error by about the size of the short-period terms
 
 
@@ -34,6 +37,7 @@ class Series(NamedTuple):
     name: str
     unit: str
     values: Array
+    scale: float = 0.0
 
 
 def _at_phases(scene: Scene, rows: NDArray[np.intp], phase: int) -> Sample:
@@ -48,29 +52,54 @@ def _at_phases(scene: Scene, rows: NDArray[np.intp], phase: int) -> Sample:
     return describe(direct, Samples(*(np.where(beyond, np.nan, values) for values in samples)))
 
 
+def _in_the_same_leg(scene: Scene) -> NDArray[np.bool_]:
+    """Costates jump between legs, and the two stages change legs at slightly different times."""
+    time, stages = scene.sample.time, (scene.rows, stage_rows(scene.result._legs, "direct"))
+    changes = np.array([np.cumsum([rows.figures.duration for rows in stage])[:-1] for stage in stages])
+    margin = _NEGLIGIBLE * abs(time[-1])
+    between = (time[:, None] >= changes.min(axis=0) - margin) & (
+        time[:, None] <= changes.max(axis=0) + margin
+    )
+    return np.asarray(~between.any(axis=1))
+
+
 def _pairing(scene: Scene) -> Pairing:
-    legs, rows, bins = scene.result._legs, np.arange(len(scene.turns)), None
+    legs, phase = scene.result._legs, scene.mission.form.phase
+    both = all(leg.direct and leg.extremal for leg in legs)
+    rows, bins = np.flatnonzero(_in_the_same_leg(scene)) if both else np.arange(len(scene.turns)), None
     if scene.many:
-        rows = rows[np.isin(np.floor(scene.turns), scene.spread(_REVOLUTIONS_COMPARED))]
+        rows = rows[np.isin(np.floor(scene.turns[rows]), scene.spread(_REVOLUTIONS_COMPARED))]
         bins = np.flatnonzero(np.diff(np.floor(scene.turns[rows]), prepend=-1))
-    if not all(leg.direct and leg.extremal for leg in legs):
+    if not both:
         return Pairing(rows, bins, None, False)
-    phase = scene.mission.form.phase
+    # Over many revolutions the stages slip in phase, and at equal times that slip would be all one saw.
     if scene.many and phase is not None and len(legs) == 1:
         return Pairing(rows, bins, _at_phases(scene, rows, phase), True)
-    times = np.clip(scene.sample.time[rows], 0, scene.result.duration)
+    times = np.clip(np.nan_to_num(scene.sample.time[rows]), 0, scene.result.duration)
     return Pairing(rows, bins, scene.result.sample(times, "direct"), False)
+
+
+def _state_scales(mission: Mission) -> Array:
+    """The typical size of each state, in the problem's units. Parameters are constant, and are left out."""
+    pairs = zip(mission.statement.states, mission.states, strict=False)
+    return np.array([abs(state.scale * quantity.factor) for state, quantity in pairs])
 
 
 def _states(scene: Scene, sample: Sample, by_phase: bool) -> list[Series]:
     mission, series = scene.mission, []
-    for index, (name, si, _) in enumerate(mission.states[: len(mission.statement.states)]):
+    for index, scale in enumerate(_state_scales(mission)):
+        name, si, _ = mission.states[index]
         if by_phase and index == mission.form.phase:
             series.append(Series("time", scene.time_unit[0], scene.clock(sample.time)))
         else:
             unit, size = scene.unit(si, scene.sample.state[name])
             series.append(
-                Series(name if scene.own else name.replace("_", " "), unit, sample.state[name] / size)
+                Series(
+                    name if scene.own else name.replace("_", " "),
+                    unit,
+                    sample.state[name] / size,
+                    scale / size,
+                )
             )
     return series
 
@@ -81,8 +110,8 @@ def _controls(scene: Scene, sample: Sample) -> list[Series]:
         return []
     if not scene.own:
         thrust = sample.throttle[:, None] * local_components(sample, scene.mission.view.inertial)
-        names = ("radial", "along-track", "cross-track")
-        return [Series(f"{name} thrust", "share of full", thrust[:, n]) for n, name in enumerate(names)]
+        names = ["radial", "along-track", "cross-track"]
+        return [Series(f"{name} thrust", "share of full", thrust[:, n], 1.0) for n, name in enumerate(names)]
     series: list[Series] = []
     for control in scene.mission.statement.controls:
         names = [symbol.name() for symbol in control.symbols.nonzeros()]
@@ -96,14 +125,16 @@ def _controls(scene: Scene, sample: Sample) -> list[Series]:
 
 def _costates(scene: Scene, sample: Sample) -> list[Series]:
     mission = scene.mission
-    described = costates_at_start(mission, scene.rows[0].path)[: len(mission.statement.states)]
+    described = costates_at_start(mission, scene.rows[0].path)
+    scales = abs(mission.statement.cost_scale * mission.cost.factor) / _state_scales(mission)
     series = [
         Series(
             each["name"] if scene.own else each["name"].replace("_", " "),
             "" if each["unit"] in ("canonical", "1") else each["unit"],
             sample.costate[each["name"]],
+            scale,
         )
-        for each in described
+        for each, scale in zip(described, scales, strict=False)
     ]
     per_time = "" if mission.units.canonical or mission.cost.unit == "s" else f"{mission.cost.unit} per s"
     return [*series, Series("Hamiltonian", per_time, sample.hamiltonian)]
@@ -112,7 +143,7 @@ def _costates(scene: Scene, sample: Sample) -> list[Series]:
 def _figure(scene: Scene, pairing: Pairing, last: Sequence[Series], direct: Sequence[Series]) -> Figure:
     time, bins = scene.clock(scene.sample.time[pairing.rows]), pairing.bins
     figure, grid = panels(len(last), 2 if direct else 1, scene.time_label, height=1.05)
-    for number, (name, unit, values) in enumerate(last):
+    for number, (name, unit, values, _) in enumerate(last):
         axes, values = grid[number, 0], values[pairing.rows]
         axes.set_title(titled(name, unit))
         trace(axes, time, values, bins, color=BLUE, label="indirect")
@@ -120,6 +151,7 @@ def _figure(scene: Scene, pairing: Pairing, last: Sequence[Series], direct: Sequ
             other = direct[number].values
             trace(axes, time, other, bins, color=ORANGE, linestyle=(0, (3, 3)), label="direct")
             grid[number, 1].set_title(titled("direct \u2212 indirect", unit))
+            grid[number, 1].axhline(0, color=DARK, linewidth=0.7)
             trace(grid[number, 1], time, other - values, bins, color=GREEN, linewidth=1.0)
     if direct:
         grid[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0, borderpad=0.2)
@@ -140,12 +172,20 @@ def comparison_plates(scene: Scene) -> Iterator[tuple[str, Plate]]:
     direct = groups(pairing.direct) if pairing.direct else {}
     at = "at the same angle on the orbit, not the same time" if pairing.by_phase else "at the same time"
     caption = f"Collocation (direct) against shooting (indirect), {at}." * bool(direct) + scene.band_note
-    for name, series in groups(scene.sample).items():
+    for name, every in groups(scene.sample).items():
+        zero = [bool(np.all(np.abs(each.values) < _NEGLIGIBLE * each.scale)) for each in every]
+        series, other = (
+            [s for s, z in zip(each, zero, strict=False) if not z] for each in (every, direct.get(name, []))
+        )
         note = " The control maximises the Hamiltonian, which fixes their sign." * (name == "costates")
+        if any(zero):
+            note += (
+                f" Zero throughout, and not drawn: {', '.join(each.name for each in compress(every, zero))}."
+            )
         if len(series) > (most := _PANELS_A_FIGURE * _MOST_FIGURES):
             note += f" Only the first {most} of {len(series)} are drawn."
         for first in range(0, min(len(series), most), _PANELS_A_FIGURE):
             part = slice(first, first + _PANELS_A_FIGURE)
-            figure = _figure(scene, pairing, series[part], direct.get(name, [])[part])
+            figure = _figure(scene, pairing, series[part], other[part])
             key = f"{name}-{first // _PANELS_A_FIGURE + 1}" if first else name
             yield key, Plate(name.title() + ", continued" * bool(first), (caption + note).strip(), figure)

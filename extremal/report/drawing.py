@@ -16,6 +16,7 @@ from extremal.models.arrays import Array
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#b8bec6"
+DARK = "#666666"
 WIDTH = 10.0  # inches
 FARTHEST = 1e100  # the path of a failed solve may run away; beyond this, squares overflow
 _DOTS_AN_INCH = 130
@@ -27,7 +28,7 @@ _STYLE: Any = {
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.edgecolor": "#666666",
+    "axes.edgecolor": DARK,
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,

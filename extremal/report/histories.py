@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colorbar import Colorbar
@@ -13,7 +12,7 @@ from matplotlib.figure import Figure
 
 from extremal.models.arrays import Array
 from extremal.models.elements import cartesian_to_classical
-from extremal.report.drawing import BLUE, GREY, WIDTH, panels
+from extremal.report.drawing import BLUE, DARK, GREY, WIDTH, panels
 from extremal.report.scene import BURNING, Plate, Scene, local_components
 
 Panel = tuple[str, str, Array]  # a name, an SI unit and a value for each row
@@ -142,21 +141,26 @@ def steering_plate(scene: Scene) -> Plate | None:
         )
         return Plate("Steering", f"{caption} Each column is one revolution; grey is coasting.", figure)
     figure, grid = panels(2, 1, scene.time_label)
-    for axes, title, angle in zip(grid.flat, titles, _angles(direction, throttle), strict=True):
-        angle[1:][np.abs(np.diff(angle)) > 270] = np.nan  # no line across the wrap at 180 degrees
+    within, out = _angles(direction, throttle)
+    if np.nanmedian(np.abs(within)) > 90:  # Braking is then one curve about 180 degrees.
+        within %= 360
+    for axes, title, angle in zip(grid.flat, titles, (within, out), strict=True):
+        angle[1:][np.abs(np.diff(angle)) > 270] = np.nan  # no line across the wrap
         scene.draw(axes, title, "", angle)
     grid[0, 0].set_xlim(*np.sort(scene.clock(scene.sample.time[[0, -1]])))
-    return Plate("Steering", f"{caption} A gap is a coast.", figure)
+    return Plate("Steering", caption + " It is not drawn while coasting." * bool(np.isnan(out).any()), figure)
 
 
 def throttle_plate(scene: Scene) -> Plate | None:
     sample, view = scene.sample, scene.mission.view
     switching = [column for column in sample.switching.T if np.isfinite(column).any()]
+    if len(scene.rows) > 1:  # A leg with no bounded control has zeros there.
+        switching = [np.where(column == 0, np.nan, column) for column in switching]
     names = [f"switching function {n}" for n in range(1, len(switching) + 1)]
     names = ["switching function"] if len(names) == 1 else names
     shown: list[Panel] = [] if scene.own else [("throttle", "", sample.throttle)]
     shown += [(name, "", values) for name, values in zip(names, switching, strict=True)]
-    if not shown:
+    if not (shown and scene.mission.statement.controls):
         return None
     title, caption = (
         "Switching" if scene.own else "Throttle",
@@ -178,7 +182,7 @@ def throttle_plate(scene: Scene) -> Plate | None:
     mass = [] if view.mass is None or scene.own else [("mass", "kg", sample.mass)]
     figure = _sheet(scene, [*shown, *mass], 1)
     for axes, (name, _, values) in zip(figure.axes, shown, strict=False):
-        axes.axhline(0, color="#666666", linewidth=0.7)
+        axes.axhline(0, color=DARK, linewidth=0.7)
         if name == "throttle" and not scene.many:
             axes.fill_between(scene.clock(sample.time), values, color=BLUE, alpha=0.15, linewidth=0)
     return Plate(title, caption.strip() + scene.band_note, figure)

@@ -26,6 +26,7 @@ main { max-width: 1040px; margin: 0 auto; padding: 1.5em 1.2em 4em; overflow-wra
 h1 { font-size: 1.7em; line-height: 1.25; margin: 0; }
 h2 { font-size: 1.15em; margin: 1.6em 0 .4em; }
 nav, .note, figcaption { color: #57606a; }
+nav { margin-top: 1em; }
 nav a { margin-right: 1em; color: #0072b2; text-decoration: none; display: inline-block; }
 .beside { display: flex; flex-wrap: wrap; gap: 0 3em; }
 section { max-width: 100%; overflow-x: auto; break-inside: avoid; }
@@ -75,7 +76,7 @@ def _remark(result: Result, drawn: bool) -> str:
         return _note("There is no path to draw.")
     if result.status == "failed":
         return _note("The figures show the best stage reached. It is not a solution.")
-    if result.status == "verified":
+    if result.status == "verified" and not any("global" in check.name for check in result.checks):
         return _note("The checks are first-order conditions: they prove an extremal, not a global optimum.")
     return ""
 

@@ -19,7 +19,7 @@ from extremal.report.drawing import FARTHEST, GREY, RED, WIDTH, titled
 from extremal.report.scene import BURNING, Plate, Scene
 
 _REVOLUTIONS_DRAWN = 30
-_POINTS = 4000  # about this many in all, enough for a smooth curve
+_POINTS = 7000  # about this many in all, enough for a smooth curve
 _THINNEST = 0.25  # no side of the box is shorter than this share of the longest
 _SPECK = 0.02  # a body smaller than this share of the path is marked by a dot
 _TILT = 32.0  # degrees between the line of sight and the normal of the path's plane
@@ -101,7 +101,7 @@ def _spatial(axes: Any, points: Array, radius: float, labels: list[str], to_scal
         axes.set(**{f"{name}lim": (middle - side / 2, middle + side / 2), f"{name}label": label})
         axes.locator_params(axis=name, nbins=max(1, round(5 * share)), min_n_ticks=1)
         getattr(axes, f"{name}axis").set_pane_color((0.975, 0.98, 0.985))
-    axes.set_box_aspect(aspect, zoom=1.0)
+    axes.set_box_aspect(aspect, zoom=1.08 - 0.25 * aspect[2] / aspect.max())
     axes.view_init(*(_view(points) if to_scale else (24, -60)))
 
 
@@ -154,7 +154,7 @@ def path_plate(scene: Scene) -> Plate | None:
 
     figure = Figure(figsize=(WIDTH, 6.2))
     space: Any = figure.add_axes(
-        (0.0, 0.13, 0.6, 0.87), projection="3d", proj_type="ortho", computed_zorder=False
+        (0.0, 0.13, 0.575, 0.87), projection="3d", proj_type="ortho", computed_zorder=False
     )
     space.add_collection(Line3DCollection(pieces, **style), autolim=False)
     for points, mark in marks:

@@ -41,6 +41,8 @@ def cell_text(value: Any) -> str:
     if isinstance(value, list):
         more = f", and {len(value) - _LONGEST_LIST} more" if len(value) > _LONGEST_LIST else ""
         return f"[{', '.join(map(cell_text, value[:_LONGEST_LIST]))}{more}]"
+    if isinstance(value, Mapping):
+        return f"({', '.join(f'{key} {cell_text(item)}' for key, item in value.items())})"
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "-" if value is None else f"{value:.9g}" if isinstance(value, float) else str(value)

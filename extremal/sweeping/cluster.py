@@ -12,7 +12,7 @@ from extremal.models.inputs.table import InputError
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
-_LOCAL_SETTINGS = {
+_LOCAL_SETTINGS: dict[str, Any] = {
     # IPOPT can hold the interpreter for minutes, and the worker is not dead for that.
     "distributed.scheduler.worker-ttl": None,
     "distributed.scheduler.http.routes": [],
@@ -50,7 +50,7 @@ def connected(scheduler: str | None, points: int) -> Iterator[Any]:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             stack.enter_context(_script_hidden())
             address = stack.enter_context(
-                LocalCluster(
+                LocalCluster(  # type: ignore[no-untyped-call]
                     n_workers=min(CPU_COUNT, points),
                     threads_per_worker=1,
                     memory_limit=None,
@@ -62,7 +62,7 @@ def connected(scheduler: str | None, points: int) -> Iterator[Any]:
                 )
             )
         try:
-            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(
                 "scheduler",

@@ -72,9 +72,7 @@ def _cell(name: str, value: Any) -> str:
 
 def _text(rows: Sequence[Mapping[str, Any]], folder: Path) -> str:
     names = list(rows[0])
-    keys = [
-        name for name in names[: names.index("status")] if name.removesuffix("_si") not in set(names) - {name}
-    ]
+    keys = [name for name in names[: names.index("status")] if not name.endswith("_si")]
     figures = [name for name in _SHOWN if name not in keys and any(row.get(name) is not None for row in rows)]
     if not {"delta_v", "delta_v_m_s"} & set(figures) and any(row["cost"] is not None for row in rows):
         figures.append("cost")

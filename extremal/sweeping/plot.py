@@ -59,7 +59,7 @@ def sweep_figure(grid: Grid, done: Mapping[Point, Entry]) -> Figure:
     first, others = grid.axes[0], grid.axes[1:]
     (x, label), quantities, order = _abscissas(first), _quantities(grid, done), np.argsort(first.ranks)
     lines = sorted({point[1:] for point in grid.points}, key=lambda rest: grid.place((0, *rest)))
-    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(lines))) if others else [BLUE]
+    colours: Any = matplotlib.colormaps["viridis"](np.linspace(0.1, 0.75, len(lines))) if others else [BLUE]
     named = set(np.linspace(0, len(lines) - 1, _MOST_NAMED_LINES).round()) if others else set()
     missed = sorted({point[0] for point, entry in done.items() if figures_of(entry)["duration"] is None})
     with styled():

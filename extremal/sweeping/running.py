@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from extremal.files.problem import read_problem
+from extremal.files.problem import Source, read_problem
 from extremal.models.inputs.table import InputError, Table
-from extremal.solving import Source
 from extremal.sweeping import store
 from extremal.sweeping.cluster import connected, require_dask
 from extremal.sweeping.grid import Grid, Point, read_grid

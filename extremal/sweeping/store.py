@@ -74,7 +74,7 @@ def _require_same(folder: Path, identity: Mapping[str, Any]) -> None:
 @contextmanager
 def opened(folder: Path, grid: Grid, method: str) -> Iterator[None]:
     """Hold the folder for this sweep alone. The system drops the lock if the process is killed."""
-    import locket
+    import locket  # type: ignore[import-untyped]
 
     try:
         folder.mkdir(parents=True, exist_ok=True)
