@@ -6,7 +6,7 @@ Each function yields legs as it reaches them, so that whoever listens always hol
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from extremal.transcription.mesh import Mesh
 from extremal.transcription.program import Solver
 
 # From this many revolutions on, an averaged path is close enough to shoot from.
-MANY_REVOLUTIONS = 20
+MANY_REVOLUTIONS = 12
 # Below this many, an averaged path says too little to be the only guess.
 _FEW_REVOLUTIONS = 5
 # Above this many, neighbouring arrival revolutions differ by less than about 1e-6 of the cost.
@@ -43,7 +43,7 @@ _SEED_INTERVALS = 1500
 # The width of a gate's ramp in collocation: a few times the spacing of the nodes.
 _EDGE = 0.3
 # The control smoothing of a second try, when shooting fails from a path that switches.
-_SOFT = 0.3
+_SOFT = 0.15
 # A limit binds if it accounts for this much of the scaled cost.
 _BINDING = 1e-4
 # A margin that takes the limits out of play.
@@ -117,7 +117,7 @@ def _shoot(
             shot = polish(search.flow, seed or direct, watch, steadied, hasty)
         yield Leg(mission, direct, shot.path)
         paths = [shot.path]
-        if steadied and MANY_REVOLUTIONS / 2 < direct.span / TURN < _WALKED_REVOLUTIONS:
+        if steadied and MANY_REVOLUTIONS - 1 < direct.span / TURN < _WALKED_REVOLUTIONS:
             with watch.timing("indirect"):
                 paths = best_revolution(shot, watch)
     except NoLaw:
@@ -175,33 +175,40 @@ def _binding(search: Search, path: Collocated) -> Attempts:
     return (yield from _fly(search, path, cause, limited=True))
 
 
-def _finish(search: Search, path: Collocated) -> Attempts:
+def _seeds(search: Search, path: Collocated) -> Iterator[tuple[Collocated, Collocated, bool]]:
+    """Ever better estimates to shoot from: the direct stage, the estimate, and whether to give up early."""
+    direct, full = search.direct, not isinstance(path, Averaged)
+    yield path, path, full
+    if full and path.form.switches:
+        path = direct.refine(path, _SEED_TOLERANCE, 1, _SEED_INTERVALS)
+    elif full:
+        path = direct.refine(path, _SEED_TOLERANCE, 2, _SEED_INTERVALS)
+        yield path, path, False
+    if path.form.switches:
+        search.watch.say("collocating again with a smoothed control")
+        yield path, direct.again(path, replace(path.smoothing, control=_SOFT)), False
+    if full:
+        path = direct.refine(path, _SEED_TOLERANCE / 30, 2, _SEED_INTERVALS)
+        yield path, path, False
+
+
+def _finish(search: Search, path: Collocated, tries: int = 3) -> Attempts:
     """Take one collocated local optimum as far as it goes; returns whether it gave a sound leg."""
-    direct, averaged, phased = search.direct, isinstance(path, Averaged), path.form.phase is not None
+    averaged, phased = isinstance(path, Averaged), path.form.phase is not None
     steadied = averaged or (phased and path.span > TURN * MANY_REVOLUTIONS)
     try:
-        if not averaged and not search.direct_only and path.pressure <= _BINDING:
-            if (yield from _shoot(search, path, steadied, hasty=True)):
-                return True
-            path = direct.refine(path, _SEED_TOLERANCE, 3, _SEED_INTERVALS)
-        elif not averaged:
-            path = direct.refine(path, _SEED_TOLERANCE, 2, _SEED_INTERVALS)
+        if not averaged and (search.direct_only or path.pressure > _BINDING):
+            path = search.direct.refine(path, _SEED_TOLERANCE, 2, _SEED_INTERVALS)
         if search.direct_only:
             return (yield from _fly(search, path, "", limited=False))
-        if path.pressure > _BINDING:
-            return (yield from _binding(search, path))
-        if not phased and not path.rounding and has_singular_arc(path):
-            cause = "the path has a singular arc, which the shooting stage does not cover"
-            return (yield from _fly(search, path, cause, limited=True))
-        if (yield from _shoot(search, path, steadied)):
-            return True
-        if path.form.switches:
-            search.watch.say("collocating again with a smoothed control")
-            soft = direct.again(path, replace(path.smoothing, control=_SOFT))
-            return (yield from _shoot(search, path, phased, soft))
-        if not averaged:
-            finer = direct.refine(path, _SEED_TOLERANCE / 30, 2, _SEED_INTERVALS)
-            return (yield from _shoot(search, finer, phased and not steadied))
+        for direct, seed, hasty in islice(_seeds(search, path), tries):
+            if direct.pressure > _BINDING:
+                return (yield from _binding(search, direct))
+            if not (hasty or phased or direct.rounding) and has_singular_arc(direct):
+                cause = "the path has a singular arc, which the shooting stage does not cover"
+                return (yield from _fly(search, direct, cause, limited=True))
+            if (yield from _shoot(search, direct, steadied or (phased and not hasty), seed, hasty)):
+                return True
     except NoLaw as failure:
         return (yield from _fly(search, path, str(failure), limited=True))
     except Failure as failure:
@@ -267,7 +274,7 @@ def every_revolution(search: Search, guesses: Iterable[Trajectory], warm: bool =
         if listed and path.pressure > _BINDING:
             yield from _unlimited(search, path)
         if not sound or path.cost - min(doubt, mesh_error(path) / 3) < min(leg.cost for leg in sound):
-            legs: Iterator[Leg] = _finish(search, path)
+            legs: Iterator[Leg] = _finish(search, path, 2 if sound else 3)
         elif listed and path.pressure <= _BINDING:
             legs = _quietly(_shoot(search, path, steadied=False, hasty=True))
         else:
@@ -318,7 +325,9 @@ def _mean_path(search: Search, guess: Trajectory) -> Generator[Leg, None, Averag
 def _unrolled(mean: Averaged) -> list[Trajectory]:
     """The mean path with several sweeps, since each arrival revolution has a local optimum of its own."""
     turns = mean.span / TURN
-    shares = (0, 1, -1, 0.5, -0.5) if turns < MANY_REVOLUTIONS else (0,)
+    shares = (
+        (0,) if turns >= 2 * MANY_REVOLUTIONS else (0, 1, -1) if mean.form.placed else (0, 1, -1, 0.5, -0.5)
+    )
     return [stretched(mean, TURN * share) for share in shares if turns + share > 1]
 
 
@@ -344,9 +353,13 @@ def averaged_first(search: Search, guesses: Iterable[Trajectory], thorough: bool
             or mean.pressure > _BINDING
         ):
             continue
-        more = mission.guesses() if thorough and turns < 2 * _FEW_REVOLUTIONS else ()
+        more = (
+            islice(mission.guesses(), 3) if thorough and turns < MANY_REVOLUTIONS and mean.form.placed else ()
+        )
         if (
-            yield from every_revolution(search, chain(_unrolled(mean), more), warm=turns >= MANY_REVOLUTIONS)
+            yield from every_revolution(
+                search, chain(_unrolled(mean), more), warm=turns >= 2 * MANY_REVOLUTIONS
+            )
         ):
             return True
     return False

@@ -42,6 +42,7 @@ def ends(form: Form, path: Trajectory, limit: float = ENDS_LIMIT) -> Check:
 
 def joins(path: Extremal) -> Check:
     gaps = np.array([course.end for course in path.courses])[:-1] - path.nodes[1:]
+    gaps[:, path.form.size :] *= path.form.costate_weights
     return Check("joins", _worst(np.abs(gaps)), ENDS_LIMIT)
 
 
@@ -110,7 +111,8 @@ def _gradients(form: Form, conditions: Conditions, state: Array) -> tuple[Array,
     every = column(*conditions.equal, *conditions.below)
     active = form.measure(every, state)[0] > -10 * ENDS_LIMIT
     active[: len(conditions.equal)] = True
-    gradients = form.measure(ca.jacobian(every, form.y), state).reshape(-1, form.size)[active] * form.scale
+    gradients = form.measure(ca.jacobian(every, form.y), state).reshape(-1, form.size)[active]
+    gradients *= form.scale * form.costate_weights
     return (gradients / np.maximum(np.linalg.norm(gradients, axis=1, keepdims=True), 1e-300)).T, len(
         conditions.equal
     )
@@ -135,8 +137,9 @@ def transversality(form: Form, path: Trajectory) -> list[Check]:
     Where the cost is the free final time, the sign of H at arrival tells a least time from a greatest.
     """
     (first, last), costates, controls = path.ends()
-    start, end = costates * form.scale
-    pull = form.measure(ca.gradient(form.cost, form.y), last)[0] * form.scale
+    scale = form.scale * form.costate_weights
+    start, end = costates * scale
+    pull = form.measure(ca.gradient(form.cost, form.y), last)[0] * scale
     at_end = _gradients(form, form.end, last)
     left = max(_unexplained(start, *_gradients(form, form.start, first)), _unexplained(-end - pull, *at_end))
     size = max(np.abs(start).max(), np.abs(end).max(), np.abs(pull).max())

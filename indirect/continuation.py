@@ -44,33 +44,29 @@ def _spring(path: Extremal, final_state: np.ndarray) -> Spring:
 
 def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> Shot:
     """Drive one `field` of the smoothing down to `goal`, by geometric steps that adapt to their success."""
-    factor, previous = 0.2, None
+    factor, growth, previous = 0.15, 2.0, None
     for _ in range(_MOST_STAGES):
         value = getattr(shot.path.smoothing, field)
         if value <= goal:
             return shot
         wanted = value * factor
-        wanted = goal if wanted < least or (factor < 0.03 and goal == 0) else wanted
+        wanted = goal if wanted < 1.5 * least or (factor < 0.03 and goal == 0) else wanted
         watch.say(f"shooting with the {field} smoothing at {wanted:.1g}")
         path = replace(shot.path, smoothing=replace(shot.path.smoothing, **{field: wanted}))
         if previous is not None:
-            share = (wanted - value) / (value - getattr(previous.smoothing, field))
-            share = max(share, 0.0) if share < 1 else 0.0
-            nodes, knots = (
-                a + share * (a - b) for a, b in ((path.nodes, previous.nodes), (path.knots, previous.knots))
-            )
-            path = replace(path, nodes=nodes, knots=knots)
+            share = min(2.0, (wanted - value) / (value - getattr(previous.smoothing, field)))
+            nodes, knots = path.nodes - previous.nodes, path.knots - previous.knots
+            path = replace(path, nodes=path.nodes + share * nodes, knots=path.knots + share * knots)
         try:
-            moved = (_persist if factor > 0.3 else shoot)(replace(shot, path=path), watch, _ROUGH, 6)
+            moved = (_persist if factor > 0.5 else shoot)(replace(shot, path=path), watch, _ROUGH, 5)
         except Failure:
-            factor = np.sqrt(max(factor, 0.01))
-            if factor > 0.9:
+            factor, growth = np.sqrt(max(factor, 0.01)), 1.3
+            if factor > 0.85:
                 break
             continue
-        previous, shot, factor = shot.path, moved, max(factor**1.5, 0.02)
-    raise Failure(
-        f"the {field} smoothing could not be brought below {getattr(shot.path.smoothing, field):.1g}"
-    )
+        previous, shot, factor = shot.path, moved, max(factor**growth, 0.02)
+    left = getattr(shot.path.smoothing, field)
+    raise Failure(f"the {field} smoothing could not be brought below {left:.1g}")
 
 
 def _focus(shot: Shot, watch: Watch) -> Shot:
@@ -121,6 +117,15 @@ def _release(shot: Shot, watch: Watch) -> Shot:
     raise Failure("the arrival could not be freed")
 
 
+def _unaided(shot: Shot, watch: Watch) -> Shot | None:
+    """The extremal without the spring, if Newton's method goes straight to one that arrives nearby."""
+    try:
+        free = shoot(replace(shot, spring=None), watch, TOLERANCE, 4 if shot.path.form.switches else 2)
+    except Failure:
+        return None
+    return free if abs(free.path.span - shot.path.span) < 1 else None
+
+
 def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty: bool = False) -> Shot:
     """The extremal of the true problem near `estimate`; `steadied` holds its end by a spring on the way.
 
@@ -137,6 +142,8 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
             _spring(path, estimate.ends().states[1]) if steadied else None,
         )
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
+        if steadied and path.smoothing == SHARP and (free := _unaided(shot, watch)):
+            return free
         try:
             persistent = not hasty and (control or len(smoothings) == 1)
             shot = (_persist if persistent else shoot)(shot, watch, _ROUGH, 10)

@@ -18,7 +18,7 @@ _LEAST_DAMPING = 0.01
 # No scaled unknown moves further than this in one step.
 _LONGEST_STEP = 2.0
 # A residual that rounding keeps from falling is accepted within this multiple of the tolerance.
-_NOISE_ALLOWANCE = 50
+_NOISE_ALLOWANCE = 15
 
 
 class Equations(Protocol):
@@ -85,7 +85,9 @@ def newton(
             trial = _attempt(equations, x + damping * step) if length > 0 else None
             after = np.full_like(step, np.inf) if trial is None else -solve(trial)
             contraction = float(np.linalg.norm(after)) / max(length, 1e-300)
-            if trial is not None and (contraction < 1 - damping / 4 or equations.error(trial) <= tolerance):
+            if trial is not None and (
+                contraction < 1 - damping / 4 or equations.error(trial) <= max(tolerance, error / 10)
+            ):
                 break
             if error < _NOISE_ALLOWANCE * tolerance:
                 return Root(x, steps)

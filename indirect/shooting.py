@@ -10,6 +10,7 @@ import numpy as np
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import LANES, Flow
 from extremal.indirect.newton import levenberg, newton
+from extremal.indirect.skimming import can_skim, skimmed_transitions
 from extremal.models.arrays import Array, column, compiled, evaluate
 from extremal.models.form import Form, Smoothing
 from extremal.models.trajectory import TURN, Trajectory
@@ -17,7 +18,7 @@ from extremal.models.watch import Failure, Watch
 
 ARCS = 2 * LANES
 # The checks ask for 1e-9.
-TOLERANCE = 1e-11
+TOLERANCE = 5e-11
 # When the last arc is at least this long it alone takes up changes of the span. The other knots then keep
 # their phases, and a Jacobian stays good for longer.
 _ROOMY_ARC = 4 * TURN
@@ -25,6 +26,8 @@ _ROOMY_ARC = 4 * TURN
 _NEARLY_ACTIVE = 1e-6
 # A multiplier is uncertain by this many times the tolerance.
 _NOISE = 100
+# Newton's method gets this many cheap Jacobians before it turns to exact ones.
+_SKIMS = 6
 
 
 class Spring(NamedTuple):
@@ -80,8 +83,9 @@ def _boundary(form: Form) -> ca.Function:
 class _Equations:
     """Unknowns: each arc's start, the span, the multipliers. Equations: joins, K = 0, both ends."""
 
-    def __init__(self, shot: Shot, watch: Watch) -> None:
+    def __init__(self, shot: Shot, watch: Watch, skims: int) -> None:
         self.base = path = shot.path
+        self.skims = skims
         self.watch, self.transitions, self.inequalities = watch, shot.transitions, len(shot.active)
         self.boundary = _boundary(path.form)
         self.spring = shot.spring or Spring(np.zeros(path.form.size), np.zeros(path.form.size))
@@ -142,12 +146,20 @@ class _Equations:
         return np.concatenate([joins.ravel(), self._hamiltonian(path)[0], ends])
 
     def error(self, residual: Array) -> float:
-        count = len(self.weights)
-        return float(max(np.abs(residual[:-count]).max(), np.abs(residual[-count:] / self.weights).max()))
+        form, joins = self.base.form, len(self.base.nodes) - 1
+        costates, states = form.costate_weights, np.ones(form.size)
+        weights = [*[states, costates] * joins, [costates.min()], costates, costates, 1 / self.weights]
+        return float(np.abs(residual * np.concatenate(weights)).max())
 
     def jacobian(self, x: Array) -> Array:
         path = self.path(x)
-        self.transitions = path.flow.transitions(path.nodes, np.diff(path.knots), path.constants, self.watch)
+        self.skims -= 1
+        if self.skims >= 0 and can_skim(path):
+            self.transitions = skimmed_transitions(path, self.watch)
+        else:
+            self.transitions = path.flow.transitions(
+                path.nodes, np.diff(path.knots), path.constants, self.watch
+            )
         self.watch.count("jacobians")
         return self.assemble(x, self.transitions)
 
@@ -156,7 +168,15 @@ class _Equations:
         flow, (arcs, size), span = path.flow, path.nodes.shape, path.nodes.size
         courses = path.fly(self.watch)
         ends, sides = np.array([c.end for c in courses]), np.array([c.crossings[-1].sides for c in courses])
-        lengthening = evaluate(flow.slopes, ends, path.constants, sides)[0] * np.diff(self.stretch)[:, None]
+        rates, _, after = evaluate(flow.slopes, ends, path.constants, sides)
+        lengthening = rates * np.diff(self.stretch)[:, None]
+        if path.form.phase is not None:
+            # The phase's costate swings too fast for matrices from nearby to follow, but K is conserved.
+            sides = np.array([c.crossings[0].sides for c in courses])
+            drift = evaluate(flow.slopes, path.nodes, path.constants, sides)[2]
+            drift -= np.einsum("ai,aij->aj", after, transitions)
+            transitions, swinging = transitions.copy(), path.form.size + path.form.phase
+            transitions[:, swinging] += drift / after[:, swinging, None]
         matrix = np.zeros((len(x), len(x)))
         for arc in range(arcs - 1):
             here = slice(arc * size, (arc + 1) * size)
@@ -199,7 +219,7 @@ def shoot(
 ) -> Shot:
     """The extremal near `shot`, within `patience` Jacobians; `cautious` asks for Levenberg-Marquardt."""
     for _ in range(2 * len(shot.active) + 1):
-        equations = _Equations(shot, watch)
+        equations = _Equations(shot, watch, 0 if cautious else _SKIMS)
         if cautious:
             root = levenberg(equations, equations.start, tolerance, patience)
         else:

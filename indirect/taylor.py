@@ -19,8 +19,8 @@ from extremal.models.watch import Failure, Watch
 _STEPS_A_CALL = 2000
 # A sound trajectory needs a few steps a stride, and a few hundred where the thrust flips.
 _STEPS_A_STRIDE = 1000
-# Shorter work than this many strides is not worth a thread.
-_STRIDES_FOR_A_THREAD = 8
+# Less work than this, in strides times equations, is not worth a thread.
+_WORK_FOR_A_THREAD = 2000
 # A Taylor series passes through |x| at 0 as if it were x. The pole of this much times 1/|x| stops it there.
 _KINK_WEIGHT = 1e-9
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -85,7 +85,7 @@ class Taylor(Integrator):
         grids: Sequence[Array] | None = None,
     ) -> list[Course]:
         batches = [range(i, min(i + self._lanes, len(starts))) for i in range(0, len(starts), self._lanes)]
-        long = spans.max() > _STRIDES_FOR_A_THREAD * self.ode.stride
+        long = spans.sum() * self._size > _WORK_FOR_A_THREAD * self.ode.stride
         workers = min(len(batches), os.cpu_count() or 1) if long else 1
         self._cores += [copy.deepcopy(self._cores[0]) for _ in range(workers - len(self._cores))]
 

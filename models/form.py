@@ -20,9 +20,10 @@ from extremal.models.arrays import Array, column, compiled, evaluate
 from extremal.models.controls import Box, ControlSet, Throttled, Unbounded
 from extremal.models.statement import Conditions, Statement, Variable
 
-# A gate's edge is a ramp of this width in its margin, wholly on the open side. For a shadow that is 0.14 s
+# A gate's edge is a ramp of this width in its margin, wholly on the open side. For a shadow that is 1.4 s
 # of a geostationary orbit. A true jump would leave no extremal where the best path grazes the edge.
-SHARP_EDGE = 1e-5
+SHARP_EDGE = 1e-4
+_PHASE_REACH = 100.0
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,22 @@ class Form:
     def switches(self) -> bool:
         """Whether any control has bounds to switch between."""
         return any(isinstance(control, Throttled | Box) for control in self.statement.controls)
+
+    @property
+    def placed(self) -> bool:
+        """Whether the end conditions say at which phase to arrive."""
+        return self.phase is not None and bool(ca.depends_on(column(*self.end.equal), self.y[self.phase]))
+
+    @cached_property
+    def costate_weights(self) -> Array:
+        """What a scaled costate's error counts for. A phase's is the cost of `_PHASE_REACH` radians at most.
+
+        Rounding in a phase of many thousand radians shows directly in its costate.
+        """
+        weights = np.ones(self.size)
+        if self.phase is not None:
+            weights[self.phase] = min(1.0, _PHASE_REACH / self.scale[self.phase])
+        return weights
 
     @cached_property
     def control_scale(self) -> Array:

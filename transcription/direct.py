@@ -164,7 +164,7 @@ class Direct:
         first, last = path.ripple_at(np.array([0.0, 1.0]))[..., : form.size]
         first[:, phase] = last[:, phase] = 0
         count, start, end = len(first) // 2, path.states[0, 0, phase], path.states[-1, -1]
-        if not ca.depends_on(column(*form.end.equal), form.y[phase]):
+        if not form.placed:
             phases = longitudes(256)
             arrival = float(phases[np.argmax(harmonics(phases, count) @ last @ path.costates[-1, -1])])
         nearest = round((end[phase] - arrival) / TURN) + shift

@@ -52,7 +52,7 @@ def _averaging_error(path: Averaged) -> float:
     terms = evaluate(path.form.adjoint, *nodes, path.form.values(path.smoothing))[0].reshape(
         -1, len(path.angles)
     )
-    halving = np.abs(terms[:, ::2].mean(axis=1) - terms.mean(axis=1)).mean() * path.span
+    halving = abs(terms[:, ::2].mean() - terms.mean()) * path.span
     swings = np.abs(path.ripple[..., :size]).sum(axis=2) * np.abs(path.costates[:, 1:])
     return float(abs(path.cost) * TURN / path.span + swings.sum(axis=2).max() + halving)
 

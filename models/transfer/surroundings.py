@@ -14,8 +14,6 @@ from extremal.models.transfer.request import Request
 
 # The Sun's series is fitted to this multiple of the estimated duration, since the true one is not yet known.
 _FIT_MARGIN = 1.5
-# The shadow's edge may be off by the series' error; this much more, in radians, covers the edge's ramp.
-_EDGE_ALLOWANCE = 1e-4
 
 
 class Surroundings:
@@ -79,4 +77,4 @@ class Surroundings:
         apart = np.arccos(np.clip(-np.sum(to_sun * positions, axis=1) / (far * near), -1, 1))
         contact = np.arcsin(BODIES["sun"].radius / far) + np.arcsin(np.minimum(request.body.radius / near, 1))
         wrong = np.maximum((contact - apart) * (opening > 0), (apart - contact - 2 * ramp) * (opening < 1))
-        return Check("shadow", float(wrong.max()), 2 * self._fit.error + _EDGE_ALLOWANCE)
+        return Check("shadow", float(wrong.max()), 2 * self._fit.error)
