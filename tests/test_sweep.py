@@ -8,6 +8,8 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+
 
 import numpy as np
 import psutil
@@ -79,6 +81,7 @@ def test_a_sweep_outlives_a_killed_worker_and_its_own_death(scheduler, tmp_path,
     arguments = command(tmp_path, "--vary", f"thrust={','.join(THRUSTS)}", "--scheduler", scheduler)
     out = tmp_path / "out"
     with Client(scheduler, set_as_default=False) as client:
+        client.wait_for_workers(2)
         pids = client.run(os.getpid)
         process = subprocess.Popen([sys.executable, "-m", "extremal", *arguments], stderr=subprocess.DEVNULL)
         try:
@@ -144,6 +147,25 @@ def test_failed_and_refused_points_are_recorded_and_the_rest_go_on(scheduler, tm
     before = stamps(tmp_path)
     extremal.sweep(PROBLEM, vary, tmp_path, scheduler=scheduler, time_limit=100)
     assert not stamps(tmp_path).items() & before.items()
+
+
+@pytest.mark.slow
+def test_a_point_that_keeps_losing_its_worker_is_recorded_and_retried(scheduler, tmp_path):
+    vary = {"thrust": THRUSTS[:1]}
+    with Client(scheduler, set_as_default=False) as client, ThreadPoolExecutor(1) as pool:
+        client.wait_for_workers(2)
+        rows, killed = pool.submit(extremal.sweep, PROBLEM, vary, tmp_path, scheduler=scheduler), set()
+
+        def kill_the_busy():
+            for worker, tasks in client.processing().items():
+                if tasks and worker not in killed:
+                    killed.add(worker)
+                    psutil.Process(client.run(os.getpid, workers=[worker])[worker]).kill()
+            return rows.done()
+
+        until(kill_the_busy)
+    assert rows.result()[0]["status"] == "failed" and "KilledWorker" in rows.result()[0]["message"]
+    assert extremal.sweep(PROBLEM, vary, tmp_path, scheduler=scheduler)[0]["status"] == "verified"
 
 
 @pytest.mark.slow

@@ -12,6 +12,8 @@ from extremal.models.inputs.table import InputError
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
+# Ctrl-C reaches every process of the terminal. The sweep itself stops its workers, with no traceback.
+_IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _LOCAL_SETTINGS: dict[str, Any] = {
     # IPOPT can hold the interpreter for minutes, and the worker is not dead for that.
     "distributed.scheduler.worker-ttl": None,
@@ -59,6 +61,7 @@ def connected(scheduler: str | None, points: int) -> Iterator[Any]:
                     # Even with no dashboard the scheduler opens a web port, by default always the same one.
                     scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
                     silence_logs=logging.CRITICAL,
+                    preload=[_IGNORE_INTERRUPTS],
                 )
             )
         try:

@@ -108,5 +108,5 @@ def run_sweep(
             False,
         )
     except ConnectionError as error:
-        return f"The scheduler stopped answering: {error}. The finished points are in {folder}.", False
+        return f"Stopped: {error}. The finished points are in {folder}.", False
     return _text(rows, folder), all(row["obtained"] for row in rows)

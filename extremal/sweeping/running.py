@@ -63,7 +63,7 @@ def _worker_count(client: Any) -> int:
             return len(client.nthreads())
     except (OSError, RuntimeError, AttributeError):  # the last if the client closes during the call
         pass
-    raise ConnectionError("the connection was lost; run the sweep again to go on")
+    raise ConnectionError("the scheduler stopped answering; run the sweep again to go on")
 
 
 def _solve_rest(

@@ -88,7 +88,7 @@ def opened(folder: Path, grid: Grid, method: str) -> Iterator[None]:
     except OSError as error:
         raise InputError("out", f"cannot use {folder} as a folder: {error.strerror or error}") from None
     try:
-        if (folder / MANIFEST).exists():
+        if any(folder.glob(f"{POINTS}/[!.]*")):
             _require_same(folder, _identity(grid, method))
         else:
             write_whole(folder / MANIFEST, _json(_identity(grid, method)))
