@@ -10,7 +10,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-
+import casadi as ca
 import numpy as np
 import psutil
 import pytest
@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 
 import extremal
 from extremal.cli import main
-from extremal.files.problem import problem_text
+from extremal.files.problem import problem_text, read_problem
 from extremal.sweeping import cluster as connecting
 from extremal.sweeping import store
 from extremal.sweeping.command import read_vary
@@ -295,6 +295,15 @@ def test_a_users_text_stays_text(tmp_path):
     folders = {(tmp_path / row["folder"].lower()).resolve() for row in rows}
     assert len(folders) == 4 and {folder.parent for folder in folders} == {tmp_path.resolve() / "points"}
     sweep_figure(grid, {}).draw_without_rendering()  # Broken mathtext would raise here.
+
+
+def test_canonical_columns_have_no_unit_endings():
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    own = extremal.Problem(
+        states=[x], rates=[u], controls=extremal.Box(u, -1, 1), start=[1], end=[0], minimize="time"
+    )
+    grid = read_grid(read_problem(own), {"controls[0].upper[0]": [1, 2]})
+    assert list(sweep_row(grid, (0,), None))[:4] == ["controls[0].upper[0]", "status", "obtained", "duration"]
 
 
 def test_the_plot_orders_dates_and_marks_failures():

@@ -20,10 +20,7 @@ def _drawn(scene: Scene) -> dict[str, Plate | None]:
         drawn["path"] = path_plate(scene)
         if scene.mission.view.inertial:
             drawn["elements"] = elements_plate(scene)
-        # A column that is merely a state is drawn among the states.
-        states = tuple(state.name for state in scene.mission.states)
-        if not all(name.startswith(states) for name in scene.mission.view.columns):
-            drawn["variables"] = variables_plate(scene)
+        drawn["variables"] = variables_plate(scene)
         drawn["steering"] = steering_plate(scene)
     drawn["throttle"] = throttle_plate(scene)
     return drawn | dict(comparison_plates(scene))

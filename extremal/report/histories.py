@@ -69,12 +69,12 @@ def elements_plate(scene: Scene) -> Plate:
 
 
 def variables_plate(scene: Scene) -> Plate | None:
-    """The columns that the model adds to trajectory.csv."""
+    """The columns that the model adds to trajectory.csv, unless they are merely its states."""
     shown = []
     for name, values in list(scene.result.table().items())[_USUAL_COLUMNS:]:
         ending = next((ending for ending in _ENDINGS if name.endswith(ending)), "")
         shown.append((name.removesuffix(ending).replace("_", " "), _ENDINGS.get(ending, ""), values))
-    if not shown:
+    if {name for name, _, _ in shown} <= {state.name.replace("_", " ") for state in scene.mission.states}:
         return None
     caption = "The variables of this model, as in the further columns of trajectory.csv." + scene.band_note
     return Plate("The model's variables", caption, _sheet(scene, shown, min(len(shown), 2)))

@@ -83,6 +83,14 @@ class Grid:
         """The last key changes fastest."""
         return list(product(*(range(len(axis.values)) for axis in self.axes)))
 
+    @cached_property
+    def canonical(self) -> bool:
+        """Of the first valid point; a model may be canonical without the problem saying so."""
+        for point in self.points:
+            with suppress(InputError):
+                return mission_of(self.problem_at(point)).units.canonical
+        return False
+
     def values(self, point: Point) -> dict[str, Any]:
         return {axis.key: axis.values[i] for axis, i in zip(self.axes, point, strict=True)}
 

@@ -24,11 +24,13 @@ def figures_of(entry: Entry) -> dict[str, float | None]:
 
 def sweep_row(grid: Grid, point: Point, entry: Entry | None) -> dict[str, Any]:
     entry = entry or _PENDING
-    canonical = str(grid.problem.get("units", "")).strip().lower() == "canonical"
     found = {
         "status": entry.summary["status"],
         "obtained": entry.obtained,
-        **{name + ("" if canonical else _FIGURES.get(name, "")): v for name, v in figures_of(entry).items()},
+        **{
+            name + ("" if grid.canonical else _FIGURES.get(name, "")): v
+            for name, v in figures_of(entry).items()
+        },
         "seconds": entry.summary.get("seconds", {}).get("total"),
         "folder": f"{POINTS}/{point_name(grid, point)}",
         "started_from": entry.started_from,
