@@ -77,7 +77,7 @@ class Result:
         ]
 
     def sample(self, times: ArrayLike, stage: str | None = None) -> Sample:
-        """The solution at one time or several. `stage` is "direct" or "indirect"; by default the last reached."""
+        """The solution at one time or several. `stage` is "direct" or "indirect"; by default the last."""
         return sample_legs(self._legs, times, stage)
 
     def table(self) -> dict[str, Array]:

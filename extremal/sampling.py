@@ -170,7 +170,6 @@ def trajectory_table(legs: Sequence[Leg]) -> tuple[list[str], Array]:
     parts = [rows.measure(rows.expressions) for rows in each]
     for part, begin in zip(parts, _beginnings(each), strict=False):
         part[:, 0] += begin
-        part[:, len(names) :] = mission.view.tidy(part[:, len(names) :])
     derived = [rows.mission.view.derived(rows.samples) for rows in each]
     if derived[0]:
         parts = [np.column_stack([part, *more.values()]) for part, more in zip(parts, derived, strict=True)]

@@ -4,6 +4,7 @@ Each function yields legs as it reaches them, so that whoever listens always hol
 """
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
@@ -12,6 +13,7 @@ import numpy as np
 
 from extremal.indirect.continuation import best_revolution, polish
 from extremal.indirect.flow import Flow
+from extremal.indirect.focus import focus
 from extremal.indirect.law import NoLaw
 from extremal.judge import judged, rejudged
 from extremal.leg import Leg
@@ -108,18 +110,22 @@ Attempts = Generator[Leg, None, bool]
 
 
 def _shoot(
-    search: Search, direct: Collocated, steadied: bool, seed: Collocated | None = None, hasty: bool = False
+    search: Search, direct: Collocated, steadied: bool, seed: Trajectory | None = None, hasty: bool = False
 ) -> Attempts:
     """Polish `direct`, or a `seed` made from it, and check; returns whether that gave a verified leg."""
     mission, watch = search.mission, search.watch
     try:
         with watch.timing("indirect"):
             shot = polish(search.flow, seed or direct, watch, steadied, hasty)
-        yield Leg(mission, direct, shot.path)
+        if not shot.path.smoothing.blur:
+            yield Leg(mission, direct, shot.path)
         paths = [shot.path]
         if steadied and MANY_REVOLUTIONS - 1 < direct.span / TURN < _WALKED_REVOLUTIONS:
             with watch.timing("indirect"):
                 paths = best_revolution(shot, watch)
+        if shot.path.smoothing.blur:
+            with watch.timing("indirect"):
+                paths = [focus(paths[0], watch)]
     except NoLaw:
         raise
     except Failure as failure:
@@ -175,10 +181,12 @@ def _binding(search: Search, path: Collocated) -> Attempts:
     return (yield from _fly(search, path, cause, limited=True))
 
 
-def _seeds(search: Search, path: Collocated) -> Iterator[tuple[Collocated, Collocated, bool]]:
+def _seeds(search: Search, path: Collocated, thorough: bool) -> Iterator[tuple[Collocated, Trajectory, bool]]:
     """Ever better estimates to shoot from: the direct stage, the estimate, and whether to give up early."""
     direct, full = search.direct, not isinstance(path, Averaged)
     yield path, path, full
+    for known in search.mission.seeds():
+        yield path, known, True
     if full and path.form.switches:
         path = direct.refine(path, _SEED_TOLERANCE, 1, _SEED_INTERVALS)
     elif full:
@@ -187,12 +195,12 @@ def _seeds(search: Search, path: Collocated) -> Iterator[tuple[Collocated, Collo
     if path.form.switches:
         search.watch.say("collocating again with a smoothed control")
         yield path, direct.again(path, replace(path.smoothing, control=_SOFT)), False
-    if full:
+    if full and thorough:
         path = direct.refine(path, _SEED_TOLERANCE / 30, 2, _SEED_INTERVALS)
         yield path, path, False
 
 
-def _finish(search: Search, path: Collocated, tries: int = 3) -> Attempts:
+def _finish(search: Search, path: Collocated, thorough: bool = True) -> Attempts:
     """Take one collocated local optimum as far as it goes; returns whether it gave a sound leg."""
     averaged, phased = isinstance(path, Averaged), path.form.phase is not None
     steadied = averaged or (phased and path.span > TURN * MANY_REVOLUTIONS)
@@ -201,7 +209,7 @@ def _finish(search: Search, path: Collocated, tries: int = 3) -> Attempts:
             path = search.direct.refine(path, _SEED_TOLERANCE, 2, _SEED_INTERVALS)
         if search.direct_only:
             return (yield from _fly(search, path, "", limited=False))
-        for direct, seed, hasty in islice(_seeds(search, path), tries):
+        for direct, seed, hasty in _seeds(search, path, thorough):
             if direct.pressure > _BINDING:
                 return (yield from _binding(search, direct))
             if not (hasty or phased or direct.rounding) and has_singular_arc(direct):
@@ -245,6 +253,13 @@ def _coarse(
         direct = replace(direct, patience=_RIVAL_ITERATIONS)
         if _distinct(found, path):
             found.append(path)
+    found.sort(key=lambda path: path.cost)
+    if not warm and found and found[0].rounding:
+        # A first solve gives away much thrust, and more to some paths than to others.
+        for rank, path in enumerate(found[:_MOST_CANDIDATES]):
+            if rank == 0 or path.cost < found[0].cost:
+                with suppress(Failure):
+                    found[rank] = direct.again(path, path.smoothing)
     return sorted(found, key=lambda path: path.cost)
 
 
@@ -274,7 +289,7 @@ def every_revolution(search: Search, guesses: Iterable[Trajectory], warm: bool =
         if listed and path.pressure > _BINDING:
             yield from _unlimited(search, path)
         if not sound or path.cost - min(doubt, mesh_error(path) / 3) < min(leg.cost for leg in sound):
-            legs: Iterator[Leg] = _finish(search, path, 2 if sound else 3)
+            legs: Iterator[Leg] = _finish(search, path, thorough=not sound)
         elif listed and path.pressure <= _BINDING:
             legs = _quietly(_shoot(search, path, steadied=False, hasty=True))
         else:

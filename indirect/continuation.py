@@ -16,7 +16,6 @@ _ROUGH = 1e-7
 # Smoothings to start from, in turn, when the switching problem does not converge at once.
 _FIRST_SMOOTHINGS = (0.0, 0.02, 0.2)
 _LEAST_SMOOTHING = 1e-9
-_LEAST_FOCUS = 0.02
 _MOST_STAGES = 40
 # The cost swings with the arrival phase by about one radian's worth; the spring is this much stiffer.
 _STIFFNESS = 30.0
@@ -67,22 +66,6 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> 
         previous, shot, factor = shot.path, moved, max(factor**growth, 0.02)
     left = getattr(shot.path.smoothing, field)
     raise Failure(f"the {field} smoothing could not be brought below {left:.1g}")
-
-
-def _focus(shot: Shot, watch: Watch) -> Shot:
-    """Take the blur away: at once if that works, or else by steps that adapt to their success."""
-    step = 1.0
-    while blur := shot.path.smoothing.blur:
-        wanted = max(0.0, blur - step)
-        watch.say(f"shooting with the blur at {wanted:.2g}")
-        path = replace(shot.path, smoothing=replace(shot.path.smoothing, blur=wanted))
-        try:
-            shot, step = shoot(replace(shot, path=path), watch, _ROUGH, 6), 2 * step
-        except Failure:
-            step = (blur - wanted) / 3
-            if step < _LEAST_FOCUS:
-                raise Failure(f"the blur could not be brought below {blur:.2g}") from None
-    return shot
 
 
 def _release(shot: Shot, watch: Watch) -> Shot:
@@ -147,10 +130,9 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
         try:
             persistent = not hasty and (control or len(smoothings) == 1)
             shot = (_persist if persistent else shoot)(shot, watch, _ROUGH, 10)
-            shot = _focus(shot, watch)
             shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE)
             shot = _narrow(shot, watch, "control", 0.0, _LEAST_SMOOTHING)
-            assert shot.path.smoothing == SHARP
+            assert replace(shot.path.smoothing, blur=0.0) == SHARP
             return _release(shot, watch)
         except Failure:
             if control == smoothings[-1]:

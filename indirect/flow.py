@@ -19,7 +19,7 @@ _JACOBIAN_TOLERANCE = 1e-9
 # Shooting uses sixteen arcs: one batch for each of two cores.
 LANES = 8
 # A direction's gradient counts as vanishing below this share of its usual length.
-_FLOOR = 1e-7
+_FLOOR = 1e-8
 
 
 class Flow:

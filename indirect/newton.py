@@ -14,6 +14,8 @@ from extremal.models.watch import Failure
 _RANK_CUT = 1e-11
 # A Jacobian is kept, with Broyden's update, while each correction is at most this share of the last.
 _GOOD_CONTRACTION = 0.3
+# Where a singular Jacobian cannot reach the residual, the corrections shrink for ever and mean nothing.
+_MOST_REUSES = 25
 _LEAST_DAMPING = 0.01
 # No scaled unknown moves further than this in one step.
 _LONGEST_STEP = 2.0
@@ -80,6 +82,8 @@ def newton(
         solve = _inverse(jacobian)
         step = -solve(residual)
         length = float(np.linalg.norm(step))
+        if length < 1e-6 * tolerance:
+            raise Failure(f"the Jacobian is singular, with a residual of {error:.1e} left")
         damping = min(damping, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
         while True:
             trial = _attempt(equations, x + damping * step) if length > 0 else None
@@ -98,7 +102,7 @@ def newton(
                 raise Failure(f"Newton's method stalled at a residual of {error:.1e}")
             bend = float(np.linalg.norm(after - (1 - damping) * step))
             damping = float(np.clip(length * damping**2 / (2 * bend + 1e-300), damping / 5, damping / 2))
-        if trial is not None and damping == 1 and contraction < _GOOD_CONTRACTION:
+        if trial is not None and damping == 1 and contraction < _GOOD_CONTRACTION and steps < _MOST_REUSES:
             jacobian = jacobian + np.outer(trial - residual - jacobian @ step, step) / length**2
         else:
             jacobian = None

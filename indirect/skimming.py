@@ -16,7 +16,7 @@ from extremal.models.trajectory import TURN
 from extremal.models.watch import Watch
 
 _PICKS = 5
-# A burn that has just appeared responds sharply, so arcs with one shorter than this, in radians, are not skimmed.
+# A burn that has just appeared responds sharply: an arc with one of fewer radians is not skimmed.
 _SHORT_BURN = 0.25
 
 

@@ -23,6 +23,9 @@ _STEPS_A_STRIDE = 1000
 _WORK_FOR_A_THREAD = 2000
 # A Taylor series passes through |x| at 0 as if it were x. The pole of this much times 1/|x| stops it there.
 _KINK_WEIGHT = 1e-9
+# heyoka's time runs in units of about a stride, and an event is blind for this long after it has occurred.
+# Its own choice can be shorter than a step that changes a large state, or longer than a short burn.
+_COOLDOWN = 3e-10
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     name: getattr(hy, name)
     for name in (
@@ -50,13 +53,14 @@ class Taylor(Integrator):
         self._lanes = lanes
         self._size = ode.state.numel()
         sentinel = [_KINK_WEIGHT * ca.sum1(1 / ode.kinks)] if ode.kinks.numel() else []
-        rates = column(ode.rates, *sentinel)
+        unit = ca.SX.sym("unit")
+        rates = unit * column(ode.rates, *sentinel)
         # What depends on constants alone is worked out beforehand, or each product would be a convolution.
-        inputs = column(ode.constants, ode.sides)
+        inputs = column(ode.constants, unit, ode.sides)
         both, symbols, hoisted = ca.extract_parametric(
             ca.cse(column(rates, ode.events)), inputs, {"extract_trivial": True}
         )
-        self._parameters = compiled("parameters", [ode.constants, ode.sides], [column(*hoisted)])
+        self._parameters = compiled("parameters", [ode.constants, unit, ode.sides], [column(*hoisted)])
         variables = [hy.expression(f"z{i}") for i in range(rates.numel())]
         (expressions,) = translate(
             compiled("system", [ode.state, column(*symbols)], [both]),
@@ -65,7 +69,8 @@ class Taylor(Integrator):
             hy.expression,
         )
         events = [
-            hy.t_event_batch(e, callback=_on_event(i)) for i, e in enumerate(expressions[len(variables) :])
+            hy.t_event_batch(e, callback=_on_event(i), cooldown=_COOLDOWN)
+            for i, e in enumerate(expressions[len(variables) :])
         ]
         core = hy.taylor_adaptive_batch(
             list(zip(variables, expressions, strict=False)),
@@ -114,7 +119,7 @@ class Taylor(Integrator):
         watch: Watch,
         grids: list[Array] | None,
     ) -> list[Course]:
-        size = self._size
+        size, unit = self._size, 2.0 ** np.round(np.log2(max(min(spans.max(), self.ode.stride), 1e-300)))
         crossings = [[Crossing(0.0, tuple(sides))] for sides in self.sides(starts, constants)]
         known: dict[tuple[float, ...], Array] = {}
         state, parameters, time = core.state, core.pars, core.time
@@ -122,7 +127,7 @@ class Taylor(Integrator):
         def adopt(lane: int) -> None:
             sides = crossings[lane][-1].sides
             if sides not in known:
-                known[sides] = evaluate(self._parameters, constants, sides)[0][0]
+                known[sides] = evaluate(self._parameters, constants, [unit], sides)[0][0]
             parameters[:, lane] = known[sides]
 
         def cross(event: int, direction: int, lane: int) -> None:
@@ -131,7 +136,7 @@ class Taylor(Integrator):
                 if self.ode.jumps:
                     state[:size, lane] = self.jump(event, state[:size, lane], constants, before)
                 after = (*before[:event], float(direction > 0), *before[event + 1 :])
-                crossings[lane].append(Crossing(float(time[lane]), after))
+                crossings[lane].append(Crossing(float(unit * time[lane]), after))
                 adopt(lane)
 
         core.cross = cross
@@ -144,10 +149,12 @@ class Taylor(Integrator):
         if not (np.isfinite(starts).all() and np.isfinite(parameters).all()):
             raise Failure("the equations are not finite at the start of an arc")
         most_steps = int(_STEPS_A_STRIDE * (4 + spans.max() / self.ode.stride))
-        samples = [np.zeros((0, size))] * self._lanes if grids is None else _sample(core, grids, most_steps)
+        samples = [np.zeros((0, size))] * self._lanes
+        if grids is not None:
+            samples = _sample(core, [grid / unit for grid in grids], most_steps)
         for _ in range(most_steps // _STEPS_A_CALL):
             watch.check()
-            core.propagate_until(np.maximum(spans, time), max_steps=_STEPS_A_CALL)
+            core.propagate_until(np.maximum(spans / unit, time), max_steps=_STEPS_A_CALL)
             if _arrived(core):
                 ends = state[:size].T.copy()
                 return [Course(ends[i], samples[i][:, :size], crossings[i]) for i in range(self._lanes)]

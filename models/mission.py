@@ -62,8 +62,7 @@ class View:
 
     `delta_v` and `revolutions` count from the start. `columns` follow the twelve usual ones in the CSV file.
     `derived` gives further columns, which need the costates or the rows before them.
-    `inertial` is false if the frame turns. `tidy` revises the table of `columns` where a value depends on the
-    rows before it, as an unwrapped angle does.
+    `inertial` is false if the frame turns.
     """
 
     position: ca.SX
@@ -76,7 +75,6 @@ class View:
     columns: Mapping[str, ca.SX] = field(default_factory=dict)
     inertial: bool = True
     derived: Callable[[Samples], Mapping[str, Array]] = lambda _: {}
-    tidy: Callable[[Array], Array] = lambda rows: rows
 
 
 def _nothing(_: Trajectory) -> dict[str, Any]:
@@ -89,6 +87,7 @@ class Mission:
 
     `guesses` start full collocation, the likeliest first; all are tried and the best outcome is kept.
     `spare_guesses` follow only if none of those gives a result.
+    `seeds` are paths whose costates the model knows, to shoot from if a collocated path will not do.
     `mean_guesses` start averaged collocation, each only if those before it fail.
     `states` describes the statement's states and then its parameters. `cost` does the same for the cost.
     `least_time` is a rough estimate, in the problem's units, given where the duration is fixed.
@@ -106,6 +105,7 @@ class Mission:
     cost: Quantity
     mean_guesses: Callable[[], Iterable[Trajectory]] | None = None
     spare_guesses: Callable[[], Iterable[Trajectory]] = lambda: ()
+    seeds: Callable[[], Iterable[Trajectory]] = lambda: ()
     least_time: float | None = None
     checks: Callable[[Trajectory], Sequence[Check]] = lambda _: ()
     details: Callable[[Trajectory], dict[str, Any]] = _nothing

@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from extremal.models.arrays import Array
-from extremal.models.form import SHARP, Smoothing
+from extremal.models.arrays import Array, evaluate
+from extremal.models.form import SHARP, Form, Smoothing
 
 TURN = 2 * np.pi
 
@@ -85,18 +85,35 @@ class Sketch(Trajectory):
 
 @dataclass(frozen=True, eq=False)
 class Tabulated(Trajectory):
-    """A flight with no costates, known at increasing `knots` (the first is 0) and linear between them."""
+    """A flight with no costates, known at increasing `knots` (the first is 0).
+
+    Between the knots it is linear, but for the states of a flight that obeys `form`, which are cubic.
+    """
 
     knots: Array
     states: Array
     controls: Array
+    form: Form | None = None
 
     @property
     def span(self) -> float:
         return float(self.knots[-1])
 
+    def _bulges(self, form: Form, s: Array) -> Array:
+        """What Hermite's cubic adds to the straight line."""
+        left = np.clip(np.searchsorted(self.knots, s) - 1, 0, len(self.knots) - 2)
+        width = np.diff(self.knots)[left, None]
+        x, chord = (s - self.knots[left])[:, None] / width, self.states[left + 1] - self.states[left]
+        first, last = (
+            width * evaluate(form.motion, self.states[i], self.controls[i], form.values())[0] - chord
+            for i in (left, left + 1)
+        )
+        return np.asarray(x * (1 - x) * ((1 - x) * first - x * last))
+
     def sample(self, s: Array) -> Samples:
         states = interpolate(s, self.knots, self.states)
+        if self.form is not None and self.span > 0 and s is not self.knots:
+            states += self._bulges(self.form, s)
         return Samples(states, np.zeros_like(states), interpolate(s, self.knots, self.controls))
 
 

@@ -61,9 +61,8 @@ class Transcription:
     `stretch_columns` has, for each interval, its length over the guess's. `margin` tightens the path limits, to keep them between the nodes too.
 
     A throttled direction is solved for as the thrust w = throttle * direction, in which the rates are linear
-    and the set is the convex cone |w| <= throttle. The cone's tip is rounded off, so that a thrust of about
-    `rounding` times the mean
-    comes free; IPOPT then needs a third of the iterations that the product form takes.
+    and the set is the convex cone |w| <= throttle. The cone's tip is rounded off, so that about `rounding`
+    times the mean thrust comes free; IPOPT then needs far fewer iterations than with the product.
     """
 
     def __init__(

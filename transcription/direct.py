@@ -26,7 +26,7 @@ _COARSE_LONGITUDES, _LONGITUDES = 16, 32
 # The free thrust in a solve from a rough guess, and in one that only has to seed shooting.
 _COLD_ROUNDING, _ROUNDING = 0.05, 3e-3
 
-_IPOPT: IpoptOptions = {
+USUAL_OPTIONS: IpoptOptions = {
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-6,
@@ -41,7 +41,7 @@ _IPOPT: IpoptOptions = {
     "mumps_pivot_order": 6,
     "mumps_mem_percent": 100,
 }
-_WARM: IpoptOptions = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
+WARM_OPTIONS: IpoptOptions = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
 
 
 class NotConverged(Failure):
@@ -67,7 +67,12 @@ class Direct:
 
     def _run(self, transcription: Transcription, warm: bool) -> tuple[Collocated, Outcome]:
         self.watch.check()
-        options = {**_IPOPT, "max_iter": self.patience, **(_WARM if warm else {}), **self.solver.options}
+        options = {
+            **USUAL_OPTIONS,
+            "max_iter": self.patience,
+            **(WARM_OPTIONS if warm else {}),
+            **self.solver.options,
+        }
         outcome = self.solver.backend(transcription.program, options, self.watch)
         self.watch.count("direct", outcome.iterations)
         path = transcription.read(outcome)

@@ -7,6 +7,7 @@ finished by whoever opens the folder next.
 
 import json
 import os
+import re
 import shutil
 import zipfile
 from collections.abc import Mapping
@@ -36,6 +37,9 @@ SUMMARY, PROBLEM, STAGES, TRAJECTORY, BURNS = (
 EPHEMERIS, REPORT = "trajectory.oem", "report.html"
 # Everything that describes one result, and so must not outlive it.
 _OURS = (SUMMARY, PROBLEM, STAGES, TRAJECTORY, BURNS, EPHEMERIS, REPORT)
+# The report's images, and nothing else in their folder, go with it.
+FIGURES = "figures"
+IMAGES = re.compile(r"(path|elements|variables|steering|throttle|(states|controls|costates)(-\d+)?)\.png")
 _WRITING, _READY, _PREVIOUS = ".writing", ".ready", "previous"
 _LISTING = "files.json"
 
@@ -51,7 +55,7 @@ def require_writable(folder: str | os.PathLike[str]) -> Path:
         raise InputError("out", f"{nearest} is a file; give a folder")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError("out", f"{nearest} is not writable; give another folder")
-    clash = next((name for name in _OURS if (path / name).exists()), None)
+    clash = next((name for name in _OURS if name != REPORT and (path / name).exists()), None)
     if clash and not (path / _READY).exists() and "status" not in _earlier(path):
         raise InputError("out", f"{path} holds a {clash} that is not part of a result; give another folder")
     return path
@@ -75,6 +79,9 @@ def _finish_writing(folder: Path) -> None:
                 (ready / name).replace(folder / name)
             elif name not in written:
                 (folder / name).unlink(missing_ok=True)
+        for file in (folder / FIGURES).glob("*.png"):
+            if IMAGES.fullmatch(file.name):
+                file.unlink()
     shutil.rmtree(ready, ignore_errors=True)
 
 

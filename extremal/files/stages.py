@@ -74,7 +74,7 @@ def _leg(mission: Mission, arrays: Mapping[str, Array]) -> Leg:
         _require(np.all(np.diff(knots) > 0) and np.isfinite(knots).all())
         extremal = Extremal(Flow(form), knots, nodes, scale, SHARP)
     if "flight.states" in arrays:
-        flight = Tabulated(*(arrays[f"flight.{name}"] for name in ("knots", "states", "controls")))
+        flight = Tabulated(arrays["flight.knots"], arrays["flight.states"], arrays["flight.controls"], form)
         _require(flight.states.shape == (len(flight.knots), form.size))
     _require(direct or extremal or flight)
     return Leg(mission, direct, extremal, flight)

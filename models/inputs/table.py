@@ -88,6 +88,10 @@ class Table:
     def has(self, key: str) -> bool:
         return key.lower() in self._data
 
+    def raw(self, key: str) -> object:
+        """The value as the file gives it, or None."""
+        return self._data.get(key.lower())
+
     def allow(self, *keys: str) -> None:
         """Refuse every key but these."""
         known = [key.lower() for key in keys]
