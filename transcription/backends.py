@@ -1,13 +1,30 @@
 """The NLP back ends by name."""
 
-from extremal.models.inputs.table import InputError
-from extremal.transcription import ipopt
-from extremal.transcription.program import IpoptOptions, Solver
+from importlib import import_module
 
-NAMES = ("casadi", "cyipopt", "pyomo")
+from extremal.models.inputs.table import InputError, Table
+from extremal.transcription.options import checked_options
+from extremal.transcription.program import Backend, IpoptOptions, Solver
+
+# Each module has a `Backend` named solve, and is imported only when asked for.
+_MODULES = {"casadi": "ipopt", "cyipopt": "cyipopt_backend", "pyomo": "pyomo_backend"}
+
+
+def require_extra(extra: str) -> None:
+    """Refuse to go on unless the package of that extra, which has the same name, can be imported."""
+    try:
+        import_module(extra)
+    except ImportError as error:
+        raise InputError(
+            "nlp",
+            f'{extra} cannot be imported ({error}); run pip install ".[{extra}]" in the checkout',
+        ) from None
 
 
 def solver_named(name: str, options: IpoptOptions) -> Solver:
-    if name == "casadi":
-        return Solver(ipopt.solve, options)
-    raise InputError("nlp", f"must be one of {', '.join(NAMES)}")
+    """Raises `InputError` if the back end is unknown or not installed, or its IPOPT refuses an option."""
+    name = Table({"nlp": name}).choice("nlp", _MODULES)
+    if name != "casadi":
+        require_extra(name)
+    backend: Backend = import_module(f"extremal.transcription.{_MODULES[name]}").solve
+    return Solver(backend, checked_options(options, backend))
