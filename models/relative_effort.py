@@ -20,20 +20,28 @@ _ROUNDINGS, _ROUGH_STAGES = 10.0 ** -np.arange(0, 11), 5
 _NEWTON_STEPS, _HALVINGS = 40, 40
 # A primer whose length stays this close to 1 throughout leaves the throttle undecided.
 _FLAT = 1e-7
+# Many throttle histories then cost the same. The squared throttle, over its mean, is added to the cost with
+# this weight, which picks the most even. The delta-v rises by about the square of the weight.
+_TIE_BREAK = 1e-4
 _DURATIONS_A_REVOLUTION, _MOST_DURATIONS, _REFINED_DURATIONS = 12, 150, 3
+
+# What thrust can add to the Hamiltonian, with two derivatives, of S = |p| - 1 and a width.
+Gain = Callable[[Array, float], tuple[Array, Array, Array]]
 
 
 class Effort(NamedTuple):
     """`cost` is the delta-v, or the integral of the squared acceleration; infinite if out of reach.
 
-    The acceleration has the sizes `sizes` at `times`, and points along the primer of `costate`.
+    The acceleration has the sizes `sizes` at `times`, and points along the primer of `costate`. Where a tie
+    was broken, `tie_break` weighs the squared throttle, and `bounding` is the costate without it.
     """
 
     cost: float
     costate: Array
     times: Array
     sizes: Array
-    singular: bool = False
+    tie_break: float = 0.0
+    bounding: Array | None = None
 
 
 def _white_axes(duration: float) -> Array:
@@ -63,28 +71,40 @@ def _resolved(costate: Array, duration: float, rounding: float) -> Array:
     return edges
 
 
-def _rounded_optimum(
-    point: Array, wanted: Array, matrices: Array, shares: Array, rounding: float
+def _rounded(excess: Array, width: float) -> tuple[Array, Array, Array]:
+    """max(0, S) as (S + sqrt(S^2 + width^2)) / 2, and its two derivatives."""
+    root = np.hypot(excess, width)
+    value = np.where(excess > 0, root + excess, width**2 / (root + np.abs(excess))) / 2
+    return value, value / root, width**2 / (2 * root**3)
+
+
+def _evened(excess: Array, weight: float) -> tuple[Array, Array, Array]:
+    """The most that throttle * S - weight * throttle^2 can be, and its two derivatives."""
+    throttle = np.clip(excess / (2 * weight), 0, 1)
+    return throttle * (excess - weight * throttle), throttle, ((throttle > 0) & (throttle < 1)) / (2 * weight)
+
+
+def _maximised(
+    point: Array, wanted: Array, matrices: Array, shares: Array, gain: Gain, width: float
 ) -> tuple[Array, float, Array]:
-    """Newton's method on the bound, with max(0, S) as (S + sqrt(S^2 + e^2)) / 2.
+    """Newton's method on the bound, with `gain` in place of max(0, S).
 
     Returns the costate, the bound as a share of what full thrust throughout would give, and the throttle.
     """
 
     def parts(point: Array) -> tuple[float, Array, Array, Array, Array]:
         vectors = matrices @ point
-        length = np.sqrt(np.sum(vectors**2, axis=1) + rounding**2)
-        root = np.hypot(length - 1, rounding)
-        excess = np.where(length > 1, root + length - 1, rounding**2 / (root + np.abs(length - 1))) / 2
-        return float(point @ wanted - shares @ excess), vectors / length[:, None], length, root, excess / root
+        length = np.sqrt(np.sum(vectors**2, axis=1) + 1e-20)
+        value, throttle, rise = gain(length - 1, width)
+        return float(point @ wanted - shares @ value), vectors / length[:, None], length, throttle, rise
 
-    rows, enough = matrices.reshape(-1, 6), 1e-4 * rounding * min(1.0, float(np.linalg.norm(wanted)))
+    rows, enough = matrices.reshape(-1, 6), 1e-5 * width * min(1.0, float(np.linalg.norm(wanted)))
     for _ in range(_NEWTON_STEPS):
-        bound, directions, length, root, throttle = parts(point)
+        bound, directions, length, throttle, rise = parts(point)
         slopes = np.einsum("ti,tij->tj", directions, matrices)
-        gradient, bend = wanted - (shares * throttle) @ slopes, shares * throttle / length
-        hessian = (slopes.T * (shares * rounding**2 / (2 * root**3) - bend)) @ slopes
-        step = np.linalg.lstsq(hessian + (rows.T * np.repeat(bend, 3)) @ rows, gradient, rcond=1e-14)[0]
+        gradient, bend = wanted - (shares * throttle) @ slopes, shares * throttle / np.hypot(length, width)
+        hessian = (slopes.T * (shares * rise - bend)) @ slopes + (rows.T * np.repeat(bend, 3)) @ rows
+        step = np.linalg.lstsq(hessian, gradient, rcond=1e-14)[0]
         if bound > 1 or gradient @ step < enough:
             break
         for _ in range(_HALVINGS):
@@ -101,15 +121,28 @@ def least_delta_v(gain: Array, duration: float, acceleration: float, rough: bool
     wanted, times = gain @ axes / full, quadrature(even_edges(0, duration))[0]
     if not wanted.any():
         return Effort(0.0, np.zeros(6), times, 0 * times)
-    point = wanted / np.linalg.norm(wanted)
-    for rounding in _ROUNDINGS[: _ROUGH_STAGES if rough else None]:
-        times, weights = quadrature(_resolved(axes @ point, duration, rounding))
+
+    def improved(point: Array, edges: Array, form: Gain, width: float) -> tuple[Array, Effort]:
+        times, weights = quadrature(edges)
         matrices = influence(times).transpose(0, 2, 1) @ axes
-        point, bound, throttle = _rounded_optimum(point, wanted, matrices, weights / duration, rounding)
+        point, bound, throttle = _maximised(point, wanted, matrices, weights / duration, form, width)
         if bound > 1:
-            return Effort(np.inf, axes @ point, times, 0 * times + acceleration)
-    singular = bool(np.abs(primer_length(axes @ point, times) - 1).max() < _FLAT)
-    return Effort(bound * full, axes @ point, times, acceleration * throttle, singular)
+            return point, Effort(np.inf, axes @ point, times, 0 * times + acceleration)
+        return point, Effort(bound * full, axes @ point, times, acceleration * throttle)
+
+    point = wanted / np.linalg.norm(wanted)
+    for width in _ROUNDINGS[: _ROUGH_STAGES if rough else None]:
+        point, effort = improved(point, _resolved(axes @ point, duration, width), _rounded, width)
+        if effort.cost == np.inf:
+            return effort
+    if rough or np.abs(primer_length(effort.costate, effort.times) - 1).max() > _FLAT:
+        return effort
+    weight, edges = (
+        _TIE_BREAK * full / effort.cost,
+        np.linspace(0, duration, 4 * len(even_edges(0, duration))),
+    )
+    even = improved(point * (1 + 2 * _TIE_BREAK), edges, _evened, weight)[1]
+    return even._replace(cost=effort.cost, tie_break=weight, bounding=effort.costate)
 
 
 def switch_times(costate: Array, duration: float) -> Array:
@@ -129,15 +162,11 @@ def cheapest_duration(cost: Callable[[float], float], shortest: float, longest: 
     count = min(_MOST_DURATIONS, 5 + int(_DURATIONS_A_REVOLUTION * (longest - shortest) / TURN))
     grid = np.linspace(shortest, longest, count)
     costs = np.array([cost(duration) for duration in grid])
-    if not np.isfinite(costs).any():
-        return longest
-    padded, ceiling = np.pad(costs, 1, constant_values=np.inf), 2 * costs[np.isfinite(costs)].max()
-    dips = np.flatnonzero((costs <= padded[:-2]) & (costs <= padded[2:]) & np.isfinite(costs))
+    padded = np.pad(costs, 1, constant_values=np.inf)
+    dips = np.flatnonzero((costs <= padded[:-2]) & (costs <= padded[2:]))
     found = [(costs.min(), grid[costs.argmin()])]
     for dip in dips[np.argsort(costs[dips])][:_REFINED_DURATIONS]:
         bounds = grid[max(dip - 1, 0)], grid[min(dip + 1, count - 1)]
-        best = optimize.minimize_scalar(
-            lambda t: min(cost(t), ceiling), bounds=bounds, options={"xatol": 1e-4}
-        )
+        best = optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-5})
         found.append((best.fun, best.x))
     return float(min(found)[1])

@@ -14,9 +14,9 @@ from extremal.models.controls import Box, Throttled
 from extremal.models.engine import Engine, Goal, Spacecraft, make_engine
 from extremal.models.hill_reference import two_body_miss
 from extremal.models.inputs.table import Table
-from extremal.models.mission import Check, Mission, View
+from extremal.models.mission import Check, Integral, Mission, View
 from extremal.models.relative_effort import delta_v_bound, least_energy
-from extremal.models.relative_plan import Plan, effort_plan, timed_plans
+from extremal.models.relative_plan import Foreseen, Plan, effort_plan, timed_plans
 from extremal.models.relative_primer import flips, steering_rates
 from extremal.models.relative_request import Request, read_request
 from extremal.models.statement import Conditions, Constants, Replica, Statement, Variable
@@ -25,9 +25,6 @@ from extremal.models.trajectory import TURN, Samples, Trajectory
 _INTERVALS_A_REVOLUTION, _LEAST_INTERVALS = 10, 32
 # How far the cost may lie from its convex bound, as a share of it: for an extremal, and a collocated path.
 _GAP_LIMIT, _DIRECT_GAP_LIMIT = 1e-7, 1e-3
-# Where many throttle histories cost the same, the squared throttle is added to the cost with this weight,
-# which picks the most even. The delta-v then rises by about the square of the weight.
-_TIE_BREAK = 1e-4
 _RATE_SAMPLES_A_REVOLUTION = 400
 
 
@@ -109,15 +106,14 @@ def _statement(leg: _Leg, engine: Engine, state: ca.SX, constants: Constants, si
     states = [*map(Variable, ca.vertsplit(state), sizes), engine.spent]
     scale = constants("scale", [variable.scale for variable in (*states, engine.time)])
     target = constants("target", leg.request.target)
-    if leg.before or leg.after:
-        # Each stage joins the coast that passes through the target when the last stage ends.
+    if leg.plan.staged:
         early = engine.time.symbol - constants("arrival", leg.arrival)
         target = ca.DM(hill.TO_CARTESIAN) @ hill.drift_expression(ca.DM(hill.TO_OFFSETS) @ target, early)
     held = np.flatnonzero(leg.plan.held).tolist()
     tie_break = None
-    if leg.plan.singular:
+    if leg.plan.tie_break:
         assert isinstance(engine.control, Throttled)
-        weight = constants("tie_break", _TIE_BREAK / engine.duty)
+        weight = constants("tie_break", leg.plan.tie_break)
         tie_break = weight * engine.spent_rate * engine.control.throttle
     return Statement(
         time=engine.time,
@@ -159,7 +155,11 @@ def _lower_bound(leg: _Leg, path: Trajectory) -> tuple[float, float] | None:
         return spent, 1 - 1 / (1 + rate * least_energy(gain, path.span).cost)
     if craft.mass is not None:
         return None
-    costates = plan.costate, _psi(ends.costates[0], plan), np.zeros(6)
+    costates = (
+        plan.costate if plan.bounding is None else plan.bounding,
+        _psi(ends.costates[0], plan),
+        np.zeros(6),
+    )
     return spent, max(delta_v_bound(psi, gain, path.span, request.thruster.initial) for psi in costates)
 
 
@@ -199,7 +199,7 @@ def _details(leg: _Leg, path: Trajectory) -> dict[str, Any]:
         details["in_plane_duration"] = spans.get("in-plane", 0.0)
         details["lateral_duration"] = spans.get("lateral", 0.0)
     if request.goal.minimize == "propellant":
-        details["singular"] = leg.plan.singular
+        details["singular"] = leg.plan.tie_break > 0
     if not np.isfinite(np.hstack(path.ends())).all():
         return details
     if known := _lower_bound(leg, path):
@@ -228,7 +228,8 @@ def _view(leg: _Leg, engine: Engine, state: ca.SX) -> View:
         throttle=engine.throttle,
         direction=engine.direction,
         mass=engine.mass,
-        delta_v=engine.delta_v,
+        # Rounding can leave a coast with a delta-v just below zero.
+        delta_v=engine.delta_v if isinstance(engine.delta_v, Integral) else ca.fmax(engine.delta_v, 0),
         revolutions=engine.time.symbol / TURN,
         columns={
             f"radial_offset{length}": offsets[0] * units.length,
@@ -247,6 +248,8 @@ def _mission(leg: _Leg) -> Mission:
     request, plan, constants, state = leg.request, leg.plan, Constants(), hill.state_symbols()
     engine, likely = _engine(leg, constants), plan.states(leg.start)
 
+    foreseen = Foreseen(request, plan, engine, leg.start)
+
     def checks(path: Trajectory) -> list[Check]:
         craft = leg.craft
         found = craft.mass_checks((craft.mass or 0) * (1 - float(path.ends().states[1, 6])))
@@ -263,7 +266,8 @@ def _mission(leg: _Leg) -> Mission:
 
     return Mission(
         statement=_statement(leg, engine, state, constants, plan.scales(likely)),
-        guesses=lambda: [plan.guess(likely, engine)],
+        guesses=lambda: [foreseen],
+        seeds=lambda: [] if request.goal.minimize == "energy" else [foreseen],
         view=_view(leg, engine, state),
         units=request.units,
         states=[*hill.state_quantities(request.units), engine.spent_quantity],

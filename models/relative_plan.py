@@ -1,6 +1,7 @@
 """The legs of a relative motion as convexity foresees them: their times, scales and first guesses."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -15,14 +16,16 @@ from extremal.models.relative_primer import (
     IN_PLANE,
     LATERAL,
     flips,
+    gauss,
     graded_edges,
     influence,
     primer,
+    primer_length,
     quadrature,
 )
 from extremal.models.relative_reach import Arrival, OutOfReach, least_staged_time, least_time
 from extremal.models.relative_request import Request, least_effort, out_of_reach
-from extremal.models.trajectory import Tabulated
+from extremal.models.trajectory import Samples, Trajectory
 
 Part = Literal["whole", "in-plane", "lateral"]
 
@@ -35,20 +38,13 @@ _LEAST_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class _Guess(Tabulated):
-    jumps: Array = field(default_factory=lambda: np.zeros(0))
-
-    def switches(self) -> Array:
-        return self.jumps
-
-
-@dataclass(frozen=True, eq=False)
 class Plan:
     """One leg, which corrects one `part` of the motion. All is in the model's units, and on one clock.
 
     The acceleration has the sizes `sizes` at `times`, and points along the primer of `costate`, which is
-    the costate at time 0. It jumps at the times `jumps`. A `singular` primer has the length 1 throughout.
-    `window` is the range of a duration that is not the cost.
+    the costate at time 0. It jumps at the times `jumps`. `window` is the range of a duration that is
+    not the cost. `tie_break` and `bounding` are those of an `Effort`. A `staged` leg aims at the coast
+    that passes through the target when the last leg ends.
     """
 
     part: Part
@@ -56,9 +52,11 @@ class Plan:
     times: Array
     sizes: Array
     jumps: Array
-    singular: bool = False
+    tie_break: float = 0.0
+    bounding: Array | None = None
     window: tuple[float, float] = (0.0, np.inf)
     least_time: float | None = None
+    staged: bool = False
 
     @property
     def begin(self) -> float:
@@ -88,16 +86,32 @@ class Plan:
         """Never zero, since it serves as a scale."""
         return float(cumulative_trapezoid(self.sizes, self.times, initial=0)[-1]) or 1.0
 
-    @property
-    def _directions(self) -> Array:
-        vectors = primer(self.costate, self.times)[0]
+    def directions(self, times: Array) -> Array:
+        vectors = primer(self.costate, times)[0]
         return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300))
 
-    def states(self, start: Array) -> Array:
-        """The Cartesian states at `times`, from `start` at the first of them."""
-        gains = np.einsum("tij,tj->ti", influence(self.times), self._directions * self.sizes[:, None])
-        gained = cumulative_trapezoid(gains, self.times, axis=0, initial=0)
-        return np.asarray(drift(drift(TO_OFFSETS @ start, -self.begin) + gained, self.times) @ TO_CARTESIAN.T)
+    def _gains(self, low: Array, high: Array) -> Array:
+        """The integral of M U over each panel."""
+        times, weights = (part.ravel() for part in gauss(low, high))
+        pushes = self.directions(times) * (np.interp(times, self.times, self.sizes) * weights)[:, None]
+        return np.asarray(
+            np.einsum("tij,tj->ti", influence(times), pushes).reshape(len(low), -1, 6).sum(axis=1)
+        )
+
+    @cached_property
+    def _gained(self) -> Array:
+        return np.cumsum(self._gains(np.append(self.begin, self.times[:-1]), self.times), axis=0)
+
+    def states(self, start: Array, times: Array | None = None) -> Array:
+        """The Cartesian states at `times`, by default the plan's own, from `start` at its beginning."""
+        gained = self._gained
+        if times is not None:
+            before = np.maximum(np.searchsorted(self.times, times) - 1, 0)
+            gained = gained[before] + self._gains(self.times[before], times)
+        offsets = drift(
+            drift(TO_OFFSETS @ start, -self.begin) + gained, self.times if times is None else times
+        )
+        return np.asarray(offsets @ TO_CARTESIAN.T)
 
     def scales(self, states: Array) -> Array:
         """The sizes of what the thrust does to `states`; for a part that only coasts, of its motion."""
@@ -113,22 +127,77 @@ class Plan:
             self.held, evened(np.maximum(changes, _LEAST_SCALE * whole) * self.held), evened(whole)
         )
 
-    def guess(self, path: Array, engine: Engine) -> Tabulated:
-        clock, controls = self.clock, self._directions
-        spent = cumulative_trapezoid(self.sizes, self.times, initial=0) * (engine.spent.scale / self.delta_v)
-        if isinstance(engine.control, Throttled):
-            full = self.delta_v / (engine.duty * engine.time.scale)
-            controls = np.column_stack([controls, np.minimum(self.sizes / full, 1)])
-        elif isinstance(engine.control, Unbounded):
-            controls = controls * self.sizes[:, None]
-        elif isinstance(engine.control, Box):
+
+@dataclass(frozen=True, eq=False)
+class Foreseen(Trajectory):
+    """A plan as a path of its statement, costates included."""
+
+    request: Request
+    plan: Plan
+    engine: Engine
+    start: Array
+
+    @property
+    def span(self) -> float:
+        return self.plan.end - self.plan.begin
+
+    def switches(self) -> Array:
+        return self.plan.jumps - self.plan.begin
+
+    @cached_property
+    def _spent(self) -> tuple[Array, Array]:
+        """The engine's state at the plan's times, and the share of the leg's first mass that is left."""
+        plan, request = self.plan, self.request
+        delta_v = cumulative_trapezoid(plan.sizes, plan.times, initial=0)
+        if request.craft.mass is None:
+            return delta_v, np.ones_like(delta_v)
+        spent = request.craft.spent(request.goal, (delta_v + 1e-300) * request.units.speed)
+        return spent, 1 - spent
+
+    @cached_property
+    def _multipliers(self) -> tuple[float, Array, float]:
+        """The factor on the plan's costate, the costate of the engine's state, and that of the time.
+
+        They follow from the transversality conditions, and from K = 0 at the end.
+        """
+        plan, thruster, left = self.plan, self.request.thruster, self._spent[1]
+        pushes = plan.sizes * primer_length(plan.costate, plan.times)
+        # For a coast x' = A x, psi . A x is this, with psi and x both taken back to time 0.
+        dr, _, lx, ly, xz, yz = drift(TO_OFFSETS @ plan.states(self.start)[-1], -plan.end)
+        coasting = float(plan.costate @ [0, -1.5 * dr, -ly, lx, -yz, xz])
+        if self.request.goal.minimize == "time":
+            massive = self.request.craft.mass is not None
+            later = cumulative_trapezoid(pushes / left * massive, plan.times, initial=0)
+            factor = 1 / (pushes[-1] + coasting * (not plan.staged) or 1.0)
+            return factor, factor * (later[-1] - later), -factor * (pushes[-1] + coasting)
+        factor = left[-1] * thruster.flow / thruster.initial or 1.0
+        return factor, -left[-1] / left, -factor * (pushes[-1] - plan.sizes[-1] + coasting)
+
+    def sample(self, s: Array) -> Samples:
+        plan, control, times = self.plan, self.engine.control, self.plan.begin + s
+        factor, price, pace = self._multipliers
+        spent, left, price, sizes = (np.interp(s, plan.clock, v) for v in (*self._spent, price, plan.sizes))
+        controls = plan.directions(times)
+        if isinstance(control, Throttled):
+            controls = np.column_stack(
+                [controls, np.minimum(sizes * left / self.request.thruster.initial, 1)]
+            )
+        elif isinstance(control, Unbounded):
+            controls = controls * sizes[:, None]
+        elif isinstance(control, Box):
             controls = controls[:, 2:]
-        states = np.column_stack([path, spent, clock, *([0 * clock] if self.singular else [])])
-        return _Guess(clock, states, controls, self.jumps - self.begin)
+        # Costates move by the inverse transpose of the transition matrix.
+        psi = drift(np.eye(6), -times[:, None]) @ plan.costate
+        states = [plan.states(self.start, times), spent, s]
+        costates = [factor * psi @ TO_OFFSETS, price, 0 * s + pace]
+        if plan.tie_break:
+            states, costates = [*states, 0 * s], [*costates, 0 * s - 1]
+        return Samples(np.column_stack(states), np.column_stack(costates), controls)
 
 
 def _timed(request: Request, part: Part, begin: float, arrival: Arrival) -> Plan:
-    times, jumps = np.full(1, begin), np.zeros(0)
+    times: Array = np.full(1, begin)
+    jumps: Array = np.zeros(0)
     if arrival.time > begin:
         inner = quadrature(graded_edges(arrival.costate, begin, arrival.time))[0]
         times, jumps = (
@@ -151,7 +220,8 @@ def timed_plans(request: Request) -> list[Plan]:
     except OutOfReach:
         raise out_of_reach(request) from None
     plans = [_timed(request, "in-plane", 0.0, first), _timed(request, "lateral", first.time, second)]
-    return [plan for plan in plans if plan.end - plan.begin > _LEAST_STAGE * second.time]
+    plans = [plan for plan in plans if plan.end - plan.begin > _LEAST_STAGE * second.time]
+    return [replace(plan, staged=True) for plan in plans]
 
 
 def effort_plan(request: Request) -> Plan:
@@ -159,14 +229,15 @@ def effort_plan(request: Request) -> Plan:
     duration, effort, least = least_effort(request)
     shortest, longest = request.durations
     window = max(shortest, duration - _LEEWAY), min(longest, duration + _LEEWAY)
-    switching = request.goal.minimize == "propellant" and not effort.singular
+    switching = request.goal.minimize == "propellant" and not effort.tie_break
     return Plan(
         "whole",
         effort.costate,
         np.concatenate([[0], effort.times, [duration]]),
         np.pad(effort.sizes, 1, mode="edge"),
         switch_times(effort.costate, duration) if switching else np.zeros(0),
-        effort.singular,
+        effort.tie_break,
+        effort.bounding,
         (duration, duration) if request.resting or effort.cost == 0 else window,
         least,
     )

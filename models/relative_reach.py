@@ -140,6 +140,14 @@ def best_costate(thruster: Thruster, gain: Array, begin: float, end: float, near
     return np.asarray(axes @ found.x * size)
 
 
+def rules_out(thruster: Thruster, gain: Array, time: float) -> bool:
+    """Whether some costate proves that `gain` cannot be had in `time`."""
+    if time >= thruster.horizon or not gain.any():
+        return False
+    costate = best_costate(thruster, gain, 0, time, gain)
+    return bool(costate @ gain > _Support(thruster, costate, time)(np.array([time]))[0])
+
+
 def _first_zero(excess: Callable[[float], Aim], begin: float, stride: float, horizon: float) -> float:
     """The first time from `begin` at which a function is not positive. `excess(end)` holds up to `end`."""
     while begin < horizon:
@@ -192,7 +200,8 @@ def least_staged_time(thruster: Thruster, aim: Aim) -> tuple[Arrival, Arrival]:
     An in-plane costate bounds the first stage from below, and a lateral one then rules out the time left.
     """
     time, gain = 0.0, aim(np.zeros(1))[0]
-    first, lateral = Arrival(0.0, np.zeros(6)), np.zeros(6)
+    first = Arrival(0.0, np.zeros(6))
+    lateral: Array = np.zeros(6)
     for _ in range(_MOST_STEPS):
         first = least_time(thruster, lambda t, d=gain * IN_PLANE: np.tile(d, (len(t), 1)), first.costate)  # type: ignore[misc]
         if first.time < time and gain[4:].any():

@@ -15,7 +15,7 @@ from extremal.models.inputs.table import InputError, Table
 from extremal.models.mission import Units
 from extremal.models.relative_effort import Effort, cheapest_duration, least_delta_v, least_energy
 from extremal.models.relative_primer import even_edges
-from extremal.models.relative_reach import OutOfReach, Thruster, least_time
+from extremal.models.relative_reach import OutOfReach, Thruster, least_time, rules_out
 from extremal.models.trajectory import TURN
 
 # Every revolution is collocated. Long before this, the linear model has stopped describing a real orbit.
@@ -117,6 +117,18 @@ def _effort(request: Request, duration: float, rough: bool = False) -> Effort:
     return effort
 
 
+def _rough_cost(request: Request, duration: float) -> float:
+    """A duration out of reach costs more than any other, and less the nearer it comes to being reached.
+
+    That leads a search into a window of feasible durations narrower than its grid.
+    """
+    cost = _effort(request, duration, rough=True).cost
+    if math.isfinite(cost):
+        return cost
+    mean_square = least_energy(request.aim(duration), duration).cost / duration
+    return request.durations[1] * (1 + math.sqrt(mean_square)) / LEAST_MASS_SHARE
+
+
 def _coasting_times(request: Request, shortest: float, longest: float) -> Array:
     """The times in a range at which a coast meets the target: the zeros among the minima of |aim|."""
 
@@ -153,14 +165,16 @@ def least_effort(request: Request) -> tuple[float, Effort, float | None]:
         duration = (
             float(free[0])
             if len(free)
-            else cheapest_duration(lambda time: _effort(request, time, rough=True).cost, shortest, longest)
+            else cheapest_duration(lambda time: _rough_cost(request, time), shortest, longest)
         )
-    effort = _effort(request, duration)
-    if math.isinf(effort.cost) and not (request.resting or request.thruster.flow):
-        assert least is not None
+    if (
+        least is not None
+        and not request.resting
+        and rules_out(request.thruster, request.aim(duration), duration)
+    ):
         raise InputError(
             "duration",
             f"the target cannot be reached at that time, though it can at {span_text(least, request.units)}: "
             "a craft does not stay there without thrust. Give another duration, or a wider range",
         )
-    return duration, effort, least
+    return duration, _effort(request, duration), least

@@ -95,8 +95,8 @@ def _steering(joint: dict[int, Result]) -> Comparison:
         "Steering under joint control, with rates in mean motions",
         rows,
         [
-            "A flip is a turn of the thrust faster than ten mean motions; the paper reads its own off its plots.",
-            "In case 1 alpha swings while the thrust is nearly cross-track, so the craft itself turns little.",
+            "A flip is a turn of the thrust faster than ten mean motions; the paper judges by its plots.",
+            "In case 1 alpha swings while the thrust is nearly cross-track, so the craft turns little.",
             "In case 2 the thrust flips between the two cross-track directions; alpha stays smooth.",
         ],
     )
