@@ -27,7 +27,7 @@ from extremal.models.transfer.mission import transfer_mission
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request, read_floor
 
 # Shooting follows every turn of the body, so its time grows in proportion to their number.
-MOST_SPINS = 10_000
+MOST_SPINS = 5_000
 # A mesh can follow this many turns of the body, with so many intervals for each.
 _FEW_SPINS, _INTERVALS_A_SPIN = 5, 5
 # The field's mean is a fair first model if the body turns this many times faster than the craft circles it.
@@ -53,7 +53,7 @@ def _loose_state(table: Table, body: Body) -> tuple[Array, Array] | None:
 
 
 def _stand_in(mu: float, position: Array, velocity: Array, towards: Array) -> Array:
-    """A circular velocity at `position`, to base estimates on: along the motion, or else towards the target."""
+    """A circular velocity at `position` for the estimates: along the motion, or else towards the target."""
     radial = position / np.linalg.norm(position)
     sideways = (
         vector - radial * (radial @ vector)
@@ -71,10 +71,10 @@ def _read_course(problem: Table, body: Body) -> Course:
     target = read_target(end, body) if last is None else Target(position=tuple(last[0].tolist()))
     position, velocity = first or read_start(start, body)
     places = [("the start", float(np.linalg.norm(position)))]
-    if target.a is not None and target.e is not None:
-        places.append(("the whole target orbit", target.a * (1 + target.e)))
     if end.has("position"):
         places.append(("the target", float(np.linalg.norm(end.vector("position", "length")))))
+    elif target.a is not None and target.e is not None:
+        places.append(("the whole target orbit", target.a * (1 + target.e)))
     if first:
         towards = end.vector("position", "length") / places[-1][1] if end.has("position") else np.zeros(3)
         velocity = _stand_in(body.mu, position, velocity, towards)
@@ -127,16 +127,14 @@ def _obstacle(starts: Starts, duration: float, spins: float) -> str | None:
         f"about {starts.turns:,.0f} revolutions and {spins:,.0f} turns of the body, and the limit is "
         f"{MOST_SPINS:,} turns"
     )
+    longest = duration * MOST_SPINS / spins
     if request.goal.duration:
-        return f"a flight of {lasting(duration)} makes {length}; allow at most {lasting(duration * MOST_SPINS / spins)}"
-    if (
-        request.revolutions is not None
-        and starts.least_time * request.units.time < duration * MOST_SPINS / spins
-    ):
+        return f"a flight of {lasting(duration)} makes {length}; allow at most {lasting(longest)}"
+    if request.revolutions is not None and starts.least_time * request.units.time < longest:
         return f"the flight makes {length}; ask for fewer revolutions"
     delta_v = float(starts.routes[0].delta_v[-1]) * request.units.speed
     quick = starts.turns if request.revolutions is None else 0.0
-    once = f", and about {thrust(quick)} would do it in one revolution" if quick > 1 else ""
+    once = f", and about {thrust(quick)} would do it in a revolution or two" if quick > 1 else ""
     return (
         f"the flight needs a delta-v of about {shown(delta_v, 'm/s')}, which {thrust(1)} would take about "
         f"{lasting(duration)} to give. That is {length}. Check the thrust's unit: "

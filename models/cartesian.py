@@ -68,17 +68,14 @@ def _arrival(course: Course, r: ca.SX, v: ca.SX, constants: Constants) -> Condit
         place = constants("position", np.array(target.position) / request.units.length)
         return Conditions(ca.vertsplit((r - place) / ca.norm_2(place)))
     node, argp = node_of(target), 0.0 if is_circular(target) else target.argp
-    if target.a is None or target.e is None or target.i is None or node is None or argp is None:
-        whole = False
-    else:
-        whole = not has_place(target)
-        a = target.a / request.units.length
-        periapsis, velocity = classical_to_cartesian(1.0, a, target.e, target.i, node, argp, 0.0)
-    if whole:
+    given = [value for value in (target.a, target.e, target.i, node, argp) if value is not None]
+    if len(given) == 5 and not has_place(target):
+        a, e, i, node, argp = given
+        periapsis, velocity = classical_to_cartesian(1.0, a / request.units.length, e, i, node, argp, 0.0)
         # The angular momentum, and the two components that the eccentricity vector can then have.
         momentum, wanted = ca.cross(r, v), constants("momentum", np.cross(periapsis, velocity))
         plane = constants("plane", [vector / np.linalg.norm(vector) for vector in (periapsis, velocity)])
-        shape = plane @ (ca.cross(v, momentum) - r / ca.norm_2(r)) - constants("e", [target.e or 0.0, 0.0])
+        shape = plane @ (ca.cross(v, momentum) - r / ca.norm_2(r)) - constants("e", [e, 0.0])
         return Conditions(ca.vertsplit(ca.vertcat((momentum - wanted) / ca.norm_2(wanted), shape)))
     orbit, axes = Orbit(), constants("axes", request.axes)
     found = target_conditions(request, orbit, axes, constants, TURN)

@@ -120,7 +120,7 @@ class Starts:
 
     @cached_property
     def _dashes(self) -> list[_Dash]:
-        """For each end, the quickest dash that the engine can fly, or else the one that it misses by least."""
+        """For each end, the quickest dash that the engine can fly, or else the least demanding."""
         durations, found = _DURATIONS * self.reach**1.5, []
         for end in self._ends:
             thrust = _cubic(self.course.start, end, durations, (np.arange(16) + 0.5) / 16)[2]

@@ -51,7 +51,7 @@ class PointMasses:
 
     @property
     def lumpiness(self) -> float:
-        """The mean square distance of the mass from the axis, which sizes the part of the field that turns."""
+        """The mean square distance of the mass from the axis, which sizes the turning part of the field."""
         return float(self.shares @ (self.places**2 @ [1.0, 1.0, 0.0]))
 
 
