@@ -34,6 +34,8 @@ _NO_VIGOUR = 1e-10
 _WINDOW, _LEAST_WINDOW = 0.1, 24
 # V must fall by this share in a window, or less while the flight is young; below this duty the engine idles.
 _PROGRESS, _IDLE = 0.05, 0.005
+# At a duty below this, and after this many times the estimated time, V must halve in a window.
+_CREEPING, _PATIENCE = 0.05, 20.0
 # Other forces can raise V for a while. They get this many times the estimated time, and a wider window.
 _GRACE, _PERTURBED_WINDOW = 3.0, 0.3
 _REVOLUTIONS_A_REPORT = 1000
@@ -63,7 +65,7 @@ class _Pilot:
 
     request: Request
     loop: Loop
-    tolerance: float
+    settings: Settings
     estimate: float
     watch: Watch
 
@@ -83,7 +85,7 @@ class _Pilot:
 
     def first_end(self, track: Track) -> tuple[int, Ending] | None:
         ends = {name: margin > 0 for name, margin in self.hazards(track).items()}
-        ends["reached"] = track.miss <= _INSIDE * self.tolerance
+        ends["reached"] = track.miss <= _INSIDE * self.settings.tolerance
         found = [(int(rows.argmax()), name) for name, rows in ends.items() if rows.any()]
         return min(found, key=lambda end: end[0], default=None)
 
@@ -119,8 +121,11 @@ class _Pilot:
         before = marks[count - 1 - min(count - 1, len(marks) - count) : count]
         fall = 1 - min(mark.lyapunov for mark in marks[count:]) / min(mark.lyapunov for mark in before)
         burnt = now.motor_time - then.motor_time
-        if burnt < _IDLE * (now.time - then.time):
-            return "stall" if fall < _PROGRESS else None
+        duty = burnt / (now.time - then.time)
+        if duty < _IDLE and fall < _PROGRESS:
+            return "stall"
+        if duty < _CREEPING and now.time > _PATIENCE * self.estimate and fall < 0.5:
+            return "stall" if self.settings.coast else "chatter"
         if fall < _PROGRESS * min(1.0, burnt * now.motor_time / self.estimate**2):
             return "drift" if self.perturbed else "chatter"
         return None
@@ -156,7 +161,7 @@ class _Pilot:
 
     def whole_flight(self) -> tuple[Track, Ending]:
         start = self.loop.at(np.zeros(1), np.append(self.request.start, [0.0, 0.0])[None])
-        if start.miss[0] <= self.tolerance:
+        if start.miss[0] <= self.settings.tolerance:
             return start, "reached"
         if not self.perturbed and self.loop.vigour(start.states[0]) < _NO_VIGOUR:
             return start, "stall"
@@ -172,8 +177,10 @@ def fly(request: Request, form: Form, settings: Settings, watch: Watch) -> Fligh
     with watch.timing("flight"):
         unperturbed = replace(request, zonal_degree=0)
         estimate = float(routes(unperturbed)[0].times(unperturbed)[-1])
-        pilot = _Pilot(request, Loop(request, form, settings), settings.tolerance, estimate, watch)
+        pilot = _Pilot(request, Loop(request, form, settings), settings, estimate, watch)
         track, ending = pilot.whole_flight()
     throttle = np.linalg.norm(track.thrust, axis=1, keepdims=True)
     controls = form.project(np.hstack([track.thrust, throttle]))
-    return Flight(Tabulated(track.s, track.states, controls), ending, float(track.miss[-1]), track.lyapunov)
+    return Flight(
+        Tabulated(track.s, track.states, controls, form), ending, float(track.miss[-1]), track.lyapunov
+    )

@@ -27,8 +27,11 @@ from extremal.models.watch import Watch, interruptible
 from extremal.result import Result
 from extremal.summary import outline, plain, time_text
 
-# A first guess stops short of the laws' slow last approach, and serves if it ends within `_NEAR`.
+# Shares of the error at the start. A first guess stops short of the laws' slow last approach, and still
+# serves if it ends within `_NEAR`.
 _GUESS_TOLERANCE, _NEAR = 1e-2, 0.1
+# An error below this leaves no flight to make a guess from.
+_AT_TARGET = 1e-6
 
 
 def _request(problem: Mapping[str, Any]) -> Request:
@@ -108,7 +111,7 @@ def _trouble(ending: Ending, request: Request, settings: Settings, flight: Fligh
             f"{wider}{other}",
         ),
         "chatter": (
-            "chatters: the thrust keeps reversing and the orbit comes no nearer",
+            "chatters: the thrust keeps reversing and the orbit comes next to no nearer",
             f"{wider}{'a higher coasting threshold' if settings.coast else 'coasting'} or {other}",
         ),
         "drift": (
@@ -203,11 +206,14 @@ def guided_leg(problem: Mapping[str, Any], watch: Watch) -> Leg | None:
             return None
         request = replace(request, target=orbit)
         start = max(misses(request, request.start).values())
-        settings = Settings("q-law", tolerance=_GUESS_TOLERANCE * min(start, 1.0))
+        settings = Settings("equinoctial", tolerance=_GUESS_TOLERANCE * min(start, 1.0))
         mission = _mission(request, settings)
     except InputError:
         return None
-    for law in ("q-law", "equinoctial") if start > TOLERANCE**2 else ():
+    if start <= _AT_TARGET:
+        return None
+    # The equinoctial law takes no detours. The Q-law can take long ones, but it guards the periapsis.
+    for law in ("equinoctial", "q-law"):
         watch.say(f"flying with the law {law} for a first guess")
         flight = fly(request, mission.form, replace(settings, law=law), watch)
         watch.check()

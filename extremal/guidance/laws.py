@@ -7,7 +7,6 @@ import casadi as ca
 import numpy as np
 
 from extremal.guidance.aims import Aim
-from extremal.models.arrays import column
 from extremal.models.inputs.table import InputError
 from extremal.models.statement import Constants
 from extremal.models.transfer.orbit import Orbit
@@ -27,10 +26,18 @@ _SHORT_HINGE = 1e-3
 
 
 class Term(NamedTuple):
-    """`weight` may depend on the orbit, but does not vanish at the target."""
+    """`weight` may depend on the orbit, but does not vanish at the target.
+
+    A `barrier` is no part of V. It says how steeply the other terms' weights curve along its `error`.
+    """
 
     error: ca.SX
     weight: ca.SX | float = 1.0
+    barrier: bool = False
+
+
+def lyapunov_of(terms: list[Term]) -> ca.SX:
+    return sum(term.weight * ca.sumsqr(term.error) for term in terms if not term.barrier) / 2
 
 
 def rounded_eccentricity(orbit: Orbit, rounding: float) -> ca.SX:
@@ -100,10 +107,6 @@ def q_law(request: Request, orbit: Orbit, aims: list[Aim], constants: Constants)
     """
     p, square = orbit.p, orbit.f**2 + orbit.g**2
     e = rounded_eccentricity(orbit, _RATE_ROUNDING)
-    penalty = 1.0
-    if request.floor > 0:
-        per_floor = constants("per_floor", request.units.length / request.floor)
-        penalty = 1 + ca.exp(_PENALTY_K * (1 - p / (1 + e) * per_floor))
     # The squares of the best rates. Each apsis moves fastest under thrust at the other.
     a = p / (1 - square)
     size_rates = {
@@ -123,8 +126,13 @@ def q_law(request: Request, orbit: Orbit, aims: list[Aim], constants: Constants)
             along = ca.dot(orbit.eccentricity, aim.hinge) ** 2 / (ca.sumsqr(aim.hinge) + _SHORT_HINGE**2)
             along += _RATE_ROUNDING**2
             weight = (ca.sqrt(1 - square + along) - ca.sqrt(along)) ** 2 / p
-        terms.append(Term(column(aim.error), penalty * weight))
-    return terms
+        terms.append(Term(aim.error, weight))
+    if request.floor == 0:
+        return terms
+    depth = _PENALTY_K * (1 - p / (1 + e) * constants("per_floor", request.units.length / request.floor))
+    penalty = ca.exp(depth)
+    barrier = Term(depth, penalty * lyapunov_of(terms), barrier=True)
+    return [*(Term(term.error, (1 + penalty) * term.weight) for term in terms), barrier]
 
 
 LAWS: dict[str, Callable[[Request, Orbit, list[Aim], Constants], list[Term]]] = {

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from extremal.guidance.aims import aims_of
 from extremal.guidance.steering import Settings, steering
@@ -42,7 +43,7 @@ class Track(NamedTuple):
     miss: Array
 
     def rows(self, which: slice | Array) -> "Track":
-        return Track(*(values[which] for values in self))  # type: ignore[index]
+        return Track(*(values[which] for values in self))
 
     @property
     def radius(self) -> Array:
@@ -150,7 +151,7 @@ def _changes(track: Track) -> Array:
     return np.asarray(np.max([thrust, radius, np.diff(track.states[:, LONGITUDE]) * (32 / TURN)], axis=0))
 
 
-def _may_flip(track: Track) -> Array:
+def _may_flip(track: Track) -> NDArray[np.bool_]:
     """The steps of an even track in which the slope bends enough to come near zero and go back."""
     if len(track.s) < 3:
         return np.ones(1, dtype=bool)

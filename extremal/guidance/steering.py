@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.guidance.aims import aims_of
-from extremal.guidance.laws import LAWS, rounded_eccentricity
+from extremal.guidance.laws import LAWS, lyapunov_of, rounded_eccentricity
 from extremal.models.arrays import column
 from extremal.models.inputs.table import Table
 from extremal.models.statement import Constants
@@ -156,7 +156,7 @@ def steering(
     aims = aims_of(request, orbit, constants, rounding)
     terms = LAWS[settings.law](request, orbit, aims, constants)
     slow, left = orbit.elements[:5], sum(ca.sumsqr(aim.error) for aim in aims)
-    lyapunov = sum(term.weight * ca.sumsqr(term.error) for term in terms) / 2
+    lyapunov = lyapunov_of(terms)
     gradient = ca.gradient(lyapunov, slow)
     slope = ca.sqrt(orbit.p) * slope_at(orbit, gradient, ca.cos(orbit.longitude), ca.sin(orbit.longitude))
     square = ca.sumsqr(slope)
