@@ -16,17 +16,18 @@ from extremal.models.inputs.table import InputError, Table
 from extremal.models.mission import Check, Mission
 from extremal.models.watch import Failure, Stopped, Watch, interruptible
 from extremal.result import Result
+from extremal.search import _FLIGHT_ROUNDING
 from extremal.solving import solve
 from extremal.summary import summarise
 from extremal.transcription.backends import require_extra, solver_named
 from extremal.transcription.collocated import Collocated
 from extremal.transcription.collocation import Transcription
-from extremal.transcription.direct import USUAL_OPTIONS, WARM_OPTIONS, MOST_INTERVALS
+from extremal.transcription.direct import MOST_INTERVALS, USUAL_OPTIONS, WARM_OPTIONS
 from extremal.transcription.program import IpoptOptions, Outcome
 
 # Scaled. This is loose enough for another solver's default tolerance.
 _CONSTRAINT_LIMIT = 1e-6
-_MOST_ITERATIONS = 1000
+_MOST_ITERATIONS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,7 @@ def pyomo_problem(
         raise InputError("refine", f"would pass the mesh limit of {MOST_INTERVALS:,} intervals")
     mission, mesh = result._legs[0].mission, path.mesh.split(np.full(len(path.mesh), refine))
     transcription = Transcription(
-        mission.form, mesh, path, path.smoothing, None, _margin(path), path.rounding
+        mission.form, mesh, path, path.smoothing, None, _margin(path), _FLIGHT_ROUNDING
     )
     try:
         model, unknowns = named_model(mission, transcription)

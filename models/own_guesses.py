@@ -7,7 +7,7 @@ import numpy as np
 
 from extremal.models.arrays import Array, evaluate
 from extremal.models.own_survey import Survey
-from extremal.models.own_trials import PHASES, Flight, held_controls
+from extremal.models.own_trials import PHASES, Flight, fly, held_controls
 from extremal.models.trajectory import TURN, Sketch, ring
 
 _KNOTS, _KNOTS_A_TURN, _MOST_KNOTS = 65, 24, 4001
@@ -98,13 +98,18 @@ def line(survey: Survey, target: Array, extra_turns: float = 0.0, mean: bool = F
     return _sketch(survey, knots, points, None)
 
 
-def _bent(survey: Survey, flight: Flight, target: Array) -> Sketch | None:
-    """`flight`, with what it misses `target` by added evenly along it. None if it ended early."""
+def _bent(survey: Survey, flight: Flight, target: Array, fading: bool = False) -> Sketch | None:
+    """`flight`, with what it misses `target` by added evenly along it. None if it ended early.
+
+    If `fading`, its own swings die away as well, so that it spirals in.
+    """
     rows = flight.until(target[-1], 4 * _KNOTS)
     if not (np.diff(rows[:, -1]) > 0).all():
         return None
     points = rows[:, :-2] + np.linspace(0, target - rows[-1, :-2], len(rows))
-    return _sketch(survey, rows[:, -1], points, flight.control)
+    if fading:
+        points[:, :-1] += np.linspace(0, 1, len(rows))[:, None] * (rows[-1, :-3] - rows[:, :-3])
+    return _sketch(survey, rows[:, -1], points, None if fading else flight.control)
 
 
 def _roomiest(survey: Survey) -> list[float]:
@@ -150,7 +155,12 @@ def spare_guesses(survey: Survey) -> Iterator[Sketch]:
         yield from guesses(survey)
     for duration in dict.fromkeys(np.clip(likely * np.array(_SPARE_DURATIONS), *system.duration)):
         if duration not in survey.durations:
-            yield line(survey, survey.ranked(duration)[0][1])
+            target = survey.ranked(duration)[0][1]
+            yield line(survey, target)
+            if system.phase is None:
+                flight = fly(system, survey.origin, survey.flights[0].control[None], duration)[0]
+                if faded := _bent(survey, flight, target, fading=True):
+                    yield faded
 
 
 def mean_guesses(survey: Survey) -> Iterator[Sketch]:

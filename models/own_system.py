@@ -82,12 +82,8 @@ class System:
         return evaluate(self.function(expression), points, given, self.constants.values)[0]
 
 
-def _value(table: Table, key: str) -> Any:
-    return table._data.get(key)
-
-
 def _items(table: Table, key: str, kind: type, noun: str) -> list[Any]:
-    items = _value(table, key) if table.has(key) else []
+    items: object = table.raw(key) if table.has(key) else []
     if not isinstance(items, list | tuple) or not all(isinstance(item, kind) for item in items):
         raise table.error(key, f"must be a list of {noun}")
     return list(items)
@@ -147,7 +143,7 @@ def _bounds(table: Table) -> tuple[float, float]:
 def _duration(problem: Table) -> tuple[float, float]:
     if not problem.has("duration"):
         return 0.0, math.inf
-    value = _value(problem, "duration")
+    value = problem.raw("duration")
     if not isinstance(value, list | tuple) or len(value) != 2:
         return problem.interval("duration", "number")
     pair = Table({"duration[0]": value[0], "duration[1]": value[1]})

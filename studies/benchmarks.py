@@ -1,11 +1,23 @@
 """Published optima from beyond the five papers, computed afresh."""
 
 import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import NamedTuple
 
 import casadi as ca
 
+from extremal.files.problem import Source
 from extremal.models.controls import Direction
 from extremal.own import Problem
+from extremal.result import Result
+from extremal.solving import solve
+from extremal.studies.study import Comparison, Findings, Say
+
+# Betts' solution arrives in the ninth revolution of the true longitude.
+_NINTH_REVOLUTION = 17 * math.pi
+# Figures this close are one optimum: inputs and constants are published to five or six digits.
+_SAME_OPTIMUM = 3e-5
 
 
 def largest_radius() -> Problem:
@@ -77,3 +89,94 @@ def betts_transfer(final_longitude: float | None = None) -> Problem:
         pace=1 / motion,
         guess=None if final_longitude is None else {longitude: final_longitude},
     )
+
+
+class _Benchmark(NamedTuple):
+    """`published` is as printed, and `sense` is 1 if more is better."""
+
+    problem: Source
+    quantity: str
+    read: Callable[[Result], float | None]
+    published: str
+    sense: int
+
+
+def _benchmarks() -> dict[str, _Benchmark]:
+    def hours(result: Result) -> float | None:
+        return result.duration and result.duration / 3600
+
+    def mass(result: Result) -> float | None:
+        return result.final_mass
+
+    def cost(result: Result) -> float | None:
+        return result.details.get("cost")
+
+    weight = "final weight, lb"
+    return {
+        "largest radius": _Benchmark(largest_radius(), "final radius", cost, "1.5252777", 1),
+        "Betts, ninth revolution": _Benchmark(
+            betts_transfer(_NINTH_REVOLUTION), weight, cost, "0.2201791", 1
+        ),
+        "Betts, no guess": _Benchmark(betts_transfer(), weight, cost, "0.2201791", 1),
+        "gto-geo-60N": _Benchmark("gto-geo-60N", "duration, h", hours, "14.80036435", -1),
+        "gto-geo-700mN": _Benchmark("gto-geo-700mN", "duration, h", hours, "1214.59222", -1),
+        "earth-mars": _Benchmark("earth-mars", "final mass, kg", mass, "603.935", 1),
+        "earth-dionysus": _Benchmark("earth-dionysus", "final mass, kg", mass, "2718.33", 1),
+    }
+
+
+def _note(name: str, benchmark: _Benchmark, result: Result) -> str | None:
+    """Why our figure is not the published one; None if they agree to the digits printed."""
+    ours, published = benchmark.read(result), float(benchmark.published)
+    if result.status != "verified" or ours is None:
+        return f"{name}: {result.message}"
+    if abs(ours - published) <= 10.0 ** -len(benchmark.published.partition(".")[2]):
+        return None
+    share = abs(ours / published - 1)
+    if share < _SAME_OPTIMUM:
+        return f"{name}: {share:.0e} apart, which the rounding of the published inputs can explain."
+    verdict = "better" if (ours - published) * benchmark.sense > 0 else "worse"
+    more = "".join(
+        f", with {key} = {value:.4g}" for key, value in result.details.get("parameters", {}).items()
+    )
+    turns = "" if result.revolutions is None else f", of {result.revolutions:.2f} revolutions"
+    return f"{name}: another local optimum, {share:.2%} {verdict}{turns}{more}."
+
+
+def _draw(results: Mapping[str, Result], path: Path) -> Path:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    for name, result in results.items():
+        if result.status == "failed" or result.summary["model"] != "own":
+            continue
+        table = result.table()
+        if "weight" in table:
+            label = f"{name}: {result.details['cost']:.7f} lb"
+            right.plot(table["time"] / 3600, table["weight"], label=label)
+        else:
+            for key, label in (("r", "radius"), ("u", "radial speed"), ("v", "transverse speed")):
+                left.plot(table["time"], table[key], label=label)
+    left.set(title="Largest radius", xlabel="time (canonical)")
+    right.set(title="Betts' transfer", xlabel="time, h", ylabel="weight, lb")
+    for axes in (left, right):
+        if axes.lines:
+            axes.legend()
+    figure.savefig(path, dpi=130)
+    return path
+
+
+def run(folder: Path, say: Say) -> Findings:
+    rows = [["problem", "quantity", "published", "ours", "status"]]
+    results, notes = {}, []
+    for name, benchmark in _benchmarks().items():
+        say(f"solving {name}")
+        results[name] = result = solve(benchmark.problem)
+        ours = benchmark.read(result)
+        shown = "-" if ours is None or result.status == "failed" else f"{ours:.10g}"
+        rows.append([name, benchmark.quantity, benchmark.published, shown, result.status])
+        notes.append(_note(name, benchmark, result))
+    table = Comparison("Published optima", rows, [note for note in notes if note])
+    complete = all(result.status == "verified" for result in results.values())
+    return Findings([table], [_draw(results, folder / "own-models.png")], complete)

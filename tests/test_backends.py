@@ -242,11 +242,19 @@ def test_a_transfer_is_handed_over_in_si_units(pyo):
 
 @pytest.mark.slow
 def test_a_throttle_is_capped_in_the_pyomo_model(pyo):
-    handed = extremal.pyomo_problem("earth-mars")
-    free = handed.result()
-    assert free.final_mass == pytest.approx(603.935, abs=0.2)
-    handed.model.cap = pyo.Constraint(handed.model.nodes, rule=lambda m, k: m.control["throttle", k] <= 0.95)
+    place, speed, heading = (ca.SX.sym(name, 2) for name in ("place", "speed", "heading"))
+    problem = Problem(
+        states=[place, speed],
+        rates=[speed, u * heading],
+        controls=extremal.Throttled(heading, u),
+        start=[0, 0, 0, 0],
+        end=[3, 4, 0, 0],
+        duration=6,
+        integrand=u,
+    )
+    handed = extremal.pyomo_problem(problem, refine=2)
+    handed.model.cap = pyo.Constraint(handed.model.nodes, rule=lambda m, k: m.control["u", k] <= 0.625)
     result = handed.solve()
+    # Burns of b at 0.625 cover 0.625 b (6 - b) = 5, so b = 2.
+    assert result.details["cost"] == pytest.approx(2.5, rel=1e-3)
     assert result.status == "direct-only", result.message
-    assert result.propellant > free.propellant + 1
-    assert np.median(result.table()["throttle"]) == pytest.approx(0.95, abs=1e-3)

@@ -302,3 +302,15 @@ def test_a_unit_direction_may_be_beside_other_controls():
         minimize="time",
     )
     assert verified(problem).duration == pytest.approx(5, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_the_benchmarks_study(tmp_path):
+    from extremal.studies.study import run
+
+    findings = run("benchmarks", tmp_path, lambda _: None)
+    assert findings.complete, str(findings)
+    for name, _, published, ours, _ in findings.tables[0].rows[1:]:
+        several_optima = name in ("Betts, no guess", "gto-geo-700mN")
+        assert float(ours) == pytest.approx(float(published), rel=1e-2 if several_optima else 1e-4)
+    assert findings.figures[0].stat().st_size > 0
