@@ -31,8 +31,9 @@ from extremal.transcription.program import Solver
 MANY_REVOLUTIONS = 12
 # Below this many, an averaged path says too little to be the only guess.
 _FEW_REVOLUTIONS = 5
-# Above this many, neighbouring arrival revolutions differ by less than about 1e-6 of the cost.
-_WALKED_REVOLUTIONS = 600
+# Above this many, the revolutions beside the averaged path's gain about 1e-5 of the cost at most, and are not
+# tried. With switches each try costs more, so the search ends sooner.
+_WALKED_REVOLUTIONS, _WALKED_SWITCHING = 400, 120
 # Above this many, collocating every revolution takes minutes, and is not tried unasked as a second way.
 _AFFORDABLE_REVOLUTIONS = 400
 _INTERVALS_A_REVOLUTION, _LEAST_INTERVALS = 6, 16
@@ -113,31 +114,29 @@ def _shoot(
     search: Search, direct: Collocated, steadied: bool, seed: Trajectory | None = None, hasty: bool = False
 ) -> Attempts:
     """Polish `direct`, or a `seed` made from it, and check; returns whether that gave a verified leg."""
-    mission, watch = search.mission, search.watch
+    mission, watch, form = search.mission, search.watch, search.mission.form
+    most = _WALKED_SWITCHING if form.switches or form.statement.gate else _WALKED_REVOLUTIONS
+    walked = steadied and MANY_REVOLUTIONS - 1 < direct.span / TURN < most
     try:
         with watch.timing("indirect"):
             shot = polish(search.flow, seed or direct, watch, steadied, hasty)
-        if not shot.path.smoothing.blur:
-            yield Leg(mission, direct, shot.path)
-        paths = [shot.path]
-        if steadied and MANY_REVOLUTIONS - 1 < direct.span / TURN < _WALKED_REVOLUTIONS:
-            with watch.timing("indirect"):
-                paths = best_revolution(shot, watch)
-        if shot.path.smoothing.blur:
-            with watch.timing("indirect"):
-                paths = [focus(paths[0], watch)]
+            path = shot.path
+            if path.smoothing.blur:
+                path, walked = focus(best_revolution(shot, watch) if walked else path, watch), False
     except NoLaw:
         raise
     except Failure as failure:
         watch.say(str(failure))
         yield Leg(mission, direct, cause=f"shooting failed: {failure}")
         return False
-    for path in paths:
-        leg = judged(Leg(mission, direct, path), watch)
-        yield leg
-        if leg.verified:
-            return True
-    return False
+    yield Leg(mission, direct, path)
+    yield (first := judged(Leg(mission, direct, path), watch))
+    with watch.timing("indirect"):
+        best = best_revolution(shot, watch) if walked else path
+    if best is path:
+        return first.verified
+    yield (second := judged(Leg(mission, direct, best), watch))
+    return first.verified or second.verified
 
 
 def _fly(search: Search, path: Collocated, cause: str, limited: bool) -> Attempts:

@@ -1,5 +1,6 @@
 """From an estimate to an exact extremal: remove the smoothing, free the end, and pick the best revolution."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -115,29 +116,30 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
     A `hasty` attempt gives up at the first difficulty, for when a better estimate can be had.
     """
     given = estimate.smoothed
-    smoothings = [e for e in _FIRST_SMOOTHINGS if e > given.control] if flow.form.switches else []
-    smoothings = [given.control, *(smoothings if given.control == 0 else [])][: 2 if hasty else None]
-    for control in smoothings:
+    controls = (
+        _FIRST_SMOOTHINGS[: 2 if hasty else None]
+        if flow.form.switches and not given.control
+        else [given.control]
+    )
+
+    def attempt(control: float) -> Shot:
         path = seed(flow, estimate, Smoothing(control, given.edge, blur=given.blur))
-        shot = Shot(
-            path,
-            active_in(flow.form, estimate),
-            _spring(path, estimate.ends().states[1]) if steadied else None,
-        )
+        spring = _spring(path, estimate.ends().states[1]) if steadied else None
+        shot = Shot(path, active_in(flow.form, estimate), spring)
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
         if steadied and path.smoothing == SHARP and (free := _unaided(shot, watch)):
             return free
-        try:
-            persistent = not hasty and (control or len(smoothings) == 1)
-            shot = (_persist if persistent else shoot)(shot, watch, _ROUGH, 10)
-            shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE)
-            shot = _narrow(shot, watch, "control", 0.0, _LEAST_SMOOTHING)
-            assert replace(shot.path.smoothing, blur=0.0) == SHARP
-            return _release(shot, watch)
-        except Failure:
-            if control == smoothings[-1]:
-                raise
-    raise AssertionError
+        if not hasty and control == controls[-1]:
+            shot = _persist(shot, watch, _ROUGH, 10)
+        else:
+            shot = shoot(shot, watch, _ROUGH, 4 if steadied and not control else 10)
+        shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE)
+        return _release(_narrow(shot, watch, "control", 0.0, _LEAST_SMOOTHING), watch)
+
+    for control in controls[:-1]:
+        with suppress(Failure):
+            return attempt(control)
+    return attempt(controls[-1])
 
 
 def _shifted(shot: Shot, turns: int, watch: Watch) -> Shot:
@@ -152,11 +154,11 @@ def _shifted(shot: Shot, turns: int, watch: Watch) -> Shot:
     if np.diff(path.knots + moves).min() <= 0:
         raise Failure("too few revolutions are left")
     moved = replace(path, knots=path.knots + moves, nodes=nodes)
-    return shoot(replace(shot, path=moved, spring=_spring(path, final)), watch, _ROUGH, 4)
+    return shoot(replace(shot, path=moved, spring=_spring(path, final)), watch, _ROUGH, 3)
 
 
-def best_revolution(shot: Shot, watch: Watch) -> list[Extremal]:
-    """The extremals met in walking from one arrival revolution to the best nearby, the best first.
+def best_revolution(shot: Shot, watch: Watch) -> Extremal:
+    """Walk from the shot's arrival revolution to the best one nearby.
 
     The cost has a local minimum on each revolution, and those minima lie on a parabola.
     """
@@ -193,5 +195,5 @@ def best_revolution(shot: Shot, watch: Watch) -> list[Extremal]:
             better = _release(found[turns], watch).path
         except Failure:
             continue
-        return sorted([better, shot.path], key=lambda path: path.cost)
-    return [shot.path]
+        return min(shot.path, better, key=lambda path: path.cost)
+    return shot.path

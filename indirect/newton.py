@@ -76,6 +76,8 @@ def newton(
     damping = 1.0
     while (error := equations.error(residual)) > tolerance:
         if jacobian is None:
+            if steps and error < _NOISE_ALLOWANCE * tolerance:
+                break
             if patience == 0:
                 raise Failure(f"Newton's method was too slow, with a residual of {error:.1e} left")
             jacobian, fresh, patience = equations.jacobian(x), True, patience - 1

@@ -192,6 +192,14 @@ class _Equations:
         return matrix
 
 
+def _knots(form: Form, estimate: Trajectory, arcs: int) -> Array:
+    """Equal arcs, which suit SIMD batches, but shorter ones where the state moves unusually fast."""
+    s = np.linspace(0, estimate.span, 8 * arcs + 1)
+    speeds = np.linalg.norm(np.diff(estimate.sample(s).states / form.scale, axis=0), axis=1)
+    shares = np.append(0, np.cumsum(np.maximum(1, np.nan_to_num(speeds / (2 * speeds.mean())))))
+    return np.interp(np.linspace(0, shares[-1], arcs + 1), shares, s)
+
+
 def seed(flow: Flow, estimate: Trajectory, smoothing: Smoothing, arcs: int = ARCS) -> Extremal:
     """Arcs that start from the states and costates of `estimate`.
 
@@ -199,7 +207,7 @@ def seed(flow: Flow, estimate: Trajectory, smoothing: Smoothing, arcs: int = ARC
     from K = 0 instead.
     """
     form = flow.form
-    knots = np.linspace(0, estimate.span, arcs + 1)
+    knots = _knots(form, estimate, arcs)
     states, costates, _ = estimate.sample(knots)
     size = max(float(np.abs(costates * form.scale).max()), 1e-6 * form.statement.cost_scale)
     scale = np.concatenate([form.scale, size / form.scale])

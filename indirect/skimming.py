@@ -24,14 +24,16 @@ def can_skim(path: Extremal) -> bool:
     """Whether the arcs are long, and no shadow or quick forcing sets one revolution apart from the next."""
     statement = path.form.statement
     alike = statement.phase is not None and statement.gate is None and statement.blur is None
-    return alike and bool(np.diff(path.knots).min() > 2 * _PICKS * TURN)
+    return alike and bool(
+        np.diff(path.knots).min() > 2 * TURN and path.span > 2 * _PICKS * TURN * len(path.nodes)
+    )
 
 
 def _picks(course: Course, turns: int) -> Array:
     """The revolutions to integrate: Chebyshev points, or all if the pattern of switches changes."""
     places = np.array([crossing.at for crossing in course.crossings[1:]])
     counts = np.histogram(places, 4, (0, TURN * turns))[0]
-    if np.ptp(counts) > 4 or np.diff(places).min(initial=np.inf) < _SHORT_BURN:
+    if turns < 2 * _PICKS or np.ptp(counts) > 4 or np.diff(places).min(initial=np.inf) < _SHORT_BURN:
         return np.arange(turns, dtype=float)
     return np.asarray(np.round((turns - 1) * (chebpts1(_PICKS) + 1) / 2))
 

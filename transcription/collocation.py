@@ -58,7 +58,8 @@ class Transcription:
     """The program for one mesh and guess, and the way back from its solution to a trajectory.
 
     `state_columns` and `control_columns` say where those unknowns are, each divided by its scale.
-    `stretch_columns` has, for each interval, its length over the guess's. `margin` tightens the path limits, to keep them between the nodes too.
+    `stretch_columns` has, for each interval, its length over the guess's. `margin` tightens the path limits,
+    to keep them between the nodes too.
 
     A throttled direction is solved for as the thrust w = throttle * direction, in which the rates are linear
     and the set is the convex cone |w| <= throttle. The cone's tip is rounded off, so that about `rounding`
