@@ -134,7 +134,7 @@ def _note(name: str, benchmark: _Benchmark, result: Result) -> str | None:
         return None
     share = abs(ours / published - 1)
     if share < _SAME_OPTIMUM:
-        return f"{name}: {share:.0e} apart, which the rounding of the published inputs can explain."
+        return f"{name}: the same optimum, {share:.0e} apart; the source may round or smooth differently."
     verdict = "better" if (ours - published) * benchmark.sense > 0 else "worse"
     more = "".join(
         f", with {key} = {value:.4g}" for key, value in result.details.get("parameters", {}).items()
