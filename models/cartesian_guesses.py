@@ -81,7 +81,9 @@ def _cubic(start: Array, end: Array, duration: Array, share: Array) -> tuple[Arr
     first, last, gap = start[3:] * time, end[3:] * time, end[:3] - start[:3]
     square, cube = 3 * gap - 2 * first - last, first + last - 2 * gap
     position = start[:3] + x * (first + x * (square + x * cube))
-    gravity = -position / np.maximum(np.linalg.norm(position, axis=-1, keepdims=True), 1e-9) ** 3
+    # The true path will go round the centre, not through it.
+    nearest = min(np.linalg.norm(start[:3]), np.linalg.norm(end[:3])) / 2
+    gravity = -position / np.maximum(np.linalg.norm(position, axis=-1, keepdims=True), nearest) ** 3
     velocity = (first + x * (2 * square + 3 * x * cube)) / time
     return position, velocity, (2 * square + 6 * x * cube) / time**2 - gravity
 
@@ -135,17 +137,18 @@ class Starts:
         request, dash = self.course.request, self._dashes[0]
         units = request.units
         burn = float(request.craft.burn_time(self.routes[0].delta_v[-1:] * units.speed)[0]) / units.time
-        if dash.effort > self._push:
-            return burn
-        return (
-            dash.duration if has_place(request.target) else min(dash.duration, max(burn, dash.duration / 4))
-        )
+        if has_place(request.target):
+            # A route knows nothing of places: to another place on the same orbit it costs nothing.
+            return dash.duration if dash.effort <= self._push else max(burn, dash.duration)
+        return burn if dash.effort > self._push else float(np.clip(burn, dash.duration / 4, dash.duration))
 
     @property
     def delta_v(self) -> float:
-        if self.course.request.goal.duration and self.course.regular:
-            return float(self.routes[0].delta_v[-1])
-        return self.least_time * self._push
+        """Roughly; with time to spare, a place is reached for a small share of the quickest flight's."""
+        request, quickest = self.course.request, self.least_time * self._push
+        if not (request.goal.duration and self.course.regular):
+            return quickest
+        return max(float(self.routes[0].delta_v[-1]), quickest / 10 if has_place(request.target) else 0.0)
 
     @cached_property
     def turns(self) -> float:
@@ -175,6 +178,7 @@ class Starts:
 
     def _dash_guesses(self, engine: Engine) -> Iterator[Tabulated]:
         request, start, share = self.course.request, self.course.start, np.linspace(0, 1, _KNOTS)
+        floor = request.floor / request.units.length
         dashes = self._dashes[:1] + self._dashes[2::3]
         if len(dashes) == 1:
             dashes += [dashes[0]._replace(duration=dashes[0].duration * factor) for factor in (1.5, 0.7)]
@@ -184,7 +188,10 @@ class Starts:
                 duration = request.goal.duration[1] / request.units.time
             position, velocity, thrust = (part[0] for part in _cubic(start, end, np.array([duration]), share))
             aside = (-3.0) ** (number % 3) * np.linalg.norm(end[:3] - start[:3]) * _NUDGE
+            middle = position[_KNOTS // 2] + aside
+            aside += middle * max(0.0, 1.2 * floor / np.linalg.norm(middle) - 1)
             position += np.outer(4 * share * (1 - share), aside)
+            velocity += np.outer(4 * (1 - 2 * share), aside) / duration
             yield self._guess(engine, duration * share, np.hstack([position, velocity]), thrust)
 
     def _spans(self) -> list[float]:
