@@ -154,12 +154,12 @@ def _draw(results: Mapping[str, Result], path: Path) -> Path:
         table = result.table()
         if "weight" in table:
             label = f"{name}: {result.details['cost']:.7f} lb"
-            right.plot(table["time"] / 3600, table["weight"], label=label)
+            right.plot(table["time"] / 3600, (table["f"] ** 2 + table["g"] ** 2) ** 0.5, label=label)
         else:
             for key, label in (("r", "radius"), ("u", "radial speed"), ("v", "transverse speed")):
                 left.plot(table["time"], table[key], label=label)
     left.set(title="Largest radius", xlabel="time (canonical)")
-    right.set(title="Betts' transfer", xlabel="time, h", ylabel="weight, lb")
+    right.set(title="Betts' transfer", xlabel="time, h", ylabel="eccentricity")
     for axes in (left, right):
         if axes.lines:
             axes.legend()

@@ -124,6 +124,7 @@ def test_zermelo_in_a_current_that_grows_with_time():
     assert verified(problem).duration == pytest.approx(duration, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_throttled_thrust_coasts_between_two_burns():
     place, speed, heading = (ca.SX.sym(name, 2) for name in ("place", "speed", "heading"))
     problem = Problem(
@@ -212,11 +213,14 @@ def test_a_singular_arc_is_never_called_verified_with_a_wrong_cost():
     assert result.details["cost"] == pytest.approx(1 / 3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_weak_control_needs_many_swings():
-    # Each half swing takes two off the amplitude, so from 8 it takes four of them.
-    result = extremal.solve(cart(rates=[v, u - x], start=[8, 0], end=[0, 0]))
-    assert result.status != "failed", result.message
-    assert result.duration == pytest.approx(4 * math.pi, rel=1e-4)
+    # The optimum switches every half swing, and x + i v turns about the control. It is built from its end.
+    arcs, start = [2, math.pi, math.pi, math.pi, 1], 0j
+    for number, arc in enumerate(arcs):
+        start = (-1) ** number + (start - (-1) ** number) * np.exp(1j * arc)
+    result = verified(cart(rates=[v, u - x], start=[start.real, start.imag], end=[0, 0]))
+    assert result.duration == pytest.approx(sum(arcs), rel=1e-9)
 
 
 def test_an_end_out_of_reach_fails():
