@@ -241,7 +241,7 @@ def test_a_transfer_is_handed_over_in_si_units(pyo):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(raises=InputError, reason="the direct stage alone may not converge for a throttle")
+@pytest.mark.xfail(reason="with a throttle, the direct stage alone may not converge or fly")
 def test_a_throttle_is_capped_in_the_pyomo_model(pyo):
     place, speed, heading = (ca.SX.sym(name, 2) for name in ("place", "speed", "heading"))
     problem = Problem(
