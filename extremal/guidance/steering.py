@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.guidance.aims import aims_of
-from extremal.guidance.laws import LAWS, lyapunov_of, rounded_eccentricity
+from extremal.guidance.laws import LAWS, Term, lyapunov_of, rounded_eccentricity
 from extremal.models.arrays import column
 from extremal.models.inputs.table import Table
 from extremal.models.statement import Constants
@@ -125,6 +125,14 @@ def _response(orbit: Orbit, left: ca.SX, acceleration: ca.SX) -> ca.SX:
     return _RESPONSE + _LAST_RESPONSE / (1 + (left / reach**2) ** 2)
 
 
+def _curvatures(orbit: Orbit, terms: list[Term]) -> ca.SX:
+    """The diagonal of A^T (Hessian of V) A, in its Gauss-Newton form."""
+    push, slow = ca.SX.sym("push", 3), orbit.elements[:5]
+    gauss = ca.jacobian(orbit.change(push)[:5], push)
+    diagonal = sum(term.weight * ca.sum1(ca.jtimes(term.error, slow, gauss) ** 2).T for term in terms)
+    return (diagonal + _LEAST_WIDTH * ca.sum1(diagonal)) * orbit.pace**-2
+
+
 @dataclass(frozen=True, eq=False)
 class Steering:
     """A law as expressions of an orbit's elements.
@@ -149,8 +157,9 @@ def steering(
     """Along each local axis the thrust is -sigmoid(efficiency) slope / sqrt(|slope|^2 + width^2).
 
     Without the widths, the thrust would flip infinitely often wherever it can hold the slope at zero. A
-    width is what full thrust, of `acceleration`, does to the slope along that axis within the response, so
-    the throttle falls only there, and to the mean of that chatter (a boundary layer about the sliding mode).
+    width is what the engine does to the slope along that axis within the response, so the throttle falls
+    only there, and to the mean of that chatter (a boundary layer about the sliding mode). `acceleration` is
+    that of full thrust.
     """
     rounding = constants("rounding", _ROUNDING * min(settings.tolerance, TOLERANCE))
     aims = aims_of(request, orbit, constants, rounding)
@@ -159,29 +168,25 @@ def steering(
     lyapunov = lyapunov_of(terms)
     gradient = ca.gradient(lyapunov, slow)
     slope = ca.sqrt(orbit.p) * slope_at(orbit, gradient, ca.cos(orbit.longitude), ca.sin(orbit.longitude))
-    square = ca.sumsqr(slope)
+    square, bound = ca.sumsqr(slope), bound_peak(orbit, gradient)
 
-    # The diagonal of the Gauss-Newton form of A^T (Hessian of V) A.
-    push = ca.SX.sym("push", 3)
-    gauss = ca.jacobian(orbit.change(push)[:5], push)
-    curvatures = sum(term.weight * ca.sum1(ca.jtimes(term.error, slow, gauss) ** 2).T for term in terms)
-    curvatures += _LEAST_WIDTH * ca.sum1(curvatures)
-    widths = _response(orbit, left, acceleration) * acceleration / orbit.pace * curvatures
-    bound = bound_peak(orbit, gradient)
-    blunt = square + _FLIP**2 * bound
-    thrust = -slope * (blunt + widths**2) ** -0.5
-    power = ca.sumsqr(thrust)
-    level = power * ((power + _LEVEL_ROUNDING**2) / (1 + _LEVEL_ROUNDING**2)) ** -0.5
-    edges, kinks = column(), column(ca.sqrt(blunt / bound))
-
+    throttle, edges = ca.SX(1), column()
     if settings.coast:
         peak = grid_peak(orbit, gradient) if settings.efficiency == "grid" else bound
         # Far inside the tolerance the slope is rounding noise, so there it counts as inefficient.
         share = square / peak * (left / (left + (_SETTLED * rounding) ** 2))
         efficiency = ca.sqrt(share + _EFFICIENCY_ROUNDING**2)
         throttle = 1 / (1 + ca.exp(-_STEEPNESS * (efficiency - constants("coast", settings.coast))))
-        thrust, level = throttle * thrust, throttle * level
         ends = settings.coast + np.array([-_RAMP, 0, _RAMP])
         edges = share - constants("ramp", ends * np.abs(ends))
+
+    response = _response(orbit, left, acceleration)
+    widths = response * throttle * acceleration * orbit.pace * _curvatures(orbit, terms)
+    blunt = square + _FLIP**2 * bound
+    thrust = -slope * (blunt + widths**2) ** -0.5
+    power = ca.sumsqr(thrust)
+    level = power * ((power + _LEVEL_ROUNDING**2) / (1 + _LEVEL_ROUNDING**2)) ** -0.5
     vigour = ca.substitute(ca.sqrt(bound / orbit.p) / lyapunov, rounding, _SHARP)
-    return Steering(lyapunov, slope, thrust, level, vigour, edges, kinks)
+    return Steering(
+        lyapunov, slope, throttle * thrust, throttle * level, vigour, edges, ca.sqrt(blunt / bound)
+    )
