@@ -1,7 +1,7 @@
 """Flight near an irregular, spinning body.
 
-The model is that of Shornikov, "Optimal control of spacecraft motion in the gravitational field of asteroid
-433 Eros": point masses that turn rigidly, and the Sun's tide. The frame is inertial, with its origin at the
+The model is that of Shornikov, "Optimal control of spacecraft motion in the vicinity of Eros 433
+asteroid": point masses that turn rigidly, and the Sun's tide. The frame is inertial, with its origin at the
 barycentre and z along the spin axis.
 """
 

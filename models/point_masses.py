@@ -18,7 +18,7 @@ from extremal.models.transfer.surroundings import Surroundings
 GRAVITATION = 6.67430e-11  # m^3/(kg s^2), CODATA 2018
 
 # The masses (kg) and their separation (m) are from Shornikov, "Optimal control of spacecraft motion in the
-# gravitational field of asteroid 433 Eros" (2019), as is the period of 5.27 h, which gives the spin (rad/s).
+# vicinity of Eros 433 asteroid" (2019), as is the period of 5.27 h, which gives the spin (rad/s).
 _DUMBBELLS = {"eros": ((4.356e15, 2.334e15), 10.4e3, math.tau / (5.27 * 3600))}
 # Without a radius, the surface is a sphere this many times as far out as the farthest mass. The masses
 # stand for lumps of rock, and their pull has no bound near them.

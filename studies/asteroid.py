@@ -1,4 +1,4 @@
-"""Shornikov, "Optimal control of spacecraft motion in the gravitational field of asteroid 433 Eros"."""
+"""Shornikov, "Optimal control of spacecraft motion in the vicinity of Eros 433 asteroid"."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -194,6 +194,15 @@ def test_bad_input_is_refused(change, key, words):
 
 
 @pytest.mark.slow
+def test_a_hop_to_the_far_side_keeps_its_altitude():
+    ends = [{"position": told([x, 0, 0], "km"), "velocity": told([0, 0, 0], "m/s")} for x in (80, -80)]
+    problem = study.paper_problem("200 mN") | {"start": ends[0], "target": ends[1], "body": {"name": "eros"}}
+    result = extremal.solve(problem | {"limits": {"min_altitude": "20 km"}})
+    assert result.status == "direct-only"
+    assert 37e3 * (1 - 1e-9) < result.details["lowest_radius"] < 37.1e3
+
+
+@pytest.mark.slow
 def test_a_count_of_revolutions_is_kept():
     result = extremal.solve(PAPER | {"revolutions": 1})
     assert result.status == "verified"
