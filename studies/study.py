@@ -19,6 +19,7 @@ STUDIES = {
     "asteroid": "Shornikov's least-time flight near Eros",
     "benchmarks": "Published optima from beyond the five papers",
     "campaign": "One hundred random transfers, and the share that is verified",
+    "speed": "Whole processes timed beside two peers, which it installs with pip",
 }
 
 
