@@ -16,7 +16,6 @@ from extremal.models.inputs.table import InputError, Table
 from extremal.models.mission import Check, Mission
 from extremal.models.watch import Failure, Stopped, Watch, interruptible
 from extremal.result import Result
-from extremal.search import _FLIGHT_ROUNDING
 from extremal.solving import solve
 from extremal.summary import summarise
 from extremal.transcription.backends import require_extra, solver_named
@@ -28,6 +27,9 @@ from extremal.transcription.program import IpoptOptions, Outcome
 # Scaled. This is loose enough for another solver's default tolerance.
 _CONSTRAINT_LIMIT = 1e-6
 _MOST_ITERATIONS = 500
+
+# The share of a throttle's thrust that comes free. The flight check sees it as a miss, so it is small.
+_ROUNDING = 3e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +141,7 @@ def pyomo_problem(
         raise InputError("refine", f"would pass the mesh limit of {MOST_INTERVALS:,} intervals")
     mission, mesh = result._legs[0].mission, path.mesh.split(np.full(len(path.mesh), refine))
     transcription = Transcription(
-        mission.form, mesh, path, path.smoothing, None, _margin(path), _FLIGHT_ROUNDING
+        mission.form, mesh, path, path.smoothing, None, _margin(path), _ROUNDING, stepped=True
     )
     try:
         model, unknowns = named_model(mission, transcription)

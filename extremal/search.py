@@ -39,8 +39,6 @@ _AFFORDABLE_REVOLUTIONS = 400
 _INTERVALS_A_REVOLUTION, _LEAST_INTERVALS = 6, 16
 # Summed scaled errors: enough to shoot from, and to fly.
 _SEED_TOLERANCE, _FLIGHT_TOLERANCE = 3e-4, 2e-5
-# The thrust that may come free in a path that has to fly.
-_FLIGHT_ROUNDING = 1e-5
 # A mesh that only seeds shooting is not refined beyond this.
 _SEED_INTERVALS = 1500
 # The width of a gate's ramp in collocation: a few times the spacing of the nodes.
@@ -141,13 +139,15 @@ def _shoot(
 
 def _fly(search: Search, path: Collocated, cause: str, limited: bool) -> Attempts:
     """Refine a collocated path until it flies and keeps its limits between the nodes too."""
-    direct, margin, tolerance = replace(search.direct, rounding=_FLIGHT_ROUNDING), 0.0, _FLIGHT_TOLERANCE
+    direct, margin, tolerance = replace(search.direct, rounding=0.0, stepped=True), 0.0, _FLIGHT_TOLERANCE
     # With no shooting to narrow it, a gate's ramp is put wholly on the open side.
     smoothing = Smoothing(edge=_EDGE / 2, centre=_EDGE / 4) if search.mission.statement.gate else SHARP
     try:
-        if isinstance(path, Averaged) or path.smoothing != smoothing or path.rounding:
-            search.watch.say("collocating every revolution")
-            mesh = search.mesh(path.span) if isinstance(path, Averaged) else path.mesh
+        search.watch.say("collocating a path that can be flown")
+        mesh = search.mesh(path.span) if isinstance(path, Averaged) else path.mesh
+        if path.rounding:
+            path = replace(search.direct, stepped=True).full(path, mesh, smoothing, warm=True)
+        if isinstance(path, Averaged) or path.smoothing != smoothing or path.form.bang_bang:
             path = direct.full(path, mesh, smoothing, warm=True)
         for _ in range(6):
             large = len(path.mesh) > _SEED_INTERVALS

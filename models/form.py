@@ -109,6 +109,13 @@ class Form:
         """Whether any control has bounds to switch between."""
         return any(isinstance(control, Throttled | Box) for control in self.statement.controls)
 
+    @cached_property
+    def bang_bang(self) -> list[int]:
+        """The components of the control that have two bounds, and in which the rates are linear."""
+        lower, upper = np.hstack([np.zeros((2, 0)), *(c.bounds() for c in self.statement.controls)])
+        bounded = np.flatnonzero(np.isfinite(upper - lower)).tolist()
+        return [i for i in bounded if ca.is_linear(self.rates, self.u[i])]
+
     @property
     def placed(self) -> bool:
         """Whether the end conditions say at which phase to arrive."""

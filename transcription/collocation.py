@@ -25,7 +25,10 @@ from extremal.transcription.program import OBJECTIVE, Block, Linear, Outcome, Pr
 _LEAST_SPAN = 1e-3
 # The weight of time, against swept phase, in what an averaged mesh's intervals share out.
 _TIME_SHARE = 0.75
+# The longest scaled step between two nodes of an averaged path, unless its guess takes longer ones.
 _REACH = 0.25
+# A throttle below this share of its greatest is a coast.
+_COASTING = 0.02
 # Bounds on a thrust vector's components. They never bind, but cut short steps along the cone.
 _THRUST_BOX = 1.25
 ROUNDING = 1e-3
@@ -63,7 +66,11 @@ class Transcription:
 
     A throttled direction is solved for as the thrust w = throttle * direction, in which the rates are linear
     and the set is the convex cone |w| <= throttle. The cone's tip is rounded off, so that about `rounding`
-    times the mean thrust comes free; IPOPT then needs far fewer iterations than with the product.
+    times the mean thrust comes free; IPOPT then needs far fewer iterations than with the product,
+    which is what a `rounding` of zero asks for.
+
+    `stepped` holds each throttle or bang-bang control constant over each interval. Such a control keeps its
+    bounds between the nodes, so it can be flown as it stands. Without rounding, the guess's coasts are kept.
     """
 
     def __init__(
@@ -75,6 +82,7 @@ class Transcription:
         averaging: Averaging | None = None,
         margin: float = 0.0,
         rounding: float = ROUNDING,
+        stepped: bool = False,
     ) -> None:
         self.form, self.mesh, self.smoothing, self.averaging = form, mesh, smoothing, averaging
         self.span_scale, self.rounding = guess.span, rounding * min(1.0, 2 * _duty(form))
@@ -88,7 +96,7 @@ class Transcription:
         self._cones = [
             control
             for control in form.statement.controls
-            if isinstance(control, Throttled) and ca.is_linear(form.rates, control.direction)
+            if rounding and isinstance(control, Throttled) and ca.is_linear(form.rates, control.direction)
         ]
 
         places = np.append(0.0, mesh.nodes) * guess.span
@@ -106,6 +114,8 @@ class Transcription:
         self.control_columns = self._add_unknowns(
             controls / form.control_scale, *control_bounds / form.control_scale
         )
+        if stepped:
+            self._step_controls()
         stretches = self._add_unknowns(np.ones(len(mesh) if averaging else 1), _LEAST_SPAN, np.inf)
         self.stretch_columns = np.broadcast_to(stretches, len(mesh))
         self._points = np.arange(len(mesh))[:, None] * mesh.degree + np.arange(mesh.degree + 1)
@@ -133,6 +143,27 @@ class Transcription:
             for c, end in zip(controls, ends, strict=True)
             if c in self._cones
         ]
+
+    def _step_controls(self) -> None:
+        form, unknowns, first = self.form, self._unknowns[-1], 0
+        shape = (len(self.mesh), self.mesh.degree, form.u.numel())
+        columns, (start, lower, upper) = self.control_columns.reshape(shape), unknowns.reshape(3, *shape)
+        for i in form.bang_bang:
+            # The first node's unknown serves them all, and the others' are put out of play.
+            columns[:, 1:, i] = columns[:, :1, i]
+            start[:, :, i] = (start[:, :, i] @ self.mesh.scheme.weights)[:, None]
+            lower[:, 1:, i] = upper[:, 1:, i] = start[:, 1:, i]
+        for control in form.statement.controls:
+            last = first + control.symbols.numel()
+            if isinstance(control, Throttled) and not self.rounding:
+                # Where the throttle is shut the direction is undetermined, which IPOPT copes with badly.
+                burning = start[:, 0, last - 1] > _COASTING * start[:, 0, last - 1].max()
+                coasting = np.convolve(burning, np.ones(3))[1:-1] == 0
+                start[coasting, :, first:last] *= [*[0.5] * (last - first - 1), 0]
+                lower[coasting, :, first:last] = upper[coasting, :, first:last] = start[
+                    coasting, :, first:last
+                ]
+            first = last
 
     def _rescaled(self, controls: Array, power: int) -> Array:
         """`controls` with each throttled direction multiplied by that power of its throttle."""

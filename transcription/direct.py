@@ -54,13 +54,14 @@ class NotConverged(Failure):
 
 @dataclass(frozen=True, eq=False)
 class Direct:
-    """Collocation of one form by one solver. `rounding` is the transcription's, from a close guess."""
+    """Collocation of one form by one solver. `rounding` (from a close guess) and `stepped` are the transcription's."""
 
     form: Form
     solver: Solver
     watch: Watch
     rounding: float = _ROUNDING
     patience: int = 200
+    stepped: bool = False
 
     def _rounding(self, warm: bool) -> float:
         return self.rounding if warm else _COLD_ROUNDING
@@ -92,7 +93,10 @@ class Direct:
         """One solve on one mesh. `warm` says that the guess is close."""
         with self.watch.timing("direct"):
             return self._run(
-                Transcription(self.form, mesh, guess, smoothing, None, margin, self._rounding(warm)), warm
+                Transcription(
+                    self.form, mesh, guess, smoothing, None, margin, self._rounding(warm), self.stepped
+                ),
+                warm,
             )[0]
 
     def refine(

@@ -1,6 +1,5 @@
 """How far a collocated path is from solving its equations, and the mesh that would bring it closer."""
 
-import casadi as ca
 import numpy as np
 
 from extremal.models.arrays import Array, evaluate
@@ -69,12 +68,12 @@ def has_singular_arc(path: Collocated) -> bool:
     """Whether a control in which the rates are linear stays well between its bounds for a long stretch."""
     form = path.form
     lower, upper = np.hstack([np.zeros((2, 0)), *(control.bounds() for control in form.statement.controls)])
-    for i in np.flatnonzero(np.isfinite(upper - lower)):
-        share = (path.controls[:, :, 0, i] - lower[i]) / (upper[i] - lower[i])
-        inside = np.all(np.abs(share - 0.5) < 0.45, axis=1)
+    for i in form.bang_bang:
+        # On such an arc the nodes' values may ring between the bounds, but not their means.
+        means = np.convolve(path.controls[:, :, 0, i] @ path.mesh.scheme.weights, np.ones(3) / 3, "same")
+        inside = np.abs((means - lower[i]) / (upper[i] - lower[i]) - 0.5) < 0.45
         runs = np.cumsum(~inside)[inside]
-        long = (np.bincount(runs, path.mesh.widths[inside]) > _SINGULAR_SHARE) & (np.bincount(runs) > 3)
-        if long.any() and ca.is_linear(form.rates, form.u[int(i)]):
+        if np.any((np.bincount(runs, path.mesh.widths[inside]) > _SINGULAR_SHARE) & (np.bincount(runs) > 6)):
             return True
     return False
 
