@@ -22,7 +22,7 @@ from extremal.studies.study import Comparison, Findings, Say
 
 # By default a job is repeated up to this often, but not again once its warm runs have taken this long.
 # That keeps the benchmark to minutes, and long runs vary least.
-_REPEATS, _ENOUGH_SECONDS = 3, 15.0
+_REPEATS, _ENOUGH_SECONDS = 3, 10.0
 # Betts' published final weight in pounds, and half a unit of its last digit.
 _BETTS_WEIGHT, _BETTS_ROUNDING = 0.22018, 5e-6
 _EXTREMAL = (sys.executable, "-m", "extremal")

@@ -42,21 +42,25 @@ class Timing:
     def memory(self, cold: bool = False) -> float:
         return max(run.memory for run in self.chosen(cold)) / _MEGABYTE
 
-    def stage(self, name: str) -> float:
-        return float(median(run.result.get("seconds", {}).get(name, 0.0) for run in self.runs))
+    def stage(self, name: str, cold: bool = False) -> float:
+        return float(median(run.result.get("seconds", {}).get(name, 0.0) for run in self.chosen(cold)))
 
 
 Timings = Mapping[str, Timing]
 
 
 class Target(NamedTuple):
-    """The time of `job` over that of `base` is at most `limit`. With no base, its own figure in `unit` is."""
+    """The time of `job` over that of `base` is at most `limit`. With no base, its own figure in `unit` is.
+
+    The times are those of the whole processes, or of one `stage` in each.
+    """
 
     title: str
     job: str
     base: str | None
     limit: float
     unit: str = ""
+    stage: str = ""
 
 
 TARGETS = (
@@ -64,6 +68,7 @@ TARGETS = (
     Target("Our Q-law / pyqlaw's flight", Q_LAW, PEER_Q_LAW, 1 / 20),
     Target("Betts: direct only / asset-asrl", BETTS_DIRECT, PEER_BETTS, 1),
     Target("Betts: verified / asset-asrl", BETTS, PEER_BETTS, 2),
+    Target("Betts: its direct stage alone / asset-asrl's", BETTS, PEER_BETTS, 1, stage="direct"),
     Target("Betts: verified from no guess / asset-asrl", BETTS_UNAIDED, PEER_BETTS, 2),
     Target("Ten times the revolutions / leo-heo-time", TENTH, TIME, 8),
     Target("Ten times the revolutions: peak memory", TENTH, None, 1000, "MB"),
@@ -86,17 +91,22 @@ def _judged(target: Target, timings: Timings, cold: bool) -> list[str]:
         return ["-", "not measured"]
     if cold and ours.cold is None:
         return ["-", "-"]
-    value = ours.memory(cold) if target.unit == "MB" else ours.seconds(cold)
-    value /= base.seconds(cold) if base else 1
+
+    def seconds(timing: Timing) -> float:
+        return timing.stage(target.stage, cold) if target.stage else timing.seconds(cold)
+
+    value = ours.memory(cold) if target.unit == "MB" else seconds(ours) / (seconds(base) if base else 1)
     return [f"{_figure(value)} {target.unit}".strip(), "met" if value <= target.limit else "missed"]
 
 
 def targets(timings: Timings) -> Comparison:
-    rows = [["whole processes", "at most", "warm", "verdict", "cold", "verdict"]]
+    rows = [["figure", "at most", "warm", "verdict", "cold", "verdict"]]
     for target in TARGETS:
         cells = [*_judged(target, timings, cold=False), *_judged(target, timings, cold=True)]
         rows.append([target.title, f"{target.limit:g} {target.unit}".strip(), *cells])
     notes = [
+        "Times are of whole processes, but for the direct stage alone. That stage need only start the "
+        "shooting, whereas a direct-only run must make its collocated path accurate enough to fly.",
         "Warm runs find heyoka's compiled code in its disk cache. A cold run starts with that cache empty.",
         "The peers keep no compiled code between runs, so one time of theirs serves both columns.",
     ]

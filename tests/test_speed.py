@@ -50,6 +50,13 @@ def test_ratios_are_of_medians_and_cold_is_judged_apart():
     assert verdicts(timings, t.FREE_ANGLES) == ["0.0800", "met", "0.120", "missed"]
 
 
+def test_a_stage_is_compared_with_the_same_stage():
+    timings = {t.PEER_BETTS: timing(3, seconds={"direct": 2}), t.BETTS: timing(5, seconds={"direct": 2.5})}
+    rows = {row[0]: row[2:4] for row in t.targets(timings).rows}
+    assert rows["Betts: verified / asset-asrl"] == ["1.67", "met"]
+    assert rows["Betts: its direct stage alone / asset-asrl's"] == ["1.25", "missed"]
+
+
 def test_growth_compares_cold_with_cold():
     timings = {t.TIME: timing(2, cold=10), t.TENTH: timing(20, cold=30, megabytes=1001)}
     assert verdicts(timings, t.TENTH) == ["10.0", "missed", "3.00", "met"]
