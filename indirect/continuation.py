@@ -5,41 +5,31 @@ from dataclasses import replace
 
 import numpy as np
 
+from extremal.indirect.descent import ROUGH, descend, spring_at
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import Flow
-from extremal.indirect.shooting import TOLERANCE, Shot, Spring, active_in, seed, shoot
+from extremal.indirect.shooting import TOLERANCE, Shot, active_in, seed, shoot
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
 
-# A solve on the way to another needs no more than this.
-_ROUGH = 1e-7
 # Smoothings to start from, in turn, when the switching problem does not converge at once.
 _FIRST_SMOOTHINGS = (0.0, 0.02, 0.2)
 _LEAST_SMOOTHING = 1e-9
 _MOST_STAGES = 40
-# The cost swings with the arrival phase by about one radian's worth; the spring is this much stiffer.
-_STIFFNESS = 30.0
 # Revolutions are not searched for a relative gain below this.
 _LEAST_GAIN = 2e-7
 _MOST_MOVES = 8
 
 
 def _persist(shot: Shot, watch: Watch, tolerance: float, patience: int) -> Shot:
-    """Newton's method, and if that fails, Levenberg and Marquardt's."""
-    try:
+    """Newton's method; if that fails, descent where there is a spring; and then Levenberg and Marquardt's."""
+    with suppress(Failure):
         return shoot(shot, watch, tolerance, patience)
-    except Failure:
-        return shoot(shot, watch, tolerance, 2 * patience, cautious=True)
-
-
-def _spring(path: Extremal, final_state: np.ndarray) -> Spring:
-    """Stiff in the arrival phase, where the cost has a dip on every revolution, and soft in the rest."""
-    form = path.form
-    stiffness = np.full(form.size, _STIFFNESS / max(path.span, TURN))
-    stiffness *= form.statement.cost_scale / (path.scale[0] * path.scale[form.size])
-    stiffness[form.phase] *= form.scale[form.phase] ** 2
-    return Spring(stiffness, final_state / form.scale)
+    if shot.spring is not None:
+        with suppress(Failure):
+            return descend(shot, watch, tolerance, held=True)
+    return shoot(shot, watch, tolerance, 2 * patience, cautious=True)
 
 
 def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> Shot:
@@ -58,47 +48,29 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> 
             nodes, knots = path.nodes - previous.nodes, path.knots - previous.knots
             path = replace(path, nodes=path.nodes + share * nodes, knots=path.knots + share * knots)
         try:
-            moved = (_persist if factor > 0.5 else shoot)(replace(shot, path=path), watch, _ROUGH, 5)
+            moved = (_persist if factor > 0.3 else shoot)(replace(shot, path=path), watch, ROUGH, 4)
         except Failure:
             factor, growth = np.sqrt(max(factor, 0.01)), 1.3
-            if factor > 0.85:
+            if factor > 0.7:
                 break
             continue
+        if moved.spring is not None:
+            moved = replace(moved, spring=spring_at(moved.path, moved.path.final_state))
         previous, shot, factor = shot.path, moved, max(factor**growth, 0.02)
     left = getattr(shot.path.smoothing, field)
     raise Failure(f"the {field} smoothing could not be brought below {left:.1g}")
 
 
 def _release(shot: Shot, watch: Watch) -> Shot:
-    """Take the spring away. If that fails or goes uphill, slacken it by steps, which all go downhill."""
+    """Take the spring away: at once, unless that fails or goes uphill."""
     if shot.spring is None:
         return _persist(shot, watch, TOLERANCE, 8)
     watch.say("freeing the arrival")
-    stiffness, scale = shot.spring.stiffness, shot.path.form.scale
-    slack = 100 * _ROUGH * shot.path.form.statement.cost_scale
-    try_free = True
-    for stage in range(_MOST_STAGES):
-        if try_free:
-            try:
-                free = shoot(
-                    replace(shot, spring=None), watch, TOLERANCE, 3 + stage // 2, cautious=stage % 4 == 3
-                )
-                if free.path.cost <= shot.path.cost + slack:
-                    return free
-            except Failure:
-                pass
-        try:
-            spring = Spring(stiffness / 4, shot.path.final_state / scale)
-            shot, stiffness, try_free = (
-                shoot(replace(shot, spring=spring), watch, _ROUGH, 5),
-                spring.stiffness,
-                True,
-            )
-        except Failure:
-            stiffness, try_free = stiffness * 3, False
-            if stage > 10:
-                break
-    raise Failure("the arrival could not be freed")
+    with suppress(Failure):
+        free = shoot(replace(shot, spring=None), watch, TOLERANCE, 3)
+        if free.path.cost <= shot.path.cost + 100 * ROUGH * shot.path.form.statement.cost_scale:
+            return free
+    return descend(shot, watch, TOLERANCE, held=False)
 
 
 def _unaided(shot: Shot, watch: Watch) -> Shot | None:
@@ -124,15 +96,15 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
 
     def attempt(control: float) -> Shot:
         path = seed(flow, estimate, Smoothing(control, given.edge, blur=given.blur))
-        spring = _spring(path, estimate.ends().states[1]) if steadied else None
+        spring = spring_at(path, estimate.ends().states[1]) if steadied else None
         shot = Shot(path, active_in(flow.form, estimate), spring)
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
         if steadied and path.smoothing == SHARP and (free := _unaided(shot, watch)):
             return free
         if not hasty and control == controls[-1]:
-            shot = _persist(shot, watch, _ROUGH, 10)
+            shot = _persist(shot, watch, ROUGH, 4 if steadied else 10)
         else:
-            shot = shoot(shot, watch, _ROUGH, 4 if steadied and not control else 10)
+            shot = shoot(shot, watch, ROUGH, 4 if steadied else 10)
         shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE)
         return _release(_narrow(shot, watch, "control", 0.0, _LEAST_SMOOTHING), watch)
 
@@ -154,7 +126,7 @@ def _shifted(shot: Shot, turns: int, watch: Watch) -> Shot:
     if np.diff(path.knots + moves).min() <= 0:
         raise Failure("too few revolutions are left")
     moved = replace(path, knots=path.knots + moves, nodes=nodes)
-    return shoot(replace(shot, path=moved, spring=_spring(path, final)), watch, _ROUGH, 3)
+    return shoot(replace(shot, path=moved, spring=spring_at(path, final)), watch, ROUGH, 3)
 
 
 def best_revolution(shot: Shot, watch: Watch) -> Extremal:

@@ -31,7 +31,7 @@ _SKIMS = 6
 
 
 class Spring(NamedTuple):
-    """A cost of `stiffness` . (y - `rest`)^2 / 2 on the scaled final state, which steadies its free parts."""
+    """A cost of `stiffness` . (y - `rest`)^2 / 2 on the scaled state at the end of each arc, one row for each."""
 
     stiffness: Array
     rest: Array
@@ -88,7 +88,7 @@ class _Equations:
         self.skims = skims
         self.watch, self.transitions, self.inequalities = watch, shot.transitions, len(shot.active)
         self.boundary = _boundary(path.form)
-        self.spring = shot.spring or Spring(np.zeros(path.form.size), np.zeros(path.form.size))
+        self.spring = shot.spring or Spring(*np.zeros((2, len(path.nodes), path.form.size)))
         roomy = path.form.phase is not None and path.knots[-1] - path.knots[-2] > _ROOMY_ARC
         self.stretch = path.span * (path.knots == path.span) if roomy else path.knots
         self.weights = np.ones(self.boundary.nnz_in(1))
@@ -130,20 +130,31 @@ class _Equations:
         unknowns = np.concatenate([path.nodes[0], path.fly(self.watch)[-1].end, multipliers])
         constants = path.form.values(path.smoothing)
         residual, jacobian, conditions = evaluate(
-            self.boundary, unknowns, self.weights, self.held, *self.spring, path.scale, constants
+            self.boundary,
+            unknowns,
+            self.weights,
+            self.held,
+            *(part[-1] for part in self.spring),
+            path.scale,
+            constants,
         )
         return residual[0], jacobian.reshape(-1, len(unknowns)), conditions[0]
 
     def _hamiltonian(self, path: Extremal) -> list[Array]:
-        """K and its gradient at the start."""
-        sides = path.fly(self.watch)[0].crossings[0].sides
-        return [values[0] for values in evaluate(path.flow.slopes, path.nodes[0], path.constants, sides)[1:]]
+        """K and its gradient on each arc, weighted by the share of a change in the span that it takes up."""
+        sides = np.array([course.crossings[0].sides for course in path.fly(self.watch)])
+        shares = np.diff(self.stretch)[:, None] / self.stretch[-1]
+        return [
+            shares * values for values in evaluate(path.flow.slopes, path.nodes, path.constants, sides)[1:]
+        ]
 
     def residual(self, x: Array) -> Array:
         path = self.path(x)
         joins = np.array([course.end for course in path.fly(self.watch)[:-1]]) - path.nodes[1:]
+        size, (stiffness, rest) = path.form.size, self.spring
+        joins[:, size:] += stiffness[:-1] * (path.nodes[1:, :size] - rest[:-1])
         ends = self._ends(path, x[path.nodes.size + 1 :])[0]
-        return np.concatenate([joins.ravel(), self._hamiltonian(path)[0], ends])
+        return np.concatenate([joins.ravel(), self._hamiltonian(path)[0].sum(axis=0), ends])
 
     def error(self, residual: Array) -> float:
         form, joins = self.base.form, len(self.base.nodes) - 1
@@ -181,9 +192,11 @@ class _Equations:
         for arc in range(arcs - 1):
             here = slice(arc * size, (arc + 1) * size)
             matrix[here, here], matrix[here, span] = transitions[arc], lengthening[arc]
-            matrix[here, (arc + 1) * size : (arc + 2) * size] = -np.eye(size)
+            matrix[here, (arc + 1) * size : (arc + 2) * size] = np.diag(
+                self.spring.stiffness[arc], -size // 2
+            ) - np.eye(size)
         row = span - size
-        matrix[row, :size] = self._hamiltonian(path)[1]
+        matrix[row, :span] = self._hamiltonian(path)[1].ravel()
         first, last, multipliers = np.hsplit(self._ends(path, x[span + 1 :])[1], [size, 2 * size])
         matrix[row + 1 :, :size] = first
         matrix[row + 1 :, row:span] += last @ transitions[-1]

@@ -29,11 +29,15 @@ def can_skim(path: Extremal) -> bool:
     )
 
 
-def _picks(course: Course, turns: int) -> Array:
+def _picks(course: Course, turns: int, sharp: bool) -> Array:
     """The revolutions to integrate: Chebyshev points, or all if the pattern of switches changes."""
     places = np.array([crossing.at for crossing in course.crossings[1:]])
     counts = np.histogram(places, 4, (0, TURN * turns))[0]
-    if turns < 2 * _PICKS or np.ptp(counts) > 4 or np.diff(places).min(initial=np.inf) < _SHORT_BURN:
+    if (
+        turns < 2 * _PICKS
+        or np.ptp(counts) > 4
+        or (sharp and np.diff(places).min(initial=np.inf) < _SHORT_BURN)
+    ):
         return np.arange(turns, dtype=float)
     return np.asarray(np.round((turns - 1) * (chebpts1(_PICKS) + 1) / 2))
 
@@ -41,7 +45,10 @@ def _picks(course: Course, turns: int) -> Array:
 def skimmed_transitions(path: Extremal, watch: Watch) -> Array:
     flow, spans = path.flow, np.diff(path.knots)
     turns = np.ceil(spans / TURN - 1.01).astype(int)
-    picks = [_picks(course, count) for course, count in zip(path.fly(watch), turns, strict=True)]
+    picks = [
+        _picks(course, count, not path.smoothing.control)
+        for course, count in zip(path.fly(watch), turns, strict=True)
+    ]
     # What is left after the whole revolutions is one more piece, and is always integrated.
     grids = [TURN * np.append(some, count) for some, count in zip(picks, turns, strict=True)]
     lengths = [

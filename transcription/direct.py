@@ -54,7 +54,10 @@ class NotConverged(Failure):
 
 @dataclass(frozen=True, eq=False)
 class Direct:
-    """Collocation of one form by one solver. `rounding` (from a close guess) and `stepped` are the transcription's."""
+    """Collocation of one form by one solver, within `patience` iterations a solve.
+
+    `stepped` is the transcription's, and so is `rounding` when the guess is close.
+    """
 
     form: Form
     solver: Solver
