@@ -202,6 +202,8 @@ def run(options: Namespace) -> int:
     except InputError as error:
         print(f"extremal: {error}", file=sys.stderr)
         return 2
+    except BrokenPipeError:
+        raise
     except OSError as error:
         print(f"extremal: {error.filename or 'a file'}: {error.strerror or error}", file=sys.stderr)
         return 1

@@ -8,7 +8,6 @@ from extremal.indirect import checks
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flight import fly_extremal, fly_samples
 from extremal.leg import Leg
-from extremal.models.form import SHARP
 from extremal.models.mission import Check
 from extremal.models.watch import Failure, Watch
 from extremal.transcription.collocated import Collocated
@@ -26,7 +25,7 @@ def _extremal_checks(leg: Leg, path: Extremal, watch: Watch) -> list[Check]:
         found.append(checks.control_law(form, rows.samples))
     if form.switches:
         found.append(checks.switching(path, *rows.scaled))
-    found += [*checks.transversality(form, path), checks.hamiltonian(form, rows.samples)]
+    found += [*checks.transversality(form, path), checks.hamiltonian(form, rows.samples, path.smoothing)]
     return found + ([] if leg.direct is None else _comparisons(leg.direct, path))
 
 
@@ -65,7 +64,6 @@ def judged(leg: Leg, watch: Watch) -> Leg:
     with watch.timing("checks"):
         try:
             if isinstance(path, Extremal):
-                assert path.smoothing == SHARP
                 found = _extremal_checks(leg, path, watch)
             elif isinstance(path, Collocated):
                 found = _direct_checks(leg, path, watch)
@@ -75,6 +73,14 @@ def judged(leg: Leg, watch: Watch) -> Leg:
             found += leg.mission.checks(path)
         except Failure:
             found = [Check("flight", np.inf, checks.FLIGHT_LIMIT)]
+    optimal = [check for check in found if check.name not in ("control law", "switching") or check.passed]
+    if path.exact and path.smoothed.control and len(optimal) < len(found):
+        # It is an exact flight all the same, and so the best answer there is.
+        cause = (
+            "the throttle is partly open on a singular arc, where the switching function stays within "
+            f"{path.smoothed.control:.1g} of zero and shooting cannot turn it into burns and coasts"
+        )
+        return replace(leg, checks=optimal, cause=cause, limited=True)
     failed = [f"{c.name} ({c.value:.2g}, limit {c.limit:.2g})" for c in found if not c.passed]
     cause = "; ".join(
         filter(None, [leg.cause, "these checks failed: " + ", ".join(failed) if failed else ""])

@@ -151,7 +151,7 @@ class Leg:
     @property
     def verified(self) -> bool:
         """A flight of no length needs no extremal to be the quickest."""
-        return self.sound and (self.extremal is not None or self.path.span == 0)
+        return self.sound and not self.limited and (self.extremal is not None or self.path.span == 0)
 
 
 def rows_of(mission: Mission, path: Trajectory) -> Rows:

@@ -11,7 +11,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from extremal.indirect.continuation import best_revolution, polish
+from extremal.indirect.continuation import best_revolution, polish, switching_size
 from extremal.indirect.flow import Flow
 from extremal.indirect.focus import focus
 from extremal.indirect.law import NoLaw
@@ -22,7 +22,7 @@ from extremal.models.mission import Mission
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
 from extremal.transcription.collocated import Averaged, Collocated
-from extremal.transcription.direct import MOST_INTERVALS, Direct, NotConverged, stretched
+from extremal.transcription.direct import MOST_INTERVALS, Direct, NotConverged, lateness, stretched
 from extremal.transcription.errors import has_singular_arc, mesh_error
 from extremal.transcription.mesh import Mesh
 from extremal.transcription.program import Solver
@@ -31,9 +31,9 @@ from extremal.transcription.program import Solver
 MANY_REVOLUTIONS = 12
 # Below this many, an averaged path says too little to be the only guess.
 _FEW_REVOLUTIONS = 5
-# Above this many, the revolutions beside the averaged path's gain about 1e-5 of the cost at most, and are not
-# tried. With switches each try costs more, so the search ends sooner.
-_WALKED_REVOLUTIONS, _WALKED_SWITCHING = 400, 120
+# Above this many, a revolution beside the averaged path's gains less than about 1e-5 of the cost, and none is
+# tried. With switches each try costs more and gains less, so the search ends sooner.
+_WALKED_REVOLUTIONS, _WALKED_SWITCHING = 3000, 300
 # Above this many, collocating every revolution takes minutes, and is not tried unasked as a second way.
 _AFFORDABLE_REVOLUTIONS = 400
 _INTERVALS_A_REVOLUTION, _LEAST_INTERVALS = 6, 16
@@ -129,6 +129,8 @@ def _shoot(
         return False
     yield Leg(mission, direct, path)
     yield (first := judged(Leg(mission, direct, path), watch))
+    if path.smoothing.control:
+        return first.sound
     with watch.timing("indirect"):
         best = best_revolution(shot, watch) if walked else path
     if best is path:
@@ -193,7 +195,13 @@ def _seeds(search: Search, path: Collocated, thorough: bool) -> Iterator[tuple[C
         yield path, path, False
     if path.form.switches:
         search.watch.say("collocating again with a smoothed control")
-        yield path, direct.again(path, replace(path.smoothing, control=_SOFT)), False
+        yield (
+            path,
+            direct.again(
+                path, replace(path.smoothing, control=min(_SOFT, switching_size(search.flow, path)))
+            ),
+            False,
+        )
     if full and thorough:
         path = direct.refine(path, _SEED_TOLERANCE / 30, 2, _SEED_INTERVALS)
         yield path, path, False
@@ -330,6 +338,8 @@ def _mean_path(search: Search, guess: Trajectory) -> Generator[Leg, None, Averag
     yield Leg(search.mission, path)
     if path.span > TURN * _FEW_REVOLUTIONS:
         try:
+            if turned := search.mission.turn(path, lateness(path)):
+                path, arrival = search.direct.rephased(path, turned)
             path = search.direct.matched(path, arrival)
         except Failure as failure:
             search.watch.say(str(failure))

@@ -70,7 +70,12 @@ def _ways(search: Search, data: Mapping[str, Any] | None, earlier: Leg | None) -
         return True
     if data is not None and bounded and not tight:
         quickest = _quickest(search, data)
-    return quickest is not None and (yield from from_earlier(search, quickest))
+    if quickest is not None and (yield from from_earlier(search, quickest)):
+        return True
+    from extremal.guidance.guiding import guided_leg
+
+    guided = None if data is None else guided_leg(data, search.watch)
+    return guided is not None and (yield from from_earlier(search, guided))
 
 
 def _rank(leg: Leg) -> tuple[int, float]:

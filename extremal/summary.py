@@ -132,7 +132,7 @@ def _verdict(legs: Sequence[Leg], cause: str, direct_asked: bool) -> tuple[str, 
         return "direct-only", "The collocated path flies. Shooting was not asked for." + early, not cause
     why = "; ".join(leg.cause for leg in legs if leg.cause)
     covered = all(leg.verified or leg.limited for leg in legs)
-    message = f"The collocated path flies, but it is not a checked extremal: {why}."
+    message = f"The path flies, but it is not a checked extremal: {why}."
     return "direct-only", message + (early or ("" if covered else f" {_ADVICE}.")), covered and not cause
 
 

@@ -61,9 +61,9 @@ def verify(folder: str | os.PathLike[str]) -> Result:
     summary = {**result.summary, "checks": checks, "obtained": True}
     failed = [check["name"] for check in checks if not check["passed"]]
     if legs[-1].mission.then is not None or (
-        result.status == "verified" and not all(leg.extremal or leg.path.span == 0 for leg in legs)
+        result.status == "verified" and not all(leg.verified or not leg.sound for leg in legs)
     ):
-        failed.append("a stage is missing from the saved files")
+        failed.append("the saved stages do not support its status")
     if failed:
         summary |= {
             "status": "failed",

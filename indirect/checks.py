@@ -94,16 +94,27 @@ def collocated_law(form: Form, nodes: Samples, smoothing: Smoothing, rounding: f
 def switching(path: Extremal, z: Array, sides: Array) -> Check:
     """On every arc, each bounded control stands where the sign of its switching function says."""
     flow, count = path.flow, 2 * path.flow.law.switching.numel()
-    events = evaluate(flow.function("events", [flow.ode.events]), z, path.constants, sides)[0][:, :count]
-    return Check("switching", _worst(events * (1 - 2 * sides[:, :count])), _LAW_LIMIT)
+    sharp = flow.values(SHARP, path.scale, path.span)
+    signs = evaluate(flow.function("events", [flow.ode.events]), z, sharp, sides)[0][:, :count:2]
+    # The first event of each pair says that the control has left its lower bound, the second that it is full.
+    raised = sides[:, :count:2]
+    if path.smoothing.control:
+        return Check(
+            "switching", _worst(np.maximum(-signs * raised, signs * (1 - sides[:, 1:count:2]))), _LAW_LIMIT
+        )
+    return Check("switching", _worst(signs * (1 - 2 * raised)), _LAW_LIMIT)
 
 
-def hamiltonian(form: Form, samples: Samples) -> Check:
+def hamiltonian(form: Form, samples: Samples, smoothing: Smoothing = SHARP) -> Check:
     """K = 0: so H is constant, or changes as its explicit dependence on time says. Relative to its terms."""
     rates = evaluate(form.motion, samples.states, samples.controls, form.values())[0]
-    terms = samples.costates * rates
+    values = (
+        evaluate(form.adjoint, *samples, form.values(smoothing))[0]
+        if smoothing.control
+        else samples.costates * rates
+    )
     usual = np.abs(samples.costates * form.scale).max() * np.abs(rates / form.scale).max(axis=1).mean()
-    return Check("hamiltonian", _worst(np.abs(terms.sum(axis=1)) / max(usual, 1e-300)), _HAMILTONIAN_LIMIT)
+    return Check("hamiltonian", _worst(np.abs(values.sum(axis=1)) / max(usual, 1e-300)), _HAMILTONIAN_LIMIT)
 
 
 def _gradients(form: Form, conditions: Conditions, state: Array) -> tuple[Array, int]:

@@ -3,23 +3,30 @@
 from contextlib import suppress
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
-from extremal.indirect.descent import ROUGH, descend, spring_at
+from extremal.indirect.descent import ROUGH, descend, slide, spring_at
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import Flow
 from extremal.indirect.shooting import TOLERANCE, Shot, active_in, seed, shoot
+from extremal.models.arrays import compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
 
-# Smoothings to start from, in turn, when the switching problem does not converge at once.
-_FIRST_SMOOTHINGS = (0.0, 0.02, 0.2)
-_LEAST_SMOOTHING = 1e-9
+_MOST_SMOOTHING = 0.2
+_LEAST_SMOOTHING = 1e-7
+# Where the switching function is as flat as this the arc is singular, and a smoothing this small may stay.
+_SINGULAR_SMOOTHING = 1e-4
+# How often in one continuation a failed step is tried again by the slower methods.
+_RESCUES = 2
 _MOST_STAGES = 40
 # Revolutions are not searched for a relative gain below this.
 _LEAST_GAIN = 2e-7
 _MOST_MOVES = 8
+# Below this many revolutions the slope is too rough a guide, and both neighbours are tried.
+_BOTH_SIDES = 100
 
 
 def _persist(shot: Shot, watch: Watch, tolerance: float, patience: int) -> Shot:
@@ -32,9 +39,12 @@ def _persist(shot: Shot, watch: Watch, tolerance: float, patience: int) -> Shot:
     return shoot(shot, watch, tolerance, 2 * patience, cautious=True)
 
 
-def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> Shot:
-    """Drive one `field` of the smoothing down to `goal`, by geometric steps that adapt to their success."""
-    factor, growth, previous = 0.15, 2.0, None
+def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, enough: float) -> Shot:
+    """Drive one `field` of the smoothing down to `goal`, by geometric steps that adapt to their success.
+
+    Below `least` the next step is to the goal. If the steps stall at `enough` or below, that will do.
+    """
+    factor, growth, previous, rescues = 0.15, 2.0, None, _RESCUES
     for _ in range(_MOST_STAGES):
         value = getattr(shot.path.smoothing, field)
         if value <= goal:
@@ -48,38 +58,63 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float) -> 
             nodes, knots = path.nodes - previous.nodes, path.knots - previous.knots
             path = replace(path, nodes=path.nodes + share * nodes, knots=path.knots + share * knots)
         try:
-            moved = (_persist if factor > 0.3 else shoot)(replace(shot, path=path), watch, ROUGH, 4)
+            rescued = factor > 0.3 and rescues > 0 and value > enough
+            rescues -= rescued
+            moved = (_persist if rescued else shoot)(replace(shot, path=path), watch, ROUGH, 5)
         except Failure:
             factor, growth = np.sqrt(max(factor, 0.01)), 1.3
-            if factor > 0.7:
+            if factor > 0.8 or (wanted == goal and value < 10 * least):
                 break
             continue
         if moved.spring is not None:
             moved = replace(moved, spring=spring_at(moved.path, moved.path.final_state))
         previous, shot, factor = shot.path, moved, max(factor**growth, 0.02)
     left = getattr(shot.path.smoothing, field)
+    if left <= enough:
+        return shot
     raise Failure(f"the {field} smoothing could not be brought below {left:.1g}")
 
 
-def _release(shot: Shot, watch: Watch) -> Shot:
-    """Take the spring away: at once, unless that fails or goes uphill."""
+def _release(shot: Shot, watch: Watch, at_once: bool = True) -> Shot:
+    """Take the spring away: `at_once`, unless that fails or goes uphill, and otherwise by degrees."""
     if shot.spring is None:
         return _persist(shot, watch, TOLERANCE, 8)
     watch.say("freeing the arrival")
-    with suppress(Failure):
-        free = shoot(replace(shot, spring=None), watch, TOLERANCE, 3)
-        if free.path.cost <= shot.path.cost + 100 * ROUGH * shot.path.form.statement.cost_scale:
-            return free
+    ways = [
+        lambda: shoot(replace(shot, spring=None), watch, TOLERANCE, 2),
+        lambda: slide(shot, watch, TOLERANCE),
+    ]
+    for way in ways[0 if at_once else 1 :]:
+        with suppress(Failure):
+            free = way()
+            if free.path.cost <= shot.path.cost + 100 * ROUGH * shot.path.form.statement.cost_scale:
+                return free
     return descend(shot, watch, TOLERANCE, held=False)
 
 
 def _unaided(shot: Shot, watch: Watch) -> Shot | None:
     """The extremal without the spring, if Newton's method goes straight to one that arrives nearby."""
     try:
-        free = shoot(replace(shot, spring=None), watch, TOLERANCE, 4 if shot.path.form.switches else 2)
+        free = shoot(replace(shot, spring=None), watch, TOLERANCE, 3 if shot.path.form.switches else 2)
     except Failure:
         return None
     return free if abs(free.path.span - shot.path.span) < 1 else None
+
+
+def switching_size(flow: Flow, estimate: Trajectory) -> float:
+    """The smoothing that would keep a switching control between its bounds for about half of the time.
+
+    A greater one changes the kind of solution, and is no way to the switching one.
+    """
+    form = flow.form
+    prices = form.statement.pace * ca.mmax(form.weights)
+    inputs = [form.y, form.costate, flow.law.floor, form.constants]
+    function = compiled(
+        "size", inputs, [ca.substitute(flow.law.switching, form.weights, 0 * form.weights) / prices]
+    )
+    states, costates, _ = estimate.sample(np.sort(np.random.default_rng(0).uniform(0, estimate.span, 200)))
+    sizes = evaluate(function, states, costates, [0.0], form.values(Smoothing(1.0)))[0]
+    return max(float(np.nanmedian(np.abs(sizes))), 10 * _SINGULAR_SMOOTHING)
 
 
 def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty: bool = False) -> Shot:
@@ -88,25 +123,25 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
     A `hasty` attempt gives up at the first difficulty, for when a better estimate can be had.
     """
     given = estimate.smoothed
-    controls = (
-        _FIRST_SMOOTHINGS[: 2 if hasty else None]
-        if flow.form.switches and not given.control
-        else [given.control]
-    )
+    controls = [given.control]
+    if flow.form.switches and not given.control:
+        size = min(_MOST_SMOOTHING, switching_size(flow, estimate))
+        controls = [0.0, size / 10, size][: 2 if hasty else None]
 
     def attempt(control: float) -> Shot:
-        path = seed(flow, estimate, Smoothing(control, given.edge, blur=given.blur))
+        path = seed(flow, estimate, Smoothing(control, given.edge, blur=given.blur), watch)
         spring = spring_at(path, estimate.ends().states[1]) if steadied else None
         shot = Shot(path, active_in(flow.form, estimate), spring)
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
         if steadied and path.smoothing == SHARP and (free := _unaided(shot, watch)):
             return free
         if not hasty and control == controls[-1]:
-            shot = _persist(shot, watch, ROUGH, 4 if steadied else 10)
+            shot = _persist(shot, watch, ROUGH, 6 if steadied else 10)
         else:
-            shot = shoot(shot, watch, ROUGH, 4 if steadied else 10)
-        shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE)
-        return _release(_narrow(shot, watch, "control", 0.0, _LEAST_SMOOTHING), watch)
+            shot = shoot(shot, watch, ROUGH, 6 if steadied else 10)
+        shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE, SHARP_EDGE)
+        shot = _narrow(shot, watch, "control", 0.0, _LEAST_SMOOTHING, _SINGULAR_SMOOTHING)
+        return _release(shot, watch, at_once=path.smoothing != SHARP or flow.form.switches)
 
     for control in controls[:-1]:
         with suppress(Failure):
@@ -134,6 +169,9 @@ def best_revolution(shot: Shot, watch: Watch) -> Extremal:
 
     The cost has a local minimum on each revolution, and those minima lie on a parabola.
     """
+    # The slope of that parabola is the phase's costate, averaged over a revolution.
+    first_turn = shot.path.sample(np.linspace(0, TURN, 32, endpoint=False))
+    downhill = -1 if first_turn.costates[:, shot.path.form.phase].mean() > 0 else 1
     found = {0: shot}
     costs = {0: shot.path.cost}
     least_gain = _LEAST_GAIN * shot.path.form.statement.cost_scale
@@ -149,7 +187,8 @@ def best_revolution(shot: Shot, watch: Watch) -> Extremal:
 
     for _ in range(_MOST_MOVES):
         best = min(costs, key=lambda turns: costs[turns])
-        options = [turns for turns in (best + 1, best - 1) if turns not in costs]
+        sides = (downhill, -downhill) if shot.path.span < _BOTH_SIDES * TURN else (downhill,)
+        options = [best + side for side in sides if best + side not in costs]
         if len(found) >= 3:
             near = sorted(found, key=lambda turns: abs(turns - best))[:3]
             parabola = np.polynomial.Polynomial.fit(near, [costs[turns] for turns in near], 2)

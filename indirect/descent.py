@@ -21,6 +21,10 @@ ROUGH = 1e-7
 _STIFFNESS = 30.0
 _MOST_STAGES, _MOST_SETBACKS, _STIFFEST = 40, 8, 1e4
 _PATIENCE = 4
+# Radians of arrival phase.
+_FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.5, 0.01, 20
+# Above this level, shrinking steps only show that the steep directions have settled.
+_SLACK = 3e-3
 
 
 def spring_at(path: Extremal, final_state: Array, end: float = 1.0, inner: float = 0.0) -> Spring:
@@ -46,7 +50,7 @@ def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
     form = shot.path.form
     end = shot.path.final_state if shot.spring is None else shot.spring.rest[-1] * form.scale
     slack = 100 * ROUGH * form.statement.cost_scale
-    level, setbacks, last_move = 1.0 if held else 0.25, 0, np.inf
+    level, setbacks, last_move = 1.0 if held else 0.1, 0, 0.0
     for stage in range(_MOST_STAGES):
         watch.say(f"shooting downhill, step {stage + 1}")
         spring = spring_at(shot.path, end, max(level, held), level)
@@ -59,9 +63,9 @@ def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
             continue
         move = np.abs(moved.path.nodes - shot.path.nodes)[:, : form.size].max()
         move = max(move, abs(moved.path.span - shot.path.span) / max(shot.path.span, TURN))
-        shot, end, level = moved, moved.path.final_state, level / 4
+        shot, end, level = moved, moved.path.final_state, level / (4 if setbacks else 16)
         # Steps that shrink although the springs slacken mean that the bottom is near.
-        if move < 0.8 * last_move:
+        if (move < 0.5 * last_move and level < _SLACK) or move < 100 * ROUGH:
             try:
                 free = shoot(
                     replace(shot, spring=spring_at(shot.path, end) if held else None), watch, tolerance, 3
@@ -72,3 +76,47 @@ def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
                 pass
         last_move = move
     raise Failure("shooting found no bottom to the valley of the cost")
+
+
+def _predicted(known: dict[float, Shot], arrival: float) -> Shot:
+    """The shot at `arrival`, from the parabola through the nearest known ones."""
+    near = sorted(known, key=lambda other: abs(other - arrival))[:3]
+    weights = [np.prod([(arrival - b) / (a - b) for b in near if b != a]) for a in near]
+    shot, paths = known[near[0]], [known[a].path for a in near]
+    nodes, knots = (
+        np.tensordot(weights, [getattr(p, name) for p in paths], 1) for name in ("nodes", "knots")
+    )
+    return replace(shot, path=replace(shot.path, nodes=nodes, knots=knots))
+
+
+def slide(shot: Shot, watch: Watch, tolerance: float) -> Shot:
+    """The extremal with a free end, by the secant method on the slope of the cost in the arrival phase.
+
+    A stiff spring holds the phase, and its force is that slope. Where the phase drags a free angle with
+    it, the valley is curved, and this takes strides that Newton's method could not.
+    """
+    form = shot.path.form
+    phase, scale = form.phase, form.scale[form.phase]
+    known: dict[float, Shot] = {}
+    slopes: list[tuple[float, float]] = []
+    end, stride = shot.path.final_state.copy(), _FIRST_STRIDE
+    for _ in range(_MOST_STRIDES):
+        watch.say("sliding the arrival downhill")
+        stiffness, rest = spring_at(shot.path, end)
+        spring = Spring(stiffness * (np.arange(form.size) == phase), rest)
+        shot = shoot(
+            replace(_predicted(known, end[phase]) if known else shot, spring=spring), watch, ROUGH, _PATIENCE
+        )
+        arrival = float(shot.path.final_state[phase])
+        known[arrival] = shot
+        slopes.append((arrival, float(stiffness[-1, phase] * (end[phase] - arrival) / scale)))
+        slope, step = slopes[-1][1], -np.sign(slopes[-1][1]) * stride
+        if (
+            len(slopes) > 1
+            and (curvature := (slope - slopes[-2][1]) / (arrival - slopes[-2][0] + 1e-300)) > 0
+        ):
+            step = float(np.clip(-slope / curvature, -stride, stride))
+        if abs(step) < _LAST_STRIDE:
+            return shoot(replace(_predicted(known, arrival + step), spring=None), watch, tolerance, _PATIENCE)
+        end[phase], stride = arrival + step, min(4 * stride, _LONGEST_STRIDE)
+    raise Failure("the cost kept falling with the arrival phase")

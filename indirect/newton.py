@@ -16,7 +16,8 @@ _RANK_CUT = 1e-11
 _GOOD_CONTRACTION = 0.3
 # Where a singular Jacobian cannot reach the residual, the corrections shrink for ever and mean nothing.
 _MOST_REUSES = 25
-_LEAST_DAMPING = 0.01
+# With little patience a step is halved once at most, since the caller has another way to try.
+_LEAST_DAMPING, _LEAST_HASTY_DAMPING, _HASTY = 0.01, 0.5, 3
 # No scaled unknown moves further than this in one step.
 _LONGEST_STEP = 2.0
 # A residual that rounding keeps from falling is accepted within this multiple of the tolerance.
@@ -70,12 +71,15 @@ def newton(
     """Newton's method, damped by the natural monotonicity test.
 
     See Deuflhard, "Newton Methods for Nonlinear Problems", section 3.3. `jacobian` is one from nearby to
-    start with; at most `patience` new ones are computed.
+    start with; at most `patience` new ones are computed without the residual falling fourfold.
     """
     residual, fresh, steps = _start(equations, x), False, 0
-    damping = 1.0
+    least = _LEAST_HASTY_DAMPING if patience <= _HASTY else _LEAST_DAMPING
+    damping, best = 1.0, equations.error(residual)
     while (error := equations.error(residual)) > tolerance:
         if jacobian is None:
+            if error < best / 4:
+                patience, best = patience + 1, error
             if steps and error < _NOISE_ALLOWANCE * tolerance:
                 break
             if patience == 0:
@@ -100,7 +104,7 @@ def newton(
             if not fresh:
                 trial = None
                 break
-            if damping <= _LEAST_DAMPING:
+            if damping <= least:
                 raise Failure(f"Newton's method stalled at a residual of {error:.1e}")
             bend = float(np.linalg.norm(after - (1 - damping) * step))
             damping = float(np.clip(length * damping**2 / (2 * bend + 1e-300), damping / 5, damping / 2))

@@ -1,5 +1,6 @@
 """Multiple shooting for the boundary-value problem of Pontryagin's principle."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
 
 ARCS = 2 * LANES
+# A gap in the scaled state beyond which an arc is too long for Newton's method.
+_STRAY = 0.03
 # The checks ask for 1e-9.
 TOLERANCE = 5e-11
 # When the last arc is at least this long it alone takes up changes of the span. The other knots then keep
@@ -31,7 +34,7 @@ _SKIMS = 6
 
 
 class Spring(NamedTuple):
-    """A cost of `stiffness` . (y - `rest`)^2 / 2 on the scaled state at the end of each arc, one row for each."""
+    """A cost of `stiffness` . (y - `rest`)^2 / 2 on the scaled state at each arc's end, one row each."""
 
     stiffness: Array
     rest: Array
@@ -213,7 +216,17 @@ def _knots(form: Form, estimate: Trajectory, arcs: int) -> Array:
     return np.interp(np.linspace(0, shares[-1], arcs + 1), shares, s)
 
 
-def seed(flow: Flow, estimate: Trajectory, smoothing: Smoothing, arcs: int = ARCS) -> Extremal:
+def seed(flow: Flow, estimate: Trajectory, smoothing: Smoothing, watch: Watch) -> Extremal:
+    """Arcs along `estimate`; twice as many if one of the usual number strays far from it."""
+    path = _arcs(flow, estimate, smoothing, ARCS)
+    with suppress(Failure):
+        gaps = np.array([course.end for course in path.fly(watch)[:-1]]) - path.nodes[1:]
+        if np.abs(gaps[:, : flow.form.size]).max() < _STRAY:
+            return path
+    return _arcs(flow, estimate, smoothing, 2 * ARCS)
+
+
+def _arcs(flow: Flow, estimate: Trajectory, smoothing: Smoothing, arcs: int) -> Extremal:
     """Arcs that start from the states and costates of `estimate`.
 
     A fast angle's costate swings over each revolution by more than an estimate can follow, so it is set

@@ -15,7 +15,7 @@ from extremal.models.arrays import Array
 from extremal.models.trajectory import TURN
 from extremal.models.watch import Watch
 
-_PICKS = 5
+_PICKS = 7
 # A burn that has just appeared responds sharply: an arc with one of fewer radians is not skimmed.
 _SHORT_BURN = 0.25
 
@@ -34,7 +34,7 @@ def _picks(course: Course, turns: int, sharp: bool) -> Array:
     places = np.array([crossing.at for crossing in course.crossings[1:]])
     counts = np.histogram(places, 4, (0, TURN * turns))[0]
     if (
-        turns < 2 * _PICKS
+        turns < 3 * _PICKS
         or np.ptp(counts) > 4
         or (sharp and np.diff(places).min(initial=np.inf) < _SHORT_BURN)
     ):

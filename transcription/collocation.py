@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
+from scipy.linalg import null_space
 
 from extremal.models.arrays import Array, Indices, column, compiled
 from extremal.models.controls import Direction, Throttled
@@ -27,6 +28,8 @@ _LEAST_SPAN = 1e-3
 _TIME_SHARE = 0.75
 # The longest scaled step between two nodes of an averaged path, unless its guess takes longer ones.
 _REACH = 0.25
+# The stiffness of an anchor along the path, in costs of one radian, and of the one at its end.
+_WEAK_ANCHOR, _END_ANCHOR = 100.0, 1.0
 # A throttle below this share of its greatest is a coast.
 _COASTING = 0.02
 # Bounds on a thrust vector's components. They never bind, but cut short steps along the cone.
@@ -41,6 +44,8 @@ class Averaging:
     The ends hold for mean values plus short-period terms: `start_offset`, and the Fourier series
     `end_ripple` in the arrival phase. That phase is an unknown of its own, first guessed as `arrival`.
     With `turns` it is tied to the swept phase, which is then that many whole turns more.
+    An `anchored` path is tied to its guess by weak springs. Short-period terms that were worked out for the
+    guess would otherwise drag it along any direction in which the cost is flat.
     """
 
     longitudes: int
@@ -48,6 +53,7 @@ class Averaging:
     turns: int | None = None
     start_offset: Array | None = None
     end_ripple: Array | None = None
+    anchored: bool = False
 
 
 def _duty(form: Form) -> float:
@@ -129,6 +135,8 @@ class Transcription:
         if averaging:
             self._restrain(states / form.scale)
             self._share_out(np.diff(states[:: mesh.degree, form.time_index]))
+            if averaging.anchored:
+                self._anchor(states / form.scale)
         start, lower, upper = np.hstack(self._unknowns)
         floor, ceiling = np.hstack(self._ranges)
         constants = form.values(smoothing)
@@ -245,6 +253,25 @@ class Transcription:
             (column(width, weight, angle), np.column_stack([part.ravel() for part in data])),
             state,
         )
+
+    def _anchor(self, guess: Array) -> None:
+        """Weak springs all along, and a stiff one on the directions in which the end is free to move."""
+        form, mesh, offset = self.form, self.mesh, ca.SX.sym("rest", self.form.size)
+        slow = np.array([i not in (form.phase, form.time_index) for i in range(form.size)])
+        size, ends = (
+            self.objective_scale * form.statement.cost_scale / 2,
+            slice(mesh.degree, None, mesh.degree),
+        )
+        weak = min(_WEAK_ANCHOR / self.span_scale, _END_ANCHOR / 10) / len(mesh)
+        energy, rows = size * weak * ca.sumsqr((self._y - offset) * slow), np.full((len(mesh), 1), OBJECTIVE)
+        self._add_block(energy, self._y, self.state_columns[ends], rows, (offset, guess[ends]))
+        fixed = form.measure(ca.jacobian(column(form.cost, *form.end.equal), form.y), guess[-1] * form.scale)
+        free = null_space(
+            np.vstack([np.nan_to_num(fixed).reshape(-1, form.size) * form.scale, np.eye(form.size)[~slow]])
+        )
+        energy = size * _END_ANCHOR * ca.sumsqr(ca.DM(free.T) @ (self._y - guess[-1]))
+        if free.size:
+            self._add_block(energy, self._y, self.state_columns[-1:], rows[:1])
 
     def _restrain(self, guess: Array) -> None:
         """Bound each scaled state's step from node to node. A path that binds this needs a finer mesh."""

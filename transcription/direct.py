@@ -166,6 +166,11 @@ class Direct:
         misses = self.form.measure(ca.sumsqr(column(*self.form.end.equal)), states)[:, 0]
         return float(phases[np.argmin(np.nan_to_num(misses, nan=np.inf))])
 
+    def rephased(self, path: Averaged, guess: Trajectory) -> tuple[Averaged, float]:
+        """The mean path nearest to `guess`, which is `path` moved along a symmetry; and its arrival phase."""
+        averaging = Averaging(len(path.angles), self._arrival(guess), anchored=True)
+        return self._mean(guess, path.mesh, path.smoothing, averaging, warm=True)
+
     def matched(self, path: Averaged, arrival: float, shift: int = 0) -> Averaged:
         """Solve again with the short-period terms of `path` in the end conditions.
 
@@ -188,9 +193,22 @@ class Direct:
 
         turns = min((nearest, nearest - 1, nearest + 1), key=excess)
         offset = harmonics(np.array(start), count) @ first
-        averaging = Averaging(_LONGITUDES * (2 if form.statement.gate else 1), arrival, turns, offset, last)
+        averaging = Averaging(
+            _LONGITUDES * (2 if form.statement.gate else 1), arrival, turns, offset, last, anchored=True
+        )
         guess = stretched(path, arrival + TURN * turns - end[phase])
         return self._mean(guess, path.mesh, path.smoothing, averaging, warm=True)[0]
+
+
+def lateness(path: Averaged) -> float:
+    """How far the start's phase lies beyond the one at which the short-period terms would cost least."""
+    size, phases = path.form.size, longitudes(256)
+    ripple, costate = path.ripple_at(np.zeros(1))[0, :, :size], path.costates[0, 0].copy()
+    costate[path.phase] = 0
+    return float(
+        path.states[0, 0, path.phase]
+        - phases[np.argmin(harmonics(phases, len(ripple) // 2) @ ripple @ costate)]
+    )
 
 
 def stretched(path: Averaged, extra: float) -> Averaged:

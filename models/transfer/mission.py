@@ -19,6 +19,7 @@ from extremal.models.transfer.replica import cartesian_replica
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request, read_request
 from extremal.models.transfer.route import Route, routes
 from extremal.models.transfer.surroundings import Surroundings
+from extremal.models.transfer.symmetry import turn
 from extremal.models.transfer.target import target_conditions
 
 # A smaller scale for an element would ask the joins to hold to below rounding.
@@ -170,6 +171,7 @@ def transfer_mission(
         statement=statement,
         guesses=lambda: full_guesses(request, engine, ways),
         mean_guesses=lambda: mean_guesses(request, engine, ways),
+        turn=lambda path, angle: turn(request, mission.form, path, angle),
         view=view,
         units=units,
         states=[

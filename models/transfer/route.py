@@ -177,12 +177,13 @@ def _drift(request: Request, route: Route) -> tuple[Array, Array]:
     return accumulated(rate * ((5 * cos**2 - 1) / 2 - cos), times), accumulated(-rate * cos, times)
 
 
-def _turned(elements: Array, apse: Array, node: Array) -> Array:
-    turned = elements.copy()
+def turned(elements: Array, apse: Array, node: Array) -> Array:
+    """Elements with the eccentricity vector turned by `apse`, and the node by `node`."""
+    moved = elements.copy()
     for first, angle in ((1, apse), (3, node)):
         vector = (elements[..., first] + 1j * elements[..., first + 1]) * np.exp(1j * angle)
-        turned[..., first], turned[..., first + 1] = vector.real, vector.imag
-    return turned
+        moved[..., first], moved[..., first + 1] = vector.real, vector.imag
+    return moved
 
 
 def _route(request: Request, end: Array, slowdown: float, stretch: float) -> Route:
@@ -199,9 +200,9 @@ def _route(request: Request, end: Array, slowdown: float, stretch: float) -> Rou
             apse_back = -apse[-1] if target.i == 0 or node_back else node[-1] - apse[-1]
         elif np.hypot(*end[3:5]) < 1e-9:
             apse_back = 0.0
-        aim = _turned(end, np.array(apse_back), np.array(node_back))
+        aim = turned(end, np.array(apse_back), np.array(node_back))
         route = _priced(_line(request, aim, slowdown, stretch))
-    return Route(_turned(route.elements, apse, node), _turned(route.pulls, apse, node), route.delta_v)
+    return Route(turned(route.elements, apse, node), turned(route.pulls, apse, node), route.delta_v)
 
 
 def routes(request: Request) -> list[Route]:
