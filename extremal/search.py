@@ -19,10 +19,11 @@ from extremal.judge import judged, rejudged
 from extremal.leg import Leg
 from extremal.models.form import SHARP, Smoothing
 from extremal.models.mission import Mission
+from extremal.models.symmetry import is_symmetric
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
 from extremal.transcription.collocated import Averaged, Collocated
-from extremal.transcription.direct import MOST_INTERVALS, Direct, NotConverged, lateness, stretched
+from extremal.transcription.direct import MOST_INTERVALS, Direct, NotConverged, stretched
 from extremal.transcription.errors import has_singular_arc, mesh_error
 from extremal.transcription.mesh import Mesh
 from extremal.transcription.program import Solver
@@ -338,8 +339,8 @@ def _mean_path(search: Search, guess: Trajectory) -> Generator[Leg, None, Averag
     yield Leg(search.mission, path)
     if path.span > TURN * _FEW_REVOLUTIONS:
         try:
-            if turned := search.mission.turn(path, lateness(path)):
-                path, arrival = search.direct.rephased(path, turned)
+            if is_symmetric(path.form, path):
+                path, arrival = search.direct.rephased(path)
             path = search.direct.matched(path, arrival)
         except Failure as failure:
             search.watch.say(str(failure))

@@ -92,17 +92,19 @@ def collocated_law(form: Form, nodes: Samples, smoothing: Smoothing, rounding: f
 
 
 def switching(path: Extremal, z: Array, sides: Array) -> Check:
-    """On every arc, each bounded control stands where the sign of its switching function says."""
-    flow, count = path.flow, 2 * path.flow.law.switching.numel()
-    sharp = flow.values(SHARP, path.scale, path.span)
-    signs = evaluate(flow.function("events", [flow.ode.events]), z, sharp, sides)[0][:, :count:2]
-    # The first event of each pair says that the control has left its lower bound, the second that it is full.
-    raised = sides[:, :count:2]
-    if path.smoothing.control:
-        return Check(
-            "switching", _worst(np.maximum(-signs * raised, signs * (1 - sides[:, 1:count:2]))), _LAW_LIMIT
-        )
-    return Check("switching", _worst(signs * (1 - 2 * raised)), _LAW_LIMIT)
+    """On every arc, each bang-bang control stands where the sign of its switching function says.
+
+    The value is the switching function times the share of the control's range that it stands astray.
+    """
+    flow, form = path.flow, path.form
+    lower, upper = np.hstack([control.bounds() for control in form.statement.controls])
+    bounded, chosen = np.flatnonzero(np.isfinite(upper - lower)).tolist(), form.bang_bang
+    events = evaluate(
+        flow.function("events", [flow.ode.events]), z, flow.values(SHARP, path.scale, path.span), sides
+    )[0]
+    signs = events[:, [2 * bounded.index(i) for i in chosen]]
+    shares = (path.unscaled(z, sides).controls[:, chosen] - lower[chosen]) / (upper - lower)[chosen]
+    return Check("switching", _worst(signs * ((signs > 0) - shares)), _LAW_LIMIT)
 
 
 def hamiltonian(form: Form, samples: Samples, smoothing: Smoothing = SHARP) -> Check:

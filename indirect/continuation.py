@@ -12,13 +12,14 @@ from extremal.indirect.flow import Flow
 from extremal.indirect.shooting import TOLERANCE, Shot, active_in, seed, shoot
 from extremal.models.arrays import compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
+from extremal.models.symmetry import is_symmetric
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
 
 _MOST_SMOOTHING = 0.2
-_LEAST_SMOOTHING = 1e-7
+_LEAST_SMOOTHING = 1e-6
 # Where the switching function is as flat as this the arc is singular, and a smoothing this small may stay.
-_SINGULAR_SMOOTHING = 1e-4
+_SINGULAR_SMOOTHING = 1e-3
 # How often in one continuation a failed step is tried again by the slower methods.
 _RESCUES = 2
 _MOST_STAGES = 40
@@ -42,15 +43,14 @@ def _persist(shot: Shot, watch: Watch, tolerance: float, patience: int) -> Shot:
 def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, enough: float) -> Shot:
     """Drive one `field` of the smoothing down to `goal`, by geometric steps that adapt to their success.
 
-    Below `least` the next step is to the goal. If the steps stall at `enough` or below, that will do.
+    From `least` the next step is to the goal. If the steps stall at `enough` or below, that will do.
     """
     factor, growth, previous, rescues = 0.15, 2.0, None, _RESCUES
     for _ in range(_MOST_STAGES):
         value = getattr(shot.path.smoothing, field)
         if value <= goal:
             return shot
-        wanted = value * factor
-        wanted = goal if wanted < 1.5 * least or (factor < 0.03 and goal == 0) else wanted
+        wanted = goal if value <= least or (factor < 0.03 and goal == 0) else max(value * factor, least)
         watch.say(f"shooting with the {field} smoothing at {wanted:.1g}")
         path = replace(shot.path, smoothing=replace(shot.path.smoothing, **{field: wanted}))
         if previous is not None:
@@ -63,7 +63,7 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, eno
             moved = (_persist if rescued else shoot)(replace(shot, path=path), watch, ROUGH, 5)
         except Failure:
             factor, growth = np.sqrt(max(factor, 0.01)), 1.3
-            if factor > 0.8 or (wanted == goal and value < 10 * least):
+            if factor > 0.8 or value <= least:
                 break
             continue
         if moved.spring is not None:
@@ -114,7 +114,7 @@ def switching_size(flow: Flow, estimate: Trajectory) -> float:
     )
     states, costates, _ = estimate.sample(np.sort(np.random.default_rng(0).uniform(0, estimate.span, 200)))
     sizes = evaluate(function, states, costates, [0.0], form.values(Smoothing(1.0)))[0]
-    return max(float(np.nanmedian(np.abs(sizes))), 10 * _SINGULAR_SMOOTHING)
+    return max(float(np.nanmedian(np.abs(sizes))), _SINGULAR_SMOOTHING)
 
 
 def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty: bool = False) -> Shot:
@@ -128,20 +128,31 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
         size = min(_MOST_SMOOTHING, switching_size(flow, estimate))
         controls = [0.0, size / 10, size][: 2 if hasty else None]
 
+    flat = flow.form.switches and controls[-1] <= 10 * _SINGULAR_SMOOTHING and not hasty
+    symmetric = steadied and is_symmetric(flow.form, estimate)
+
     def attempt(control: float) -> Shot:
         path = seed(flow, estimate, Smoothing(control, given.edge, blur=given.blur), watch)
         spring = spring_at(path, estimate.ends().states[1]) if steadied else None
         shot = Shot(path, active_in(flow.form, estimate), spring)
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
-        if steadied and path.smoothing == SHARP and (free := _unaided(shot, watch)):
+        if steadied and path.smoothing == SHARP and not symmetric and (free := _unaided(shot, watch)):
             return free
         if not hasty and control == controls[-1]:
             shot = _persist(shot, watch, ROUGH, 6 if steadied else 10)
         else:
             shot = shoot(shot, watch, ROUGH, 6 if steadied else 10)
+        if steadied and control and flat:
+            # So flat a cost has no dip on each revolution, and is easier to follow while it is still smooth.
+            with suppress(Failure):
+                shot = shoot(replace(shot, spring=None), watch, ROUGH, 6)
         shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE, SHARP_EDGE)
-        shot = _narrow(shot, watch, "control", 0.0, _LEAST_SMOOTHING, _SINGULAR_SMOOTHING)
-        return _release(shot, watch, at_once=path.smoothing != SHARP or flow.form.switches)
+        shot = _narrow(
+            shot, watch, "control", 0.0, _LEAST_SMOOTHING, _SINGULAR_SMOOTHING if flat else _LEAST_SMOOTHING
+        )
+        return _release(
+            shot, watch, at_once=not symmetric and (path.smoothing != SHARP or flow.form.switches)
+        )
 
     for control in controls[:-1]:
         with suppress(Failure):

@@ -5,6 +5,7 @@ that tie the state to where it is make the problem well-conditioned there. Movin
 slackening them is the proximal-point method, which goes downhill, and so towards a minimum and not a saddle.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.shooting import Shot, Spring, shoot
 from extremal.models.arrays import Array
+from extremal.models.symmetry import is_symmetric, rotation
 from extremal.models.trajectory import TURN
 from extremal.models.watch import Failure, Watch
 
@@ -22,7 +24,7 @@ _STIFFNESS = 30.0
 _MOST_STAGES, _MOST_SETBACKS, _STIFFEST = 40, 8, 1e4
 _PATIENCE = 4
 # Radians of arrival phase.
-_FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.5, 0.01, 20
+_FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.6, 0.02, 20
 # Above this level, shrinking steps only show that the steep directions have settled.
 _SLACK = 3e-3
 
@@ -89,23 +91,46 @@ def _predicted(known: dict[float, Shot], arrival: float) -> Shot:
     return replace(shot, path=replace(shot.path, nodes=nodes, knots=knots))
 
 
+def _turned(shot: Shot, angle: float) -> Shot:
+    """A symmetric shot turned through `angle`. Its first arc grows by as much, and the others still hold."""
+    path, phase = shot.path, shot.path.form.phase
+    matrix = np.kron(np.eye(2), rotation(path.form, angle)) * path.scale / path.scale[:, None]
+    nodes, knots = path.nodes @ matrix.T, np.append(0.0, path.knots[1:] + angle)
+    nodes[1:, phase] += angle / path.scale[phase]
+    known = None if shot.transitions is None else matrix @ shot.transitions @ np.linalg.inv(matrix)
+    return replace(shot, path=replace(path, nodes=nodes, knots=knots), transitions=known)
+
+
 def slide(shot: Shot, watch: Watch, tolerance: float) -> Shot:
     """The extremal with a free end, by the secant method on the slope of the cost in the arrival phase.
 
     A stiff spring holds the phase, and its force is that slope. Where the phase drags a free angle with
-    it, the valley is curved, and this takes strides that Newton's method could not.
+    it, the valley is curved, and this takes strides that Newton's method could not: the longest where the
+    path is symmetric, and can simply be turned.
     """
     form = shot.path.form
     phase, scale = form.phase, form.scale[form.phase]
     known: dict[float, Shot] = {}
     slopes: list[tuple[float, float]] = []
-    end, stride = shot.path.final_state.copy(), _FIRST_STRIDE
+    symmetric = is_symmetric(form, shot.path) and shot.path.knots[1] > 2 * TURN
+    end, stride = shot.path.final_state.copy(), _LONGEST_STRIDE if symmetric else _FIRST_STRIDE
+
+    close = False
+
+    def towards(arrival: float) -> Shot:
+        if symmetric:
+            return _turned(shot, arrival - shot.path.final_state[phase])
+        return _predicted(known, arrival)
+
     for _ in range(_MOST_STRIDES):
         watch.say("sliding the arrival downhill")
         stiffness, rest = spring_at(shot.path, end)
         spring = Spring(stiffness * (np.arange(form.size) == phase), rest)
         shot = shoot(
-            replace(_predicted(known, end[phase]) if known else shot, spring=spring), watch, ROUGH, _PATIENCE
+            replace(towards(end[phase]) if known else shot, spring=spring),
+            watch,
+            tolerance if close else ROUGH,
+            _PATIENCE,
         )
         arrival = float(shot.path.final_state[phase])
         known[arrival] = shot
@@ -116,7 +141,10 @@ def slide(shot: Shot, watch: Watch, tolerance: float) -> Shot:
             and (curvature := (slope - slopes[-2][1]) / (arrival - slopes[-2][0] + 1e-300)) > 0
         ):
             step = float(np.clip(-slope / curvature, -stride, stride))
-        if abs(step) < _LAST_STRIDE:
-            return shoot(replace(_predicted(known, arrival + step), spring=None), watch, tolerance, _PATIENCE)
+        if close:
+            # With no patience this only succeeds if the spring's force is as good as gone.
+            with suppress(Failure):
+                return shoot(replace(shot, spring=None), watch, tolerance, 0)
+        close = abs(step) < _LAST_STRIDE
         end[phase], stride = arrival + step, min(4 * stride, _LONGEST_STRIDE)
     raise Failure("the cost kept falling with the arrival phase")

@@ -89,7 +89,6 @@ class Mission:
     `spare_guesses` follow only if none of those gives a result.
     `seeds` are paths whose costates the model knows, to shoot from if a collocated path will not do.
     `mean_guesses` start averaged collocation, each only if those before it fail.
-    `turn` gives a mean path turned through an angle of phase, if that solves the averaged problem too.
     `states` describes the statement's states and then its parameters. `cost` does the same for the cost.
     `least_time` is a rough estimate, in the problem's units, given where the duration is fixed.
     `checks` and `details` are the model's own; `notes` says what to record of each local optimum.
@@ -107,7 +106,6 @@ class Mission:
     mean_guesses: Callable[[], Iterable[Trajectory]] | None = None
     spare_guesses: Callable[[], Iterable[Trajectory]] = lambda: ()
     seeds: Callable[[], Iterable[Trajectory]] = lambda: ()
-    turn: Callable[[Trajectory, float], Trajectory | None] = lambda _path, _angle: None
     least_time: float | None = None
     checks: Callable[[Trajectory], Sequence[Check]] = lambda _: ()
     details: Callable[[Trajectory], dict[str, Any]] = _nothing

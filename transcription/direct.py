@@ -7,6 +7,7 @@ import numpy as np
 
 from extremal.models.arrays import column
 from extremal.models.form import SHARP, Form, Smoothing
+from extremal.models.symmetry import Turned
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
 from extremal.transcription.collocated import Averaged, Collocated, harmonics, longitudes
@@ -166,8 +167,9 @@ class Direct:
         misses = self.form.measure(ca.sumsqr(column(*self.form.end.equal)), states)[:, 0]
         return float(phases[np.argmin(np.nan_to_num(misses, nan=np.inf))])
 
-    def rephased(self, path: Averaged, guess: Trajectory) -> tuple[Averaged, float]:
-        """The mean path nearest to `guess`, which is `path` moved along a symmetry; and its arrival phase."""
+    def rephased(self, path: Averaged) -> tuple[Averaged, float]:
+        """A symmetric mean path, turned so that it starts at the cheapest phase; and its arrival phase."""
+        guess = Turned(self.form, path, _lateness(path))
         averaging = Averaging(len(path.angles), self._arrival(guess), anchored=True)
         return self._mean(guess, path.mesh, path.smoothing, averaging, warm=True)
 
@@ -200,7 +202,7 @@ class Direct:
         return self._mean(guess, path.mesh, path.smoothing, averaging, warm=True)[0]
 
 
-def lateness(path: Averaged) -> float:
+def _lateness(path: Averaged) -> float:
     """How far the start's phase lies beyond the one at which the short-period terms would cost least."""
     size, phases = path.form.size, longitudes(256)
     ripple, costate = path.ripple_at(np.zeros(1))[0, :, :size], path.costates[0, 0].copy()

@@ -17,9 +17,8 @@ from extremal.models.transfer.guesses import full_guesses, likely_span, mean_gue
 from extremal.models.transfer.orbit import ELEMENTS, Orbit
 from extremal.models.transfer.replica import cartesian_replica
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request, read_request
-from extremal.models.transfer.route import Route, routes
+from extremal.models.transfer.route import Route, routes, turned
 from extremal.models.transfer.surroundings import Surroundings
-from extremal.models.transfer.symmetry import turn
 from extremal.models.transfer.target import target_conditions
 
 # A smaller scale for an element would ask the joins to hold to below rounding.
@@ -29,6 +28,7 @@ _TURN_MARGIN = 1e-9
 # Guards for the NLP: the least p / r, and the greatest eccentricity of a mean orbit.
 _LEAST_W, _MOST_ECCENTRIC = 0.005, 0.99
 _SHADOW_SAMPLES = 4001
+_CIRCULAR = 1e-9
 
 
 def _variables(orbit: Orbit, route: Route, span: float) -> list[Variable]:
@@ -64,6 +64,14 @@ def _turn_conditions(request: Request, orbit: Orbit, constants: Constants) -> li
         constants("sweep", request.start[5] + TURN * np.array([turns - 1, turns]) + [margin, -margin])
     )
     return [(least - orbit.longitude) / (TURN * turns), (orbit.longitude - most) / (TURN * turns)]
+
+
+def _symmetry(request: Request) -> Callable[[float], Array] | None:
+    """A circular start can be turned about its normal: the node goes along if that is the polar axis."""
+    if np.hypot(*request.start[1:3]) > _CIRCULAR:
+        return None
+    polar = np.hypot(*request.start[3:5]) < _CIRCULAR
+    return lambda angle: turned(np.eye(7), np.array(angle), np.array(angle * polar)).T
 
 
 def _refuse_if_too_long(request: Request, span: float) -> None:
@@ -127,6 +135,7 @@ def transfer_mission(
         phase=orbit.longitude,
         gate=Gate(lit, surroundings.sunlight(orbit, time)) if request.eclipse else None,
         blur=surroundings.blur,
+        turn=_symmetry(request),
         replica=cartesian_replica(request, engine, surroundings, constants, column(position, velocity)),
     )
     names = ("p" if request.canonical else "p_m", *ELEMENTS[1:5], "true_longitude_rad")
@@ -171,7 +180,6 @@ def transfer_mission(
         statement=statement,
         guesses=lambda: full_guesses(request, engine, ways),
         mean_guesses=lambda: mean_guesses(request, engine, ways),
-        turn=lambda path, angle: turn(request, mission.form, path, angle),
         view=view,
         units=units,
         states=[
