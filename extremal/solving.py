@@ -2,37 +2,52 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from extremal.files.folder import load
 from extremal.files.problem import Source, read_problem
 from extremal.indirect import checks
+from extremal.indirect.continuation import coast
 from extremal.judge import judged
 from extremal.leg import Leg
+from extremal.models.arrays import column
 from extremal.models.catalogue import mission_of
 from extremal.models.inputs.table import InputError, Table
 from extremal.models.mission import Mission
 from extremal.models.trajectory import Tabulated
-from extremal.models.watch import Stopped, Watch, interruptible
+from extremal.models.watch import Failure, Stopped, Watch, interruptible
 from extremal.result import Result
 from extremal.search import Attempts, Search, attempts, last_resort
 from extremal.summary import summarise, time_text
 from extremal.transcription.backends import solver_named
 from extremal.transcription.program import IpoptOptions
-from extremal.warm import from_earlier, require_alike
+from extremal.warm import from_earlier
 
 
-def _already_there(mission: Mission, watch: Watch) -> Leg | None:
-    """The leg of no length, if the cost is the time and the start meets the target."""
-    form = mission.form
-    if form.cost.is_symbolic() and form.cost.name() == form.names[form.time_index]:
-        states, _, controls = next(iter(mission.guesses())).sample(np.zeros(1))
+def _already_there(search: Search) -> Leg | None:
+    """If the start meets the target: the leg of no length for a least time, or else a coast if that will do."""
+    mission, form = search.mission, search.mission.form
+    guess = next(iter(mission.guesses()), None)
+    if guess is None or not form.cost.is_symbolic():
+        return None
+    states, _, controls = guess.sample(np.zeros(1))
+    if form.cost.name() == form.names[form.time_index]:
         still = Tabulated(np.zeros(1), states, controls)
-        if checks.ends(form, still).passed:
-            return judged(Leg(mission, flight=still), watch)
+        return judged(Leg(mission, flight=still), search.watch) if checks.ends(form, still).passed else None
+    timeless = [c for c in form.end.equal if not ca.depends_on(c, form.y[form.time_index])]
+    if (
+        form.phase is None
+        or np.abs(form.measure(column(*timeless), states)).max(initial=0) > checks.ENDS_LIMIT
+    ):
+        return None
+    with suppress(Failure):
+        leg = judged(Leg(mission, extremal=coast(search.flow, guess, search.watch)), search.watch)
+        return leg if leg.verified else None
     return None
 
 
@@ -102,7 +117,7 @@ def _solve_leg(search: Search, data: Mapping[str, Any] | None, earlier: Leg | No
     legs: list[Leg] = []
     cause = ""
     try:
-        if still := _already_there(mission, search.watch):
+        if still := _already_there(search):
             return [still], ""
         for leg in _ways(search, data, earlier):
             legs.append(leg)
@@ -153,10 +168,11 @@ def solve(
             raise InputError("transcription", "this model has no averaged form; use auto or full")
         before: Sequence[Leg] = ()
         if start_from is not None:
-            before = (start_from if isinstance(start_from, Result) else load(start_from))._legs
-            if not before:
+            source = start_from if isinstance(start_from, Result) else load(start_from)
+            if not (before := source._legs):
                 raise InputError("from", "that result holds no trajectory to start from")
-            require_alike(before[0].mission, mission)
+            if source.summary["model"] != str(data["model"]).lower():
+                raise InputError("from", "that result is of another model, so it cannot start this problem")
         first, cause = mission, ""
         chosen: list[Leg] = []
         others: list[Leg] = []

@@ -8,7 +8,6 @@ from extremal.leg import Leg
 from extremal.models.arrays import Array
 from extremal.models.controls import Box, ControlSet, Direction, Throttled, Unbounded
 from extremal.models.form import Form
-from extremal.models.inputs.table import InputError
 from extremal.models.mission import Mission
 from extremal.models.trajectory import TURN, Samples, Trajectory
 from extremal.models.watch import Failure
@@ -73,14 +72,11 @@ class Carried(Trajectory):
         return self._states(states, s), self._controls(controls)
 
 
-def require_alike(old: Mission, new: Mission) -> None:
-    def shape(mission: Mission) -> list[object]:
-        controls = mission.statement.controls
-        sizes = [(isinstance(c, Box), c.symbols.numel() - isinstance(c, Throttled)) for c in controls]
-        return [mission.form.names, sizes, mission.form.u.numel() if len(controls) > 1 else 0]
-
-    if shape(old) != shape(new):
-        raise InputError("from", "that result is of another model, so it cannot start this problem")
+def _shape(mission: Mission) -> list[object]:
+    """What two missions must share for a path of one to be a guess for the other."""
+    controls = mission.statement.controls
+    sizes = [(isinstance(c, Box), c.symbols.numel() - isinstance(c, Throttled)) for c in controls]
+    return [mission.form.names, sizes, mission.form.u.numel() if len(controls) > 1 else 0]
 
 
 def _continued(search: Search, guess: Trajectory, old: Mission, mean: bool) -> Trajectory | None:
@@ -108,7 +104,8 @@ def from_earlier(search: Search, earlier: Leg) -> Attempts:
     """Follow the earlier leg's family of solutions to the search's mission."""
     old, new = earlier.mission, search.mission
     source = earlier.direct or earlier.path
-    if source.span == 0:
+    if source.span == 0 or _shape(old) != _shape(new):
+        search.watch.say("the earlier path is in other variables, or has no length, and is not used")
         return False
     taken = old.statement.time.scale * old.units.time if earlier.direct else earlier.rows.figures.duration
     slower = new.statement.time.scale * new.units.time / taken

@@ -9,7 +9,7 @@ import numpy as np
 from extremal.indirect.descent import ROUGH, descend, slide, spring_at
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import Flow
-from extremal.indirect.shooting import TOLERANCE, Shot, active_in, seed, shoot
+from extremal.indirect.shooting import ARCS, TOLERANCE, Shot, active_in, seed, shoot
 from extremal.models.arrays import compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
 from extremal.models.symmetry import is_symmetric
@@ -54,13 +54,13 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, eno
         watch.say(f"shooting with the {field} smoothing at {wanted:.1g}")
         path = replace(shot.path, smoothing=replace(shot.path.smoothing, **{field: wanted}))
         if previous is not None:
-            share = min(2.0, (wanted - value) / (value - getattr(previous.smoothing, field)))
+            share = min(5.0, (wanted - value) / (value - getattr(previous.smoothing, field)))
             nodes, knots = path.nodes - previous.nodes, path.knots - previous.knots
             path = replace(path, nodes=path.nodes + share * nodes, knots=path.knots + share * knots)
         try:
             rescued = factor > 0.3 and rescues > 0 and value > enough
             rescues -= rescued
-            moved = (_persist if rescued else shoot)(replace(shot, path=path), watch, ROUGH, 5)
+            moved = (_persist if rescued else shoot)(replace(shot, path=path), watch, ROUGH, 3 if goal else 5)
         except Failure:
             factor, growth = np.sqrt(max(factor, 0.01)), 1.3
             if factor > 0.8 or value <= least:
@@ -68,7 +68,7 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, eno
             continue
         if moved.spring is not None:
             moved = replace(moved, spring=spring_at(moved.path, moved.path.final_state))
-        previous, shot, factor = shot.path, moved, max(factor**growth, 0.02)
+        previous, shot, factor = shot.path, moved, max(factor**growth, 0.1 if goal else 0.02)
     left = getattr(shot.path.smoothing, field)
     if left <= enough:
         return shot
@@ -129,6 +129,8 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
         controls = [0.0, size / 10, size][: 2 if hasty else None]
 
     flat = flow.form.switches and controls[-1] <= 10 * _SINGULAR_SMOOTHING and not hasty
+    # Rounding in the switching function, over the smoothing, must stay small beside the mean throttle.
+    least = _LEAST_SMOOTHING / float(np.clip(2 * flow.form.duty, 0.2, 1))
     symmetric = steadied and is_symmetric(flow.form, estimate)
 
     def attempt(control: float) -> Shot:
@@ -147,9 +149,7 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
             with suppress(Failure):
                 shot = shoot(replace(shot, spring=None), watch, ROUGH, 6)
         shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE, SHARP_EDGE)
-        shot = _narrow(
-            shot, watch, "control", 0.0, _LEAST_SMOOTHING, _SINGULAR_SMOOTHING if flat else _LEAST_SMOOTHING
-        )
+        shot = _narrow(shot, watch, "control", 0.0, least, _SINGULAR_SMOOTHING if flat else least)
         return _release(
             shot, watch, at_once=not symmetric and (path.smoothing != SHARP or flow.form.switches)
         )
@@ -158,6 +158,16 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
         with suppress(Failure):
             return attempt(control)
     return attempt(controls[-1])
+
+
+def coast(flow: Flow, guess: Trajectory, watch: Watch) -> Extremal:
+    """The extremal near `guess` on which only the cost has a costate, so that no control is worth using."""
+    form, knots = flow.form, np.linspace(0, guess.span, ARCS + 1)
+    states = guess.sample(knots[:-1]).states
+    costates = -form.measure(ca.gradient(form.cost, form.y), states)
+    scale = np.concatenate([form.scale, form.statement.cost_scale / form.scale])
+    path = Extremal(flow, knots, np.hstack([states, costates]) / scale, scale, SHARP)
+    return shoot(Shot(path, active_in(form, guess)), watch).path
 
 
 def _shifted(shot: Shot, turns: int, watch: Watch) -> Shot:

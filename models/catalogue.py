@@ -9,7 +9,7 @@ from extremal.models.mission import Mission
 
 # Each module has a function read_mission(problem: Table) -> Mission, and is imported only when needed.
 MODELS = {
-    "transfer": "transfer.mission",
+    "transfer": "transfer.reading",
     "relative-motion": "relative_motion",
     "fixed-axis": "fixed_axis",
     "reorientation": "reorientation",

@@ -78,14 +78,14 @@ class Form:
         self.phase = None if phase is None else self.names.index(phase.name())
 
         self.weights = ca.SX.sym("smoothing", len(statement.controls))
-        self.edge, centre = ca.SX.sym("edge"), ca.SX.sym("centre")
+        self.edge, centre, duty = ca.SX.sym("edge"), ca.SX.sym("centre"), ca.SX.sym("duty")
         blur = ca.SX.sym("blur") if statement.blur is None else statement.blur
-        self.constants = column(statement.constants.symbols, self.weights, self.edge, centre, blur)
+        self.constants = column(statement.constants.symbols, self.weights, self.edge, centre, blur, duty)
         gate = statement.gate
         self.open = gate.open if gate else ca.SX.sym("open")
         self.on_ramp = (gate.margin - centre) * (1 / self.edge) + 0.5 if gate else ca.SX(1)
         self.opening = ramp(ca.fmin(1, ca.fmax(0, self.on_ramp)))
-        dips = column(*map(_dip, statement.controls))
+        dips = column(*(_dip(control, duty) for control in statement.controls))
         self.penalty = (self.open if gate else 1) * statement.pace * ca.dot(self.weights, dips)
         self.hamiltonian = ca.dot(self.costate, self.rates) - self.penalty
 
@@ -97,7 +97,7 @@ class Form:
             (isinstance(control, Throttled) and control.price) or usual for control in statement.controls
         ]
         weights = smoothing.control * np.array(prices, dtype=float)
-        rest = [smoothing.edge, smoothing.centre, smoothing.blur]
+        rest = [smoothing.edge, smoothing.centre, smoothing.blur, min(self.duty, 0.5)]
         return np.concatenate([statement.constants.values, weights, rest])
 
     def gated(self, expression: ca.SX) -> ca.SX:
@@ -115,6 +115,13 @@ class Form:
         lower, upper = np.hstack([np.zeros((2, 0)), *(c.bounds() for c in self.statement.controls)])
         bounded = np.flatnonzero(np.isfinite(upper - lower)).tolist()
         return [i for i in bounded if ca.is_linear(self.rates, self.u[i])]
+
+    @property
+    def duty(self) -> float:
+        """Roughly the share of the time that a throttle is open, from its price and the size of the cost."""
+        statement = self.statement
+        prices = [c.price for c in statement.controls if isinstance(c, Throttled) and c.price]
+        return statement.cost_scale / (max(prices) * statement.time.scale) if prices else 1.0
 
     @property
     def placed(self) -> bool:
@@ -174,10 +181,13 @@ class Form:
         return float(self.measure(self.cost, final_state)[0, 0])
 
 
-def _dip(control: ControlSet) -> ca.SX:
-    """The smoothing penalty of one control set: zero at its bounds and -1/4 midway between them."""
+def _dip(control: ControlSet, duty: ca.SX) -> ca.SX:
+    """The smoothing penalty of one control set: least midway in a box, and for a throttle at its usual duty.
+
+    The mean thrust then changes little as the smoothing is driven down.
+    """
     if isinstance(control, Throttled):
-        return control.throttle * (control.throttle - 1)
+        return control.throttle * (control.throttle - 2 * duty)
     if isinstance(control, Box):
         lower, upper = control.bounds()
         share = (control.symbols - lower) / (upper - lower)

@@ -56,13 +56,6 @@ class Averaging:
     anchored: bool = False
 
 
-def _duty(form: Form) -> float:
-    """Roughly the share of the time that a throttle is open, from its price and the size of the cost."""
-    statement = form.statement
-    prices = [c.price for c in statement.controls if isinstance(c, Throttled) and c.price]
-    return statement.cost_scale / (max(prices) * statement.time.scale) if prices else 1.0
-
-
 class Transcription:
     """The program for one mesh and guess, and the way back from its solution to a trajectory.
 
@@ -91,7 +84,7 @@ class Transcription:
         stepped: bool = False,
     ) -> None:
         self.form, self.mesh, self.smoothing, self.averaging = form, mesh, smoothing, averaging
-        self.span_scale, self.rounding = guess.span, rounding * min(1.0, 2 * _duty(form))
+        self.span_scale, self.rounding = guess.span, rounding * min(1.0, 2 * form.duty)
         nodes, count = len(mesh) * mesh.degree, averaging.longitudes if averaging else 1
         # Scaled so that each control's share of the objective is of order one, as IPOPT's barrier assumes.
         self.objective_scale = nodes * count / form.statement.cost_scale

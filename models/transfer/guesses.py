@@ -48,6 +48,21 @@ def likely_span(request: Request, route: Route) -> float:
     return float(route.sweeps(request)[-1])
 
 
+def likely_delta_v(request: Request, route: Route) -> float:
+    """The route's delta-v, or what it takes to be at the target's place in time if that is more."""
+    units, span, motion = request.units, likely_span(request, route), float(route.motion.mean())
+    needed = 0.0
+    if has_place(request.target) or request.revolutions is not None:
+        swept = _spans(request, route)[0]
+        if request.goal.duration is None:
+            needed = min(request.craft.acceleration / units.acceleration * swept / motion, np.cbrt(motion))
+        else:
+            # Out to a drift orbit and back: the mean motion changes by three times the relative delta-v.
+            natural = float(route.sweeps(request)[-1])
+            needed = min(2 / 3 * abs(swept - natural) / max(span, 1.0), 1.0) * np.cbrt(motion)
+    return float(max(route.delta_v[-1], needed))
+
+
 def _within_reach(request: Request, route: Route, span: float) -> bool:
     """Whether the engine could pay for the detour to a mean motion that sweeps `span` in the duration."""
     if request.goal.minimize != "propellant" or request.goal.duration is None:

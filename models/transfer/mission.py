@@ -9,14 +9,14 @@ import numpy as np
 from extremal.models.arrays import Array, column
 from extremal.models.elements import cartesian_to_classical
 from extremal.models.engine import LEAST_MASS_SHARE, make_engine
-from extremal.models.inputs.table import InputError, Table
+from extremal.models.inputs.table import InputError
 from extremal.models.mission import Check, Mission, Quantity, View
 from extremal.models.statement import Conditions, Constants, Gate, Limit, Statement, Variable
 from extremal.models.trajectory import TURN, Trajectory
-from extremal.models.transfer.guesses import full_guesses, likely_span, mean_guesses
+from extremal.models.transfer.guesses import full_guesses, likely_delta_v, likely_span, mean_guesses
 from extremal.models.transfer.orbit import ELEMENTS, Orbit
 from extremal.models.transfer.replica import cartesian_replica
-from extremal.models.transfer.request import MOST_REVOLUTIONS, Request, read_request
+from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
 from extremal.models.transfer.route import Route, routes, turned
 from extremal.models.transfer.surroundings import Surroundings
 from extremal.models.transfer.target import target_conditions
@@ -31,9 +31,9 @@ _SHADOW_SAMPLES = 4001
 _CIRCULAR = 1e-9
 
 
-def _variables(orbit: Orbit, route: Route, span: float) -> list[Variable]:
+def _variables(orbit: Orbit, route: Route, span: float, delta_v: float) -> list[Variable]:
     p = route.elements[:, 0]
-    change = max(np.ptp(np.log(p)), np.ptp(route.elements[:, 1:], axis=0).max())
+    change = max(delta_v, np.ptp(np.log(p)), np.ptp(route.elements[:, 1:], axis=0).max())
     scale = float(np.clip(change, _LEAST_SCALE, 1))
     return [
         Variable(orbit.p, scale * float(np.sqrt(p.max() * p.mean())), lower=0.02 * p.min()),
@@ -104,7 +104,7 @@ def transfer_mission(
 ) -> Mission:
     units, craft, constants, orbit = request.units, request.craft, Constants(), Orbit()
     ways = routes(request)
-    span, delta_v = likely_span(request, ways[0]), float(ways[0].delta_v[-1] * units.speed)
+    span, delta_v = likely_span(request, ways[0]), likely_delta_v(request, ways[0]) * units.speed
     _refuse_if_too_long(request, span)
     lit = ca.SX.sym("lit") if request.eclipse else ca.SX(1)
     engine = make_engine(craft, request.goal, units, constants, delta_v, lit)
@@ -112,7 +112,7 @@ def transfer_mission(
     surroundings = surround(request, constants, engine.time.scale * units.time)
     axes = surroundings.axes
     position, velocity = axes @ orbit.position, axes @ orbit.velocity
-    states = [*_variables(orbit, ways[0], span), engine.spent]
+    states = [*_variables(orbit, ways[0], span, delta_v / units.speed), engine.spent]
     target = target_conditions(request, orbit, axes, constants, span)
     start = ca.vertsplit(orbit.elements - constants("start", request.start))
     statement = Statement(
@@ -192,10 +192,6 @@ def transfer_mission(
         least_time=burn_time,
         checks=checks,
         details=details,
-        obstacle=_obstacle(request, delta_v),
+        obstacle=_obstacle(request, float(ways[0].delta_v[-1] * units.speed)),
     )
     return mission
-
-
-def read_mission(problem: Table) -> Mission:
-    return transfer_mission(read_request(problem))

@@ -1,0 +1,28 @@
+"""The mission of a transfer's problem file, in the variables that suit its thrust."""
+
+import numpy as np
+
+from extremal.models.cartesian import cartesian_mission
+from extremal.models.cartesian_guesses import Starts, course_of
+from extremal.models.inputs.table import Table
+from extremal.models.mission import Mission
+from extremal.models.transfer.mission import transfer_mission
+from extremal.models.transfer.request import Request, read_request
+from extremal.models.transfer.route import destination
+
+
+def _outruns_gravity(request: Request) -> bool:
+    """Whether the thrust exceeds gravity somewhere on the start's orbit or the target's."""
+    highest = max(p / (1 - np.hypot(f, g)) for p, f, g, *_ in (request.start, destination(request)))
+    return bool(request.craft.acceleration / request.units.acceleration > highest**-2)
+
+
+def read_mission(problem: Table) -> Mission:
+    """With such thrust the quickest way may stop or reverse the orbit, which no elements can follow."""
+    request = read_request(problem)
+    mission = transfer_mission(request)
+    plain = not (request.zonal_degree or request.eclipse or request.tide or mission.obstacle)
+    if plain and request.goal.minimize == "time" and _outruns_gravity(request):
+        starts = Starts(course_of(request))
+        return mission if starts.suit_elements else cartesian_mission(starts)
+    return mission
