@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.files.problem import Source, read_problem
+from extremal.finishing import binds
 from extremal.judge import judged
 from extremal.leg import Leg
 from extremal.models.catalogue import mission_of
@@ -111,7 +112,7 @@ def _margin(path: Collocated) -> float:
     states, _, controls = path.at_nodes()
     inner = slice(2 * path.mesh.degree, -2 * path.mesh.degree)
     values = path.form.measure(ca.vertcat(ca.SX(0, 1), *limits), states, controls, path.smoothing)[inner]
-    return max(0.0, -float(values.max())) if values.size and path.pressure > 1e-4 else 0.0
+    return max(0.0, -float(values.max())) if values.size and binds(path) else 0.0
 
 
 def pyomo_problem(

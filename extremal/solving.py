@@ -9,8 +9,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from extremal.attempt import Attempts, Search
 from extremal.files.folder import load
 from extremal.files.problem import Source, read_problem
+from extremal.finishing import last_resort
 from extremal.indirect import checks
 from extremal.indirect.continuation import coast
 from extremal.judge import judged
@@ -22,7 +24,7 @@ from extremal.models.mission import Mission
 from extremal.models.trajectory import Tabulated
 from extremal.models.watch import Failure, Stopped, Watch, interruptible
 from extremal.result import Result
-from extremal.search import Attempts, Search, attempts, last_resort
+from extremal.search import attempts
 from extremal.summary import summarise, time_text
 from extremal.transcription.backends import solver_named
 from extremal.transcription.program import IpoptOptions
@@ -30,7 +32,7 @@ from extremal.warm import from_earlier
 
 
 def _already_there(search: Search) -> Leg | None:
-    """If the start meets the target: the leg of no length for a least time, or else a coast if that will do."""
+    """If the start meets the target: the leg of no length for a least time, or else a coast."""
     mission, form = search.mission, search.mission.form
     guess = next(iter(mission.guesses()), None)
     if guess is None or not form.cost.is_symbolic():

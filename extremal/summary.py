@@ -11,6 +11,7 @@ from extremal.models.mission import Check, Mission
 from extremal.models.trajectory import Trajectory
 from extremal.models.watch import Watch
 from extremal.transcription.collocated import Averaged
+from extremal.transcription.errors import cost_error
 
 FORMAT = 1
 _ADVICE = "Solve an easier problem nearby and start from its result (--from), or allow IPOPT more iterations"
@@ -112,6 +113,18 @@ def _other_optima(best: Leg, others: Sequence[Leg]) -> list[dict[str, Any]]:
     ]
 
 
+def _missed_optimum(best: Leg, others: Sequence[Leg]) -> str:
+    """A warning if collocation found a clearly cheaper path that shooting could not finish."""
+    unfinished = [leg.direct for leg in others if leg.direct and leg.cause.startswith("shooting failed")]
+    cheaper = [path.cost for path in unfinished if path.cost + cost_error(path) < best.cost]
+    if not cheaper:
+        return ""
+    gain = (best.cost - min(cheaper)) / abs(best.cost or 1)
+    return (
+        f" Collocation also found a path {gain:.1%} cheaper that could not be checked; try --method direct."
+    )
+
+
 def _verdict(legs: Sequence[Leg], cause: str, direct_asked: bool) -> tuple[str, str, bool]:
     """The status, the message, and whether that is what was asked for."""
     causes = "; ".join(filter(None, [cause, *(leg.cause for leg in legs)]))
@@ -170,6 +183,7 @@ def summarise(
     summary |= outline(data, mission, legs, watch)
     if status != "failed":
         summary["other_optima"] = _other_optima(legs[0], others)
+        summary["message"] = message + _missed_optimum(legs[0], others)
     return dict(plain(summary))
 
 

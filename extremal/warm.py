@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from extremal.attempt import MANY_REVOLUTIONS, Attempts, Search
 from extremal.leg import Leg
 from extremal.models.arrays import Array
 from extremal.models.controls import Box, ControlSet, Direction, Throttled, Unbounded
@@ -11,7 +12,7 @@ from extremal.models.form import Form
 from extremal.models.mission import Mission
 from extremal.models.trajectory import TURN, Samples, Trajectory
 from extremal.models.watch import Failure
-from extremal.search import MANY_REVOLUTIONS, Attempts, Search, averaged_first, every_revolution
+from extremal.search import averaged_first, every_revolution
 from extremal.transcription.direct import Direct
 
 _LEAST_STEP = 1 / 32

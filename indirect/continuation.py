@@ -1,5 +1,6 @@
 """From an estimate to an exact extremal: remove the smoothing, free the end, and pick the best revolution."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -80,7 +81,7 @@ def _release(shot: Shot, watch: Watch, at_once: bool = True) -> Shot:
     if shot.spring is None:
         return _persist(shot, watch, TOLERANCE, 8)
     watch.say("freeing the arrival")
-    ways = [
+    ways: list[Callable[[], Shot]] = [
         lambda: shoot(replace(shot, spring=None), watch, TOLERANCE, 2),
         lambda: slide(shot, watch, TOLERANCE),
     ]

@@ -109,6 +109,7 @@ def slide(shot: Shot, watch: Watch, tolerance: float) -> Shot:
     path is symmetric, and can simply be turned.
     """
     form = shot.path.form
+    assert form.phase is not None
     phase, scale = form.phase, form.scale[form.phase]
     known: dict[float, Shot] = {}
     slopes: list[tuple[float, float]] = []

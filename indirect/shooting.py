@@ -108,7 +108,8 @@ class _Equations:
         self.weights = 1 / np.maximum(np.linalg.norm(gradients, axis=0), 1e-6)
         if not np.isfinite(jacobian).all():
             raise Failure("the end conditions are not finite at the first estimate")
-        return np.linalg.lstsq(gradients * self.weights * self.held, -residual[:size], rcond=1e-9)[0]
+        held = gradients * self.weights * self.held
+        return np.asarray(np.linalg.lstsq(held, -residual[:size], rcond=1e-9)[0])
 
     def misfit(self, x: Array, tolerance: float) -> int | None:
         """The inequality that is most broken, or else the held one that pulls hardest the wrong way."""
@@ -162,7 +163,13 @@ class _Equations:
     def error(self, residual: Array) -> float:
         form, joins = self.base.form, len(self.base.nodes) - 1
         costates, states = form.costate_weights, np.ones(form.size)
-        weights = [*[states, costates] * joins, [costates.min()], costates, costates, 1 / self.weights]
+        weights = [
+            *[states, costates] * joins,
+            costates.min(keepdims=True),
+            costates,
+            costates,
+            1 / self.weights,
+        ]
         return float(np.abs(residual * np.concatenate(weights)).max())
 
     def jacobian(self, x: Array) -> Array:

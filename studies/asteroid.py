@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from extremal.attempt import Search
 from extremal.files.problem import read_problem
 from extremal.indirect.flow import Flow
 from extremal.judge import judged
@@ -15,7 +16,7 @@ from extremal.leg import Leg
 from extremal.models.inputs.units import DAY, STANDARD_GRAVITY
 from extremal.models.watch import Watch
 from extremal.result import Result
-from extremal.search import Search, every_revolution
+from extremal.search import every_revolution
 from extremal.solving import solve
 from extremal.studies.study import Comparison, Findings, Say
 from extremal.transcription.backends import solver_named

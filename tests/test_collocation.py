@@ -28,7 +28,7 @@ def direct(form):
 
 
 def regulator(scale=1.0):
-    """x' = u from x = 1, least integral of (x^2 + u^2) / 2: x = cosh(T - t) / cosh T, and u is the costate."""
+    """x' = u from x = 1, least integral of (x^2 + u^2) / 2: x = cosh(T - t) / cosh T, costate = u."""
     x, u, t = map(ca.SX.sym, "xut")
     statement = Statement(
         time=Variable(t, END),

@@ -1,0 +1,74 @@
+"""What every attempt at one leg shares: the mission, the user's choices, the solvers and the first mesh."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from extremal.indirect.flow import Flow
+from extremal.leg import Leg
+from extremal.models.form import SHARP, Smoothing
+from extremal.models.mission import Mission
+from extremal.models.trajectory import TURN
+from extremal.models.watch import Failure, Watch
+from extremal.transcription.direct import MOST_INTERVALS, Direct, NotConverged
+from extremal.transcription.mesh import Mesh
+from extremal.transcription.program import Solver
+
+# From this many revolutions on, an averaged path is close enough to shoot from.
+MANY_REVOLUTIONS = 12
+# Above this many, collocating every revolution takes minutes, and is not tried unasked as a second way.
+AFFORDABLE_REVOLUTIONS = 400
+_INTERVALS_A_REVOLUTION, _LEAST_INTERVALS = 6, 16
+# The width of a gate's ramp in collocation: a few times the spacing of the nodes.
+EDGE = 0.3
+
+# Legs are yielded as they are reached, so that whoever listens always holds the best so far. What is returned
+# says whether one of them was sound.
+Attempts = Generator[Leg, None, bool]
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """One mission, and the user's choices for it."""
+
+    mission: Mission
+    solver: Solver
+    watch: Watch
+    transcription: str = "auto"
+    direct_only: bool = False
+
+    @cached_property
+    def direct(self) -> Direct:
+        return Direct(self.mission.form, self.solver, self.watch)
+
+    @cached_property
+    def flow(self) -> Flow:
+        return Flow(self.mission.form)
+
+    @property
+    def smoothing(self) -> Smoothing:
+        statement = self.mission.statement
+        smoothing = Smoothing(edge=EDGE) if statement.gate else SHARP
+        return replace(smoothing, blur=float(statement.blur is not None))
+
+    def mesh(self, span: float) -> Mesh:
+        mission = self.mission
+        if mission.form.phase is None:
+            return Mesh.uniform(mission.mesh or 2 * _LEAST_INTERVALS)
+        turns = span / TURN
+        each = mission.mesh or _INTERVALS_A_REVOLUTION * (2 if mission.statement.gate else 1)
+        if turns > AFFORDABLE_REVOLUTIONS:
+            each = min(each, 4)
+        if turns * each > MOST_INTERVALS:
+            raise Failure(
+                f"{turns:.0f} revolutions would pass the mesh limit of {MOST_INTERVALS:,} intervals"
+            )
+        return Mesh.uniform(max(_LEAST_INTERVALS, int(np.ceil(turns * each))))
+
+    def failed(self, failure: Failure) -> Iterator[Leg]:
+        """Where a collocation that did not converge stopped, since that may be the best there is."""
+        path = failure.path if isinstance(failure, NotConverged) else None
+        self.watch.say(str(failure))
+        yield Leg(self.mission, cause=str(failure), direct=path, stray=True)

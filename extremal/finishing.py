@@ -1,0 +1,199 @@
+"""Taking one collocated path as far as it goes: to a checked extremal, or else to a path that flies."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from extremal.attempt import AFFORDABLE_REVOLUTIONS, EDGE, MANY_REVOLUTIONS, Attempts, Search
+from extremal.indirect.continuation import best_revolution, polish, switching_size
+from extremal.indirect.focus import focus
+from extremal.indirect.law import NoLaw
+from extremal.judge import judged, rejudged
+from extremal.leg import Leg
+from extremal.models.form import SHARP, Smoothing
+from extremal.models.trajectory import TURN, Trajectory
+from extremal.models.watch import Failure
+from extremal.transcription.collocated import Averaged, Collocated
+from extremal.transcription.direct import MOST_INTERVALS
+from extremal.transcription.errors import has_singular_arc
+
+# Above this many, a revolution beside the averaged path's gains less than about 1e-5 of the cost, and none is
+# tried. With switches each try costs more and gains less, so the search ends sooner.
+_WALKED_REVOLUTIONS, _WALKED_SWITCHING = 3000, 300
+# Summed scaled errors: enough to shoot from, and to fly.
+_SEED_TOLERANCE, _FLIGHT_TOLERANCE = 3e-4, 2e-5
+# A mesh that only seeds shooting is not refined beyond this.
+_SEED_INTERVALS = 1500
+# The control smoothing of a second try, when shooting fails from a path that switches.
+_SOFT = 0.15
+# A limit binds if it accounts for this much of the scaled cost.
+_BINDING = 1e-4
+# A margin that takes the limits out of play.
+_LIFTED = -1e3
+# The direct stage of the answer is refined up to this size, and given no more free thrust than this.
+_COMPARED_INTERVALS, _COMPARED_ROUNDING = 160, 1e-4
+
+
+def _shoot(
+    search: Search, direct: Collocated, steadied: bool, seed: Trajectory | None = None, hasty: bool = False
+) -> Attempts:
+    """Polish `direct`, or a `seed` made from it, and check; returns whether that gave a sound leg."""
+    mission, watch, form = search.mission, search.watch, search.mission.form
+    most = _WALKED_SWITCHING if form.switches or form.statement.gate else _WALKED_REVOLUTIONS
+    walked = steadied and MANY_REVOLUTIONS - 1 < direct.span / TURN < most
+    try:
+        with watch.timing("indirect"):
+            shot = polish(search.flow, seed or direct, watch, steadied, hasty)
+            path = shot.path
+            if path.smoothing.blur:
+                path, walked = focus(best_revolution(shot, watch) if walked else path, watch), False
+    except NoLaw:
+        raise
+    except Failure as failure:
+        watch.say(str(failure))
+        yield Leg(mission, direct, cause=f"shooting failed: {failure}")
+        return False
+    yield Leg(mission, direct, path)
+    yield (first := judged(Leg(mission, direct, path), watch))
+    if path.smoothing.control:
+        return first.sound
+    with watch.timing("indirect"):
+        best = best_revolution(shot, watch) if walked else path
+    if best is path:
+        return first.verified
+    yield (second := judged(Leg(mission, direct, best), watch))
+    return first.verified or second.verified
+
+
+def _fly(search: Search, path: Collocated, cause: str, limited: bool) -> Attempts:
+    """Refine a collocated path until it flies and keeps its limits between the nodes too."""
+    direct, margin, tolerance = replace(search.direct, rounding=0.0, stepped=True), 0.0, _FLIGHT_TOLERANCE
+    # With no shooting to narrow it, a gate's ramp is put wholly on the open side.
+    smoothing = Smoothing(edge=EDGE / 2, centre=EDGE / 4) if search.mission.statement.gate else SHARP
+    try:
+        search.watch.say("collocating a path that can be flown")
+        mesh = search.mesh(path.span) if isinstance(path, Averaged) else path.mesh
+        if path.rounding:
+            path = replace(search.direct, stepped=True).full(path, mesh, smoothing, warm=True)
+        if isinstance(path, Averaged) or path.smoothing != smoothing or path.form.bang_bang:
+            path = direct.full(path, mesh, smoothing, warm=True)
+        for _ in range(6):
+            large = len(path.mesh) > _SEED_INTERVALS
+            if not large:
+                path = direct.refine(path, tolerance, 4, 2 * _SEED_INTERVALS, margin)
+            leg = judged(Leg(search.mission, path, cause=cause, limited=limited), search.watch)
+            yield leg
+            if leg.sound:
+                return True
+            breach = max(
+                (c.value for c in leg.checks if c.name.startswith("limit") and not c.passed), default=0.0
+            )
+            margin, finer = margin + 2 * breach, path
+            if not leg.checks[0].passed:
+                tolerance /= 4
+                finer = direct.refine(path, tolerance, 1, min(MOST_INTERVALS, 2 * len(path.mesh)), margin)
+            if finer is path and not breach:
+                break
+            path = (
+                direct.full(path, path.mesh, smoothing, warm=True, margin=margin) if finer is path else finer
+            )
+    except Failure as failure:
+        yield Leg(search.mission, path, cause="; ".join(filter(None, [cause, str(failure)])))
+    return False
+
+
+def _binding(search: Search, path: Collocated) -> Attempts:
+    names = " or ".join(limit.name for limit in search.mission.statement.limits if not limit.guard)
+    cause = f"the {names} limit is active, and the shooting stage does not cover active path limits"
+    yield Leg(search.mission, path, cause=cause)
+    return (yield from _fly(search, path, cause, limited=True))
+
+
+def _seeds(search: Search, path: Collocated, thorough: bool) -> Iterator[tuple[Collocated, Trajectory, bool]]:
+    """Ever better estimates to shoot from: the direct stage, the estimate, and whether to give up early."""
+    direct, full = search.direct, not isinstance(path, Averaged)
+    yield path, path, full
+    for known in search.mission.seeds():
+        yield path, known, True
+    if full and path.form.switches:
+        path = direct.refine(path, _SEED_TOLERANCE, 1, _SEED_INTERVALS)
+    elif full:
+        path = direct.refine(path, _SEED_TOLERANCE, 2, _SEED_INTERVALS)
+        yield path, path, False
+    if path.form.switches:
+        search.watch.say("collocating again with a smoothed control")
+        soft = replace(path.smoothing, control=min(_SOFT, switching_size(search.flow, path)))
+        yield path, direct.again(path, soft), False
+    if full and thorough:
+        path = direct.refine(path, _SEED_TOLERANCE / 30, 2, _SEED_INTERVALS)
+        yield path, path, False
+
+
+def finish(search: Search, path: Collocated, thorough: bool = True) -> Attempts:
+    """Take one collocated local optimum as far as it goes; returns whether it gave a sound leg."""
+    averaged, phased = isinstance(path, Averaged), path.form.phase is not None
+    steadied = averaged or (phased and path.span > TURN * MANY_REVOLUTIONS)
+    try:
+        if not averaged and (search.direct_only or binds(path)):
+            path = search.direct.refine(path, _SEED_TOLERANCE, 2, _SEED_INTERVALS)
+        if search.direct_only:
+            return (yield from _fly(search, path, "", limited=False))
+        for direct, seed, hasty in _seeds(search, path, thorough):
+            if binds(direct):
+                return (yield from _binding(search, direct))
+            if not (hasty or phased or direct.rounding) and has_singular_arc(direct):
+                cause = "the path has a singular arc, which the shooting stage does not cover"
+                return (yield from _fly(search, direct, cause, limited=True))
+            if (yield from _shoot(search, direct, steadied or (phased and not hasty), seed, hasty)):
+                return True
+    except NoLaw as failure:
+        return (yield from _fly(search, path, str(failure), limited=True))
+    except Failure as failure:
+        yield from search.failed(failure)
+    return False
+
+
+def sharpened(search: Search, leg: Leg) -> Leg:
+    """A verified leg with its direct stage on a finer mesh, for a closer comparison of the two."""
+    assert leg.direct is not None
+    try:
+        finer = search.direct.refine(leg.direct, _SEED_TOLERANCE, 2, _COMPARED_INTERVALS)
+        if finer.rounding and len(finer.mesh) <= _COMPARED_INTERVALS:
+            finer = replace(search.direct, rounding=_COMPARED_ROUNDING).again(finer, finer.smoothing)
+    except Failure:
+        return leg
+    compared = rejudged(leg, finer)
+    return compared if compared.verified else leg
+
+
+def unlimited(search: Search, path: Collocated) -> Iterator[Leg]:
+    """The extremal that a limit holds `path` back from. It fails that limit, so it is only listed."""
+    try:
+        free = search.direct.full(path, path.mesh, path.smoothing, warm=True, margin=_LIFTED)
+        free = search.direct.refine(free, _SEED_TOLERANCE, 4, _SEED_INTERVALS, _LIFTED)
+    except Failure:
+        return
+    yield from (leg for leg in glance(search, free) if leg.checks)
+
+
+def glance(search: Search, path: Collocated) -> Iterator[Leg]:
+    """One quick try at the extremal of a local optimum that is only to be listed."""
+    with suppress(NoLaw):
+        yield from _shoot(search, path, steadied=False, hasty=True)
+
+
+def binds(path: Collocated) -> bool:
+    return path.pressure > _BINDING
+
+
+def last_resort(search: Search, legs: Sequence[Leg]) -> Attempts:
+    """When no extremal was verified, make the best collocated path fly."""
+    paths = [
+        (leg.direct, leg.cause) for leg in legs if leg.direct is not None and leg.cause and not leg.stray
+    ]
+    if search.direct_only or not paths or any(leg.limited for leg in legs):
+        return False
+    path, cause = min(paths, key=lambda pair: pair[0].cost)
+    if path.form.phase is not None and path.span > TURN * AFFORDABLE_REVOLUTIONS:
+        return False
+    return (yield from _fly(search, path, cause, limited=False))
