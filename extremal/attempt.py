@@ -8,7 +8,7 @@ import numpy as np
 
 from extremal.indirect.flow import Flow
 from extremal.leg import Leg
-from extremal.models.form import SHARP, Smoothing
+from extremal.models.form import SHARP, Form, Smoothing
 from extremal.models.mission import Mission
 from extremal.models.trajectory import TURN
 from extremal.models.watch import Failure, Watch
@@ -38,14 +38,19 @@ class Search:
     watch: Watch
     transcription: str = "auto"
     direct_only: bool = False
+    walled: bool = False
+
+    @cached_property
+    def form(self) -> Form:
+        return Form(self.mission.statement, walled=True) if self.walled else self.mission.form
 
     @cached_property
     def direct(self) -> Direct:
-        return Direct(self.mission.form, self.solver, self.watch)
+        return Direct(self.form, self.solver, self.watch)
 
     @cached_property
     def flow(self) -> Flow:
-        return Flow(self.mission.form)
+        return Flow(self.form)
 
     @property
     def smoothing(self) -> Smoothing:

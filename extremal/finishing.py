@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from extremal.attempt import AFFORDABLE_REVOLUTIONS, EDGE, MANY_REVOLUTIONS, Attempts, Search
-from extremal.indirect.continuation import best_revolution, polish, switching_size
+from extremal.indirect.continuation import best_revolution, flyable, polish, switching_size
 from extremal.indirect.focus import focus
 from extremal.indirect.law import NoLaw
 from extremal.judge import judged, rejudged
@@ -28,6 +28,8 @@ _SEED_INTERVALS = 1500
 _SOFT = 0.15
 # A limit binds if it accounts for this much of the scaled cost.
 _BINDING = 1e-4
+# How much harder than the limit did on average a wall pushes there, at the first try and the second.
+_PUSHES = (100.0, 1000.0)
 # A margin that takes the limits out of play.
 _LIFTED = -1e3
 # The direct stage of the answer is refined up to this size, and given no more free thrust than this.
@@ -54,15 +56,19 @@ def _shoot(
         yield Leg(mission, direct, cause=f"shooting failed: {failure}")
         return False
     yield Leg(mission, direct, path)
-    yield (first := judged(Leg(mission, direct, path), watch))
-    if path.smoothing.control:
-        return first.sound
+    first = None
+    if watch.is_limited:
+        # The search beside it may use up the time, and must not leave this one unchecked.
+        yield (first := judged(Leg(mission, direct, path), watch))
     with watch.timing("indirect"):
-        best = best_revolution(shot, watch) if walked else path
-    if best is path:
-        return first.verified
-    yield (second := judged(Leg(mission, direct, best), watch))
-    return first.verified or second.verified
+        best = best_revolution(shot, watch) if walked and not path.smoothing.control else path
+    if best is not path:
+        yield (better := judged(Leg(mission, direct, best), watch))
+        if better.sound:
+            return True
+    if first is None:
+        yield (first := judged(Leg(mission, direct, path), watch))
+    return first.sound
 
 
 def _fly(search: Search, path: Collocated, cause: str, limited: bool) -> Attempts:
@@ -102,10 +108,31 @@ def _fly(search: Search, path: Collocated, cause: str, limited: bool) -> Attempt
     return False
 
 
+def _walled(search: Search, path: Averaged, cause: str) -> Attempts:
+    """Shoot with a penalty in place of the limit. That flies exactly, however many the revolutions."""
+    walled, watch = replace(search, walled=True), search.watch
+    soft = min(_SOFT, switching_size(search.flow, path)) / 3 if path.form.switches else 0.0
+    for push in _PUSHES:
+        watch.say("keeping clear of the limit with a penalty")
+        try:
+            seed = walled.direct.again(path, replace(path.smoothing, control=soft, wall=push * path.pressure))
+            with watch.timing("indirect"):
+                flown = flyable(walled.flow, seed, watch)
+        except Failure as failure:
+            watch.say(str(failure))
+            continue
+        yield (leg := judged(Leg(search.mission, path, flown, cause=cause, limited=True), watch))
+        if leg.sound:
+            return True
+    return False
+
+
 def _binding(search: Search, path: Collocated) -> Attempts:
     names = " or ".join(limit.name for limit in search.mission.statement.limits if not limit.guard)
     cause = f"the {names} limit is active, and the shooting stage does not cover active path limits"
     yield Leg(search.mission, path, cause=cause)
+    if isinstance(path, Averaged) and not path.smoothing.blur and (yield from _walled(search, path, cause)):
+        return True
     return (yield from _fly(search, path, cause, limited=True))
 
 

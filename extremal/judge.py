@@ -19,8 +19,11 @@ def _extremal_checks(leg: Leg, path: Extremal, watch: Watch) -> list[Check]:
     found = [
         Check("flight", fly_extremal(path, watch), checks.FLIGHT_LIMIT),
         checks.ends(form, path),
-        checks.joins(path),
     ]
+    if path.smoothing.wall:
+        # It is an extremal of another problem, and only has to fly.
+        return found
+    found.append(checks.joins(path))
     if form.u.numel():
         found.append(checks.control_law(form, rows.samples))
     if form.switches:
@@ -87,4 +90,4 @@ def judged(leg: Leg, watch: Watch) -> Leg:
     )
     if failed:
         watch.say(cause)
-    return replace(leg, checks=found, cause=cause)
+    return replace(leg, checks=found, cause=cause, limited=leg.limited or bool(path.smoothed.wall))

@@ -23,6 +23,8 @@ _LEAST_SMOOTHING = 1e-6
 _SINGULAR_SMOOTHING = 1e-3
 # How often in one continuation a failed step is tried again by the slower methods.
 _RESCUES = 2
+# Springs this many times stiffer than usual leave no flat direction.
+_TIE = 300.0
 _MOST_STAGES = 40
 # Revolutions are not searched for a relative gain below this.
 _LEAST_GAIN = 2e-7
@@ -135,7 +137,7 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
     symmetric = steadied and is_symmetric(flow.form, estimate)
 
     def attempt(control: float) -> Shot:
-        path = seed(flow, estimate, Smoothing(control, given.edge, blur=given.blur), watch)
+        path = seed(flow, estimate, replace(given, control=control), watch)
         spring = spring_at(path, estimate.ends().states[1]) if steadied else None
         shot = Shot(path, active_in(flow.form, estimate), spring)
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
@@ -159,6 +161,15 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
         with suppress(Failure):
             return attempt(control)
     return attempt(controls[-1])
+
+
+def flyable(flow: Flow, estimate: Trajectory, watch: Watch) -> Extremal:
+    """An exact flight near `estimate`, tied to it by springs on every arc. Its costates jump at the joins."""
+    path = seed(flow, estimate, estimate.smoothed, watch)
+    shot = Shot(path, active_in(flow.form, estimate), spring_at(path, estimate.ends().states[1], _TIE, _TIE))
+    watch.say("shooting")
+    shot = _narrow(shoot(shot, watch, ROUGH), watch, "edge", SHARP_EDGE, SHARP_EDGE, SHARP_EDGE)
+    return shoot(shot, watch).path
 
 
 def coast(flow: Flow, guess: Trajectory, watch: Watch) -> Extremal:
@@ -186,14 +197,21 @@ def _shifted(shot: Shot, turns: int, watch: Watch) -> Shot:
     return shoot(replace(shot, path=moved, spring=spring_at(path, final)), watch, ROUGH, 3)
 
 
+def _downhill(path: Extremal) -> int:
+    """Whether a later (1) or an earlier (-1) revolution is cheaper, by the phase's mean costate."""
+    first_turn = path.sample(np.linspace(0, TURN, 32, endpoint=False))
+    return -1 if first_turn.costates[:, path.form.phase].mean() > 0 else 1
+
+
 def best_revolution(shot: Shot, watch: Watch) -> Extremal:
     """Walk from the shot's arrival revolution to the best one nearby.
 
     The cost has a local minimum on each revolution, and those minima lie on a parabola.
     """
-    # The slope of that parabola is the phase's costate, averaged over a revolution.
-    first_turn = shot.path.sample(np.linspace(0, TURN, 32, endpoint=False))
-    downhill = -1 if first_turn.costates[:, shot.path.form.phase].mean() > 0 else 1
+    many = shot.path.span >= _BOTH_SIDES * TURN
+    if many and is_symmetric(shot.path.form, shot.path):
+        return shot.path  # Turning it has already brought the sweep to its best.
+    downhill = _downhill(shot.path)
     found = {0: shot}
     costs = {0: shot.path.cost}
     least_gain = _LEAST_GAIN * shot.path.form.statement.cost_scale
@@ -209,7 +227,9 @@ def best_revolution(shot: Shot, watch: Watch) -> Extremal:
 
     for _ in range(_MOST_MOVES):
         best = min(costs, key=lambda turns: costs[turns])
-        sides = (downhill, -downhill) if shot.path.span < _BOTH_SIDES * TURN else (downhill,)
+        if many and best and _downhill(found[best].path) != downhill:
+            break
+        sides = (downhill,) if many else (downhill, -downhill)
         options = [best + side for side in sides if best + side not in costs]
         if len(found) >= 3:
             near = sorted(found, key=lambda turns: abs(turns - best))[:3]

@@ -66,5 +66,6 @@ def skimmed_transitions(path: Extremal, watch: Watch) -> Array:
         if len(some) < count:
             given, wanted = (chebvander(2 * j / count - 1, _PICKS - 1) for j in (some, np.arange(count)))
             factors = np.tensordot(wanted @ np.linalg.inv(given), factors, axes=1)
-        matrices.append(reduce(np.matmul, factors[::-1], known[-1]))
+        with np.errstate(over="ignore", invalid="ignore"):
+            matrices.append(reduce(np.matmul, factors[::-1], known[-1]))
     return np.array(matrices)

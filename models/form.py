@@ -24,6 +24,8 @@ from extremal.models.statement import Conditions, Statement, Variable
 # of a geostationary orbit. A true jump would leave no extremal where the best path grazes the edge.
 SHARP_EDGE = 1e-4
 _PHASE_REACH = 100.0
+# A wall's push fades e-fold within this much of a limit: about 30 km at the Earth's surface.
+_WALL = 5e-3
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,14 @@ class Smoothing:
     `control` weighs a penalty that makes bounded controls move continuously between their bounds.
     `edge` is the width of a gate's ramp, and `centre` the margin at its middle. A wide ramp normally
     straddles the edge, so that narrowing it does not move it. `blur` is the value of the statement's.
+    `wall` is the most that a walled form's penalty can push, in costs per unit of the limit.
     """
 
     control: float = 0.0
     edge: float = SHARP_EDGE
     centre: float = SHARP_EDGE / 2
     blur: float = 0.0
+    wall: float = 0.0
 
 
 SHARP = Smoothing()
@@ -50,9 +54,12 @@ def ramp(x: ca.SX) -> ca.SX:
 
 
 class Form:
-    """The symbols and expressions of the standard form. Nothing in it changes after it is made."""
+    """The symbols and expressions of the standard form. Nothing in it changes after it is made.
 
-    def __init__(self, statement: Statement) -> None:
+    A `walled` form has a penalty that rises steeply near the path limits, in their form for a mean orbit.
+    """
+
+    def __init__(self, statement: Statement, walled: bool = False) -> None:
         self.statement = statement
         self.variables = [*statement.states, *statement.parameters, statement.time]
         self.time_index = len(self.variables) - 1
@@ -79,14 +86,20 @@ class Form:
 
         self.weights = ca.SX.sym("smoothing", len(statement.controls))
         self.edge, centre, duty = ca.SX.sym("edge"), ca.SX.sym("centre"), ca.SX.sym("duty")
+        wall = ca.SX.sym("wall")
         blur = ca.SX.sym("blur") if statement.blur is None else statement.blur
-        self.constants = column(statement.constants.symbols, self.weights, self.edge, centre, blur, duty)
+        self.constants = column(
+            statement.constants.symbols, self.weights, self.edge, centre, blur, duty, wall
+        )
         gate = statement.gate
         self.open = gate.open if gate else ca.SX.sym("open")
         self.on_ramp = (gate.margin - centre) * (1 / self.edge) + 0.5 if gate else ca.SX(1)
         self.opening = ramp(ca.fmin(1, ca.fmax(0, self.on_ramp)))
         dips = column(*(_dip(control, duty) for control in statement.controls))
         self.penalty = (self.open if gate else 1) * statement.pace * ca.dot(self.weights, dips)
+        for limit in statement.limits:
+            if walled and not limit.guard and limit.mean is not None:
+                self.penalty += wall * _WALL * ca.log(1 + ca.exp(limit.mean / _WALL + 1))
         self.hamiltonian = ca.dot(self.costate, self.rates) - self.penalty
 
     def values(self, smoothing: Smoothing = SHARP) -> Array:
@@ -97,7 +110,14 @@ class Form:
             (isinstance(control, Throttled) and control.price) or usual for control in statement.controls
         ]
         weights = smoothing.control * np.array(prices, dtype=float)
-        rest = [smoothing.edge, smoothing.centre, smoothing.blur, min(self.duty, 0.5)]
+        per_radian = statement.cost_scale / (1.0 if self.phase is None else self.scale[self.phase])
+        rest = [
+            smoothing.edge,
+            smoothing.centre,
+            smoothing.blur,
+            min(self.duty, 0.5),
+            smoothing.wall * per_radian,
+        ]
         return np.concatenate([statement.constants.values, weights, rest])
 
     def gated(self, expression: ca.SX) -> ca.SX:

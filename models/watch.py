@@ -30,6 +30,10 @@ class Watch:
     def elapsed(self) -> float:
         return time.monotonic() - self._started
 
+    @property
+    def is_limited(self) -> bool:
+        return self._time_limit is not None
+
     def interrupt(self) -> None:
         self._interrupted = True
 

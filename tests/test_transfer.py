@@ -183,6 +183,15 @@ def test_an_active_altitude_limit_gives_a_direct_only_path_above_it():
     )
 
 
+def test_a_spiral_keeps_clear_of_an_active_limit(tmp_path):
+    target = {"a": "20000 km", "e": 0.62, "i": "50 deg"}
+    result = extremal.solve(transfer(circle(7100), target, "6 N", limits={"min_altitude": "700 km"}))
+    assert "altitude limit is active" in result.message
+    rows = result.table()
+    assert result.status == extremal.verify(result.save(tmp_path)).status == "direct-only"
+    assert np.sqrt(rows["x_m"] ** 2 + rows["y_m"] ** 2 + rows["z_m"] ** 2).min() > 7078.137e3
+
+
 @pytest.mark.parametrize("transcription", ["averaged", "full"])
 def test_both_transcriptions_lead_to_one_extremal(transcription):
     result = verified("gto-geo-700mN", transcription=transcription)

@@ -237,7 +237,7 @@ class Transcription:
             mesh.widths[:, None, None] / count, mesh.scheme.weights[:, None], longitudes(count)
         )
         rows = np.column_stack([np.repeat(self._defects, count, axis=0), np.full(len(columns), OBJECTIVE)])
-        kept = form.size + (self.smoothing.control > 0)
+        kept = form.size + bool(self.smoothing.control or self.smoothing.wall)
         self._add_block(
             outputs[:kept],
             column(self._y, self._u, span),

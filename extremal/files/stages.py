@@ -9,7 +9,7 @@ from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import Flow
 from extremal.leg import Leg
 from extremal.models.arrays import Array
-from extremal.models.form import Smoothing
+from extremal.models.form import Form, Smoothing
 from extremal.models.mission import Mission
 from extremal.models.trajectory import Tabulated
 from extremal.transcription.collocated import Averaged, Collocated
@@ -36,7 +36,7 @@ def pack(legs: Sequence[Leg]) -> dict[str, Array]:
                 f"leg{number}.indirect.{name}": getattr(extremal, name)
                 for name in ("knots", "nodes", "scale")
             }
-            arrays[f"leg{number}.indirect.smoothing"] = extremal.smoothing.control
+            arrays[f"leg{number}.indirect.smoothing"] = astuple(extremal.smoothing)
         if flight := leg.flight:
             arrays |= {
                 f"leg{number}.flight.{name}": getattr(flight, name)
@@ -73,7 +73,9 @@ def _leg(mission: Mission, arrays: Mapping[str, Array]) -> Leg:
         knots, nodes, scale = (arrays[f"indirect.{name}"] for name in ("knots", "nodes", "scale"))
         _require(nodes.shape == (len(knots) - 1, 2 * form.size) and scale.shape == (2 * form.size,))
         _require(np.all(np.diff(knots) > 0) and np.isfinite(knots).all())
-        extremal = Extremal(Flow(form), knots, nodes, scale, Smoothing(float(arrays["indirect.smoothing"])))
+        smoothing = Smoothing(*arrays["indirect.smoothing"].tolist())
+        flow = Flow(Form(mission.statement, walled=True) if smoothing.wall else form)
+        extremal = Extremal(flow, knots, nodes, scale, smoothing)
     if "flight.states" in arrays:
         flight = Tabulated(arrays["flight.knots"], arrays["flight.states"], arrays["flight.controls"], form)
         _require(flight.states.shape == (len(flight.knots), form.size))
