@@ -20,7 +20,8 @@ from extremal.transcription.program import Solver
 MANY_REVOLUTIONS = 12
 # Above this many, collocating every revolution takes minutes, and is not tried unasked as a second way.
 AFFORDABLE_REVOLUTIONS = 400
-_INTERVALS_A_REVOLUTION, _LEAST_INTERVALS = 6, 16
+_INTERVALS_A_REVOLUTION, _FEWEST_A_REVOLUTION, _LEAST_INTERVALS = 6, 4, 16
+MOST_COLLOCATED_REVOLUTIONS = MOST_INTERVALS // _FEWEST_A_REVOLUTION
 # The width of a gate's ramp in collocation: a few times the spacing of the nodes.
 EDGE = 0.3
 
@@ -65,7 +66,7 @@ class Search:
         turns = span / TURN
         each = mission.mesh or _INTERVALS_A_REVOLUTION * (2 if mission.statement.gate else 1)
         if turns > AFFORDABLE_REVOLUTIONS:
-            each = min(each, 4)
+            each = min(each, _FEWEST_A_REVOLUTION)
         if turns * each > MOST_INTERVALS:
             raise Failure(
                 f"{turns:.0f} revolutions would pass the mesh limit of {MOST_INTERVALS:,} intervals"

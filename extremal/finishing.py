@@ -5,9 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 
 from extremal.attempt import AFFORDABLE_REVOLUTIONS, EDGE, MANY_REVOLUTIONS, Attempts, Search
-from extremal.indirect.continuation import best_revolution, flyable, polish, switching_size
+from extremal.indirect.continuation import flyable, polish, switching_size
 from extremal.indirect.focus import focus
 from extremal.indirect.law import NoLaw
+from extremal.indirect.revolutions import best_revolution
 from extremal.judge import judged, rejudged
 from extremal.leg import Leg
 from extremal.models.form import SHARP, Smoothing

@@ -16,6 +16,8 @@ from extremal.transcription.collocated import Collocated
 
 _ROWS_A_REVOLUTION = 33
 _LEAST_ROWS = 801
+# More than any accepted problem needs, in case a failed stage has run away.
+_MOST_ROWS = 3_000_000
 # The rows on either side of a switch stand this far from it, as a share of the spacing of the others.
 _BESIDE = 1e-6
 
@@ -49,7 +51,9 @@ class Rows:
             count = np.nan_to_num(
                 abs(self._accumulate(turns, s, path.sample(s) if len(s) > 2 else path.ends())[-1])
             )
-        even = np.linspace(0, path.span, max(_LEAST_ROWS, int(_ROWS_A_REVOLUTION * count) + 2))
+        even = np.linspace(
+            0, path.span, int(np.clip(_ROWS_A_REVOLUTION * count + 2, _LEAST_ROWS, _MOST_ROWS))
+        )
         switches = path.switches()
         beside = np.concatenate([switches - _BESIDE * even[1], switches + _BESIDE * even[1]])
         extra = np.concatenate([beside, (switches[1:] + switches[:-1]) / 2])

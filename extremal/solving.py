@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from extremal.attempt import Attempts, Search
+from extremal.attempt import MOST_COLLOCATED_REVOLUTIONS, Attempts, Search
 from extremal.files.folder import load
 from extremal.files.problem import Source, read_problem
 from extremal.finishing import last_resort
@@ -21,7 +21,7 @@ from extremal.models.arrays import column
 from extremal.models.catalogue import mission_of
 from extremal.models.inputs.table import InputError, Table
 from extremal.models.mission import Mission
-from extremal.models.trajectory import Tabulated
+from extremal.models.trajectory import TURN, Tabulated
 from extremal.models.watch import Failure, Stopped, Watch, interruptible
 from extremal.result import Result
 from extremal.search import attempts
@@ -97,18 +97,24 @@ def _ways(search: Search, data: Mapping[str, Any] | None, earlier: Leg | None) -
 
 def _rank(leg: Leg) -> tuple[int, float]:
     """Sound legs first, then extremals, then converged collocations; the cheaper within each kind."""
-    kind = (
-        0
-        if leg.verified or (leg.sound and leg.limited)
-        else 1
-        if leg.sound
-        else 4
-        if leg.stray
-        else 2
-        if leg.extremal
-        else 3
-    )
-    return kind, float(np.nan_to_num(leg.cost, nan=np.inf))
+    kinds = [leg.verified or (leg.sound and leg.limited), leg.sound, bool(leg.extremal), not leg.stray, True]
+    cost = float(np.nan_to_num(leg.cost, nan=np.inf))
+    # A path that only flies is known less exactly, so it must be clearly cheaper to beat a verified one.
+    return kinds.index(True), cost if leg.verified else cost + checks.DIRECT_FLIGHT_LIMIT * abs(cost)
+
+
+def _require_transcribable(mission: Mission, transcription: str, method: str) -> None:
+    if mission.mean_guesses is None:
+        if transcription == "averaged":
+            raise InputError("transcription", "this model has no averaged form; use auto or full")
+    elif transcription == "full" or method == "direct":
+        turns = next(iter(mission.mean_guesses())).span / TURN
+        if turns > MOST_COLLOCATED_REVOLUTIONS:
+            raise InputError(
+                "transcription" if transcription == "full" else "method",
+                f"would collocate each of about {turns:,.0f} revolutions, and the limit is "
+                f"{MOST_COLLOCATED_REVOLUTIONS:,}; leave it at its default",
+            )
 
 
 def _solve_leg(search: Search, data: Mapping[str, Any] | None, earlier: Leg | None) -> tuple[list[Leg], str]:
@@ -128,6 +134,8 @@ def _solve_leg(search: Search, data: Mapping[str, Any] | None, earlier: Leg | No
                 legs.append(leg)
     except Stopped as stop:
         cause = str(stop)
+    except (np.linalg.LinAlgError, MemoryError, RuntimeError) as error:
+        cause = f"a numerical library gave up ({type(error).__name__}: {str(error).strip()[-200:]})"
     # Of legs that tie, the later knows more about why it went no further.
     ranked = sorted((leg for leg in reversed(legs) if leg.direct or leg.flight), key=_rank)
     if not cause and not (ranked and (ranked[0].sound or ranked[0].cause)):
@@ -161,13 +169,13 @@ def solve(
     if time_limit is not None and not time_limit > 0:
         raise InputError("time_limit", "must be a positive number of seconds")
     watch = Watch(time_limit, progress)
-    with interruptible(watch):
+    # Trial points overflow as a matter of course, and each stage looks at its own results.
+    with interruptible(watch), np.errstate(all="ignore"):
         solver = solver_named(nlp, ipopt or {})
         data = read_problem(problem)
         mission: Mission | None = mission_of(data)
         assert mission is not None
-        if transcription == "averaged" and mission.mean_guesses is None:
-            raise InputError("transcription", "this model has no averaged form; use auto or full")
+        _require_transcribable(mission, transcription, method)
         before: Sequence[Leg] = ()
         if start_from is not None:
             source = start_from if isinstance(start_from, Result) else load(start_from)

@@ -1,4 +1,4 @@
-"""From an estimate to an exact extremal: remove the smoothing, free the end, and pick the best revolution."""
+"""From an estimate to an exact extremal: remove the smoothing, and free the end."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,9 +14,10 @@ from extremal.indirect.shooting import ARCS, TOLERANCE, Shot, active_in, seed, s
 from extremal.models.arrays import compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
 from extremal.models.symmetry import is_symmetric
-from extremal.models.trajectory import TURN, Trajectory
+from extremal.models.trajectory import Trajectory
 from extremal.models.watch import Failure, Watch
 
+# A control smoothing starts no higher, and goes straight to zero from the least.
 _MOST_SMOOTHING = 0.2
 _LEAST_SMOOTHING = 1e-6
 # Where the switching function is as flat as this the arc is singular, and a smoothing this small may stay.
@@ -26,11 +27,6 @@ _RESCUES = 2
 # Springs this many times stiffer than usual leave no flat direction.
 _TIE = 300.0
 _MOST_STAGES = 40
-# Revolutions are not searched for a relative gain below this.
-_LEAST_GAIN = 2e-7
-_MOST_MOVES = 8
-# Below this many revolutions the slope is too rough a guide, and both neighbours are tried.
-_BOTH_SIDES = 100
 
 
 def _persist(shot: Shot, watch: Watch, tolerance: float, patience: int) -> Shot:
@@ -78,7 +74,7 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, eno
     raise Failure(f"the {field} smoothing could not be brought below {left:.1g}")
 
 
-def _release(shot: Shot, watch: Watch, at_once: bool = True) -> Shot:
+def release(shot: Shot, watch: Watch, at_once: bool = True) -> Shot:
     """Take the spring away: `at_once`, unless that fails or goes uphill, and otherwise by degrees."""
     if shot.spring is None:
         return _persist(shot, watch, TOLERANCE, 8)
@@ -153,9 +149,7 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
                 shot = shoot(replace(shot, spring=None), watch, ROUGH, 6)
         shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE, SHARP_EDGE)
         shot = _narrow(shot, watch, "control", 0.0, least, _SINGULAR_SMOOTHING if flat else least)
-        return _release(
-            shot, watch, at_once=not symmetric and (path.smoothing != SHARP or flow.form.switches)
-        )
+        return release(shot, watch, at_once=not symmetric and (path.smoothing != SHARP or flow.form.switches))
 
     for control in controls[:-1]:
         with suppress(Failure):
@@ -180,73 +174,3 @@ def coast(flow: Flow, guess: Trajectory, watch: Watch) -> Extremal:
     scale = np.concatenate([form.scale, form.statement.cost_scale / form.scale])
     path = Extremal(flow, knots, np.hstack([states, costates]) / scale, scale, SHARP)
     return shoot(Shot(path, active_in(form, guess)), watch).path
-
-
-def _shifted(shot: Shot, turns: int, watch: Watch) -> Shot:
-    """The extremal that arrives `turns` revolutions later, held there by a spring."""
-    path, phase = shot.path, shot.path.form.phase
-    final = path.final_state.copy()
-    final[phase] += TURN * turns
-    # Each knot moves by whole revolutions, and so keeps its short-period terms.
-    moves = TURN * np.round(turns * path.knots / path.span)
-    nodes = path.nodes.copy()
-    nodes[:, phase] += moves[:-1] / path.scale[phase]
-    if np.diff(path.knots + moves).min() <= 0:
-        raise Failure("too few revolutions are left")
-    moved = replace(path, knots=path.knots + moves, nodes=nodes)
-    return shoot(replace(shot, path=moved, spring=spring_at(path, final)), watch, ROUGH, 3)
-
-
-def _downhill(path: Extremal) -> int:
-    """Whether a later (1) or an earlier (-1) revolution is cheaper, by the phase's mean costate."""
-    first_turn = path.sample(np.linspace(0, TURN, 32, endpoint=False))
-    return -1 if first_turn.costates[:, path.form.phase].mean() > 0 else 1
-
-
-def best_revolution(shot: Shot, watch: Watch) -> Extremal:
-    """Walk from the shot's arrival revolution to the best one nearby.
-
-    The cost has a local minimum on each revolution, and those minima lie on a parabola.
-    """
-    many = shot.path.span >= _BOTH_SIDES * TURN
-    if many and is_symmetric(shot.path.form, shot.path):
-        return shot.path  # Turning it has already brought the sweep to its best.
-    downhill = _downhill(shot.path)
-    found = {0: shot}
-    costs = {0: shot.path.cost}
-    least_gain = _LEAST_GAIN * shot.path.form.statement.cost_scale
-
-    def visit(turns: int) -> None:
-        nearest = min(found, key=lambda known: abs(known - turns))
-        watch.say(f"trying an arrival {abs(turns)} revolutions {'later' if turns > 0 else 'earlier'}")
-        try:
-            found[turns] = _shifted(found[nearest], turns - nearest, watch)
-            costs[turns] = found[turns].path.cost
-        except Failure:
-            costs[turns] = np.inf
-
-    for _ in range(_MOST_MOVES):
-        best = min(costs, key=lambda turns: costs[turns])
-        if many and best and _downhill(found[best].path) != downhill:
-            break
-        sides = (downhill,) if many else (downhill, -downhill)
-        options = [best + side for side in sides if best + side not in costs]
-        if len(found) >= 3:
-            near = sorted(found, key=lambda turns: abs(turns - best))[:3]
-            parabola = np.polynomial.Polynomial.fit(near, [costs[turns] for turns in near], 2)
-            reach = [best + step for step in range(-6, 7) if best + step not in costs]
-            options = [
-                turns for turns in sorted(reach, key=parabola) if parabola(turns) < costs[best] - least_gain
-            ]
-        if not options:
-            break
-        visit(options[0])
-    for turns in sorted(found, key=lambda turns: costs[turns])[:2]:
-        if turns == 0 or costs[turns] > costs[0] - least_gain:
-            break
-        try:
-            better = _release(found[turns], watch).path
-        except Failure:
-            continue
-        return min(shot.path, better, key=lambda path: path.cost)
-    return shot.path

@@ -181,7 +181,6 @@ class _Equations:
             self.transitions = path.flow.transitions(
                 path.nodes, np.diff(path.knots), path.constants, self.watch
             )
-        self.watch.count("jacobians")
         return self.assemble(x, self.transitions)
 
     def assemble(self, x: Array, transitions: Array) -> Array:

@@ -9,10 +9,10 @@ import numpy as np
 from extremal.models.arrays import Array
 from extremal.models.controls import ControlSet, Direction, Throttled, Unbounded
 from extremal.models.inputs.table import Table
+from extremal.models.inputs.units import STANDARD_GRAVITY
 from extremal.models.mission import Check, Integral, Quantity, Units
 from extremal.models.statement import Conditions, Constants, Variable
 
-STANDARD_GRAVITY = 9.80665  # m/s^2, by definition
 # The equations divide by the mass, so this share of it must be left.
 LEAST_MASS_SHARE = 1e-3
 

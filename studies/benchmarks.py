@@ -15,7 +15,7 @@ from extremal.solving import solve
 from extremal.studies.study import Comparison, Findings, Say
 
 # Betts' solution arrives in the ninth revolution of the true longitude.
-_NINTH_REVOLUTION = 17 * math.pi
+NINTH_REVOLUTION = 17 * math.pi
 # Figures this close are one optimum: inputs and constants are published to five or six digits.
 _SAME_OPTIMUM = 3e-5
 
@@ -114,9 +114,7 @@ def _benchmarks() -> dict[str, _Benchmark]:
     weight = "final weight, lb"
     return {
         "largest radius": _Benchmark(largest_radius(), "final radius", cost, "1.5252777", 1),
-        "Betts, ninth revolution": _Benchmark(
-            betts_transfer(_NINTH_REVOLUTION), weight, cost, "0.2201791", 1
-        ),
+        "Betts, ninth revolution": _Benchmark(betts_transfer(NINTH_REVOLUTION), weight, cost, "0.2201791", 1),
         "Betts, no guess": _Benchmark(betts_transfer(), weight, cost, "0.2201791", 1),
         "gto-geo-60N": _Benchmark("gto-geo-60N", "duration, h", hours, "14.80036435", -1),
         "gto-geo-700mN": _Benchmark("gto-geo-700mN", "duration, h", hours, "1214.59222", -1),

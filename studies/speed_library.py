@@ -18,9 +18,9 @@ _PROPAGATIONS = 7
 
 def betts(method: str, start: str) -> Mapping[str, Any]:
     from extremal.solving import solve
-    from extremal.studies.benchmarks import _NINTH_REVOLUTION, betts_transfer
+    from extremal.studies.benchmarks import NINTH_REVOLUTION, betts_transfer
 
-    return solve(betts_transfer(_NINTH_REVOLUTION if start == "guess" else None), method=method).summary
+    return solve(betts_transfer(NINTH_REVOLUTION if start == "guess" else None), method=method).summary
 
 
 def floor(folder: str) -> Mapping[str, Any]:

@@ -212,6 +212,33 @@ def test_an_earlier_result_leads_to_a_moved_problem(mars):
     assert verified({**mars.problem, "spacecraft": craft}, start_from=mars).propellant < mars.propellant
 
 
+def test_a_guided_flight_is_the_guess_when_the_usual_start_fails(monkeypatch):
+    def nothing(_):
+        yield from ()
+        return False
+
+    monkeypatch.setattr("extremal.solving.attempts", nothing)
+    assert verified("gto-geo-700mN").duration / 3600 == pytest.approx(1211.5583, abs=1e-3)
+
+
+def test_too_large_a_mesh_is_refused_at_once():
+    with pytest.raises(extremal.InputError, match=r"transcription: .*limit is 5,000"):
+        extremal.solve("leo-heo-tenth-thrust", transcription="full")
+
+
+def test_phasing_costs_about_two_tangential_impulses():
+    """To gain 40 degrees in ten revolutions, an impulse out and one back each take 1/270 of the speed."""
+    result = verified(transfer(circle(7000), circle(7000) | {"true_anomaly": "40 deg"}, duration="16.19 h"))
+    assert 1 < result.delta_v / (2 * speed(7000) / 270) < 1.15
+
+
+def test_a_dash_is_solved_in_cartesian_variables():
+    problem = transfer(circle(7000), circle(9000), "20000 N")
+    result = verified(problem)
+    assert "vx" in result.sample(0).costate
+    assert not audit(problem, result.table())
+
+
 def test_the_audit_notices_a_spoiled_table():
     problem = transfer(ELLIPSE, {"a": "20000 km"}, "3 N")
     table = verified(problem).table()

@@ -1,13 +1,12 @@
 """report.html: one file that needs no network, no script and no other file."""
 
-import re
 from base64 import b64encode
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from extremal.files.atomic import write_whole
-from extremal.files.folder import REPORT
+from extremal.files.folder import FIGURES, IMAGES, REPORT
 from extremal.files.problem import problem_text
 from extremal.report.drawing import png
 from extremal.report.figures import plates
@@ -16,9 +15,6 @@ from extremal.report.tables import cell_text, key_rows, status_html, table_html,
 from extremal.result import Result
 from extremal.summary import check_table, figure_table
 
-FIGURES = "figures"
-# Images of an earlier report, and nothing else in that folder, may be removed.
-_OURS = re.compile(r"(path|elements|variables|steering|throttle|(states|controls|costates)(-\d+)?)\.png")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: white; margin: 0; }
@@ -129,7 +125,7 @@ def write_report(result: Result, folder: Path) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     write_whole(folder / REPORT, page.encode())
     for file in (folder / FIGURES).glob("*.png"):
-        if _OURS.fullmatch(file.name) and file.stem not in images:
+        if IMAGES.fullmatch(file.name) and file.stem not in images:
             file.unlink()
     for name, image in images.items():
         (folder / FIGURES).mkdir(exist_ok=True)

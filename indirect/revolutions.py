@@ -1,0 +1,89 @@
+"""The choice among the extremals that arrive on neighbouring revolutions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from extremal.indirect.continuation import release
+from extremal.indirect.descent import ROUGH, spring_at
+from extremal.indirect.extremal import Extremal
+from extremal.indirect.shooting import Shot, shoot
+from extremal.models.symmetry import is_symmetric
+from extremal.models.trajectory import TURN
+from extremal.models.watch import Failure, Watch
+
+# Revolutions are not searched for a relative gain below this.
+_LEAST_GAIN = 2e-7
+_MOST_MOVES = 8
+# Below this many revolutions the slope is too rough a guide, and both neighbours are tried.
+_BOTH_SIDES = 100
+
+
+def _shifted(shot: Shot, turns: int, watch: Watch) -> Shot:
+    """The extremal that arrives `turns` revolutions later, held there by a spring."""
+    path, phase = shot.path, shot.path.form.phase
+    final = path.final_state.copy()
+    final[phase] += TURN * turns
+    # Each knot moves by whole revolutions, and so keeps its short-period terms.
+    moves = TURN * np.round(turns * path.knots / path.span)
+    nodes = path.nodes.copy()
+    nodes[:, phase] += moves[:-1] / path.scale[phase]
+    if np.diff(path.knots + moves).min() <= 0:
+        raise Failure("too few revolutions are left")
+    moved = replace(path, knots=path.knots + moves, nodes=nodes)
+    return shoot(replace(shot, path=moved, spring=spring_at(path, final)), watch, ROUGH, 3)
+
+
+def _downhill(path: Extremal) -> int:
+    """Whether a later (1) or an earlier (-1) revolution is cheaper, by the phase's mean costate."""
+    first_turn = path.sample(np.linspace(0, TURN, 32, endpoint=False))
+    return -1 if first_turn.costates[:, path.form.phase].mean() > 0 else 1
+
+
+def best_revolution(shot: Shot, watch: Watch) -> Extremal:
+    """Walk from the shot's arrival revolution to the best one nearby.
+
+    The cost has a local minimum on each revolution, and those minima lie on a parabola.
+    """
+    many = shot.path.span >= _BOTH_SIDES * TURN
+    if many and is_symmetric(shot.path.form, shot.path):
+        return shot.path  # Turning it has already brought the sweep to its best.
+    downhill = _downhill(shot.path)
+    found = {0: shot}
+    costs = {0: shot.path.cost}
+    least_gain = _LEAST_GAIN * shot.path.form.statement.cost_scale
+
+    def visit(turns: int) -> None:
+        nearest = min(found, key=lambda known: abs(known - turns))
+        watch.say(f"trying an arrival {abs(turns)} revolutions {'later' if turns > 0 else 'earlier'}")
+        try:
+            found[turns] = _shifted(found[nearest], turns - nearest, watch)
+            costs[turns] = found[turns].path.cost
+        except Failure:
+            costs[turns] = np.inf
+
+    for _ in range(_MOST_MOVES):
+        best = min(costs, key=lambda turns: costs[turns])
+        if many and best and _downhill(found[best].path) != downhill:
+            break
+        sides = (downhill,) if many else (downhill, -downhill)
+        options = [best + side for side in sides if best + side not in costs]
+        if len(found) >= 3:
+            near = sorted(found, key=lambda turns: abs(turns - best))[:3]
+            parabola = np.polynomial.Polynomial.fit(near, [costs[turns] for turns in near], 2)
+            reach = [best + step for step in range(-6, 7) if best + step not in costs]
+            options = [
+                turns for turns in sorted(reach, key=parabola) if parabola(turns) < costs[best] - least_gain
+            ]
+        if not options:
+            break
+        visit(options[0])
+    for turns in sorted(found, key=lambda turns: costs[turns])[:2]:
+        if turns == 0 or costs[turns] > costs[0] - least_gain:
+            break
+        try:
+            better = release(found[turns], watch).path
+        except Failure:
+            continue
+        return min(shot.path, better, key=lambda path: path.cost)
+    return shot.path
