@@ -134,6 +134,8 @@ def _binding(search: Search, path: Collocated) -> Attempts:
     yield Leg(search.mission, path, cause=cause)
     if isinstance(path, Averaged) and not path.smoothing.blur and (yield from _walled(search, path, cause)):
         return True
+    if isinstance(path, Averaged) and path.span > TURN * AFFORDABLE_REVOLUTIONS:
+        return False
     return (yield from _fly(search, path, cause, limited=True))
 
 

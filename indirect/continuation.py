@@ -162,8 +162,11 @@ def flyable(flow: Flow, estimate: Trajectory, watch: Watch) -> Extremal:
     path = seed(flow, estimate, estimate.smoothed, watch)
     shot = Shot(path, active_in(flow.form, estimate), spring_at(path, estimate.ends().states[1], _TIE, _TIE))
     watch.say("shooting")
-    shot = _narrow(shoot(shot, watch, ROUGH), watch, "edge", SHARP_EDGE, SHARP_EDGE, SHARP_EDGE)
-    return shoot(shot, watch).path
+    try:
+        shot = shoot(shot, watch, ROUGH)
+    except Failure:
+        shot = shoot(shot, watch, ROUGH, 25, cautious=True)
+    return shoot(_narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE, SHARP_EDGE), watch).path
 
 
 def coast(flow: Flow, guess: Trajectory, watch: Watch) -> Extremal:
