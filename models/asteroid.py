@@ -24,7 +24,7 @@ from extremal.models.point_masses import Field, PointMasses, read_point_masses
 from extremal.models.statement import Constants
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.transfer.mission import transfer_mission
-from extremal.models.transfer.request import MOST_REVOLUTIONS, Request, read_floor
+from extremal.models.transfer.request import REQUEST_KEYS, Request, read_conditions
 
 # Shooting follows every turn of the body, so its time grows in proportion to their number.
 MOST_SPINS = 5_000
@@ -70,36 +70,18 @@ def _read_course(problem: Table, body: Body) -> Course:
     first, last = _loose_state(start, body), _loose_state(end, body)
     target = read_target(end, body) if last is None else Target(position=tuple(last[0].tolist()))
     position, velocity = first or read_start(start, body)
-    places = [("the start", float(np.linalg.norm(position)))]
-    if end.has("position"):
-        places.append(("the target", float(np.linalg.norm(end.vector("position", "length")))))
-    elif target.a is not None and target.e is not None:
-        places.append(("the whole target orbit", target.a * (1 + target.e)))
+    arrival = end.vector("position", "length") if end.has("position") else None
     if first:
-        towards = end.vector("position", "length") / places[-1][1] if end.has("position") else np.zeros(3)
+        towards = np.zeros(3) if arrival is None else arrival / np.linalg.norm(arrival)
         velocity = _stand_in(body.mu, position, velocity, towards)
 
-    forces, epoch = problem.table("forces"), problem.epoch("epoch")
+    forces = problem.table("forces")
     forces.allow("sun")
     if forces.flag("sun") and not body.name:
         raise forces.error(
             "sun", 'needs the body\'s orbit; give body.name, such as "eros", in physical units'
         )
-    if forces.flag("sun") and epoch is None:
-        raise problem.error("epoch", "missing; forces.sun needs it, such as epoch = 2030-01-01T00:00:00Z")
-    request = Request(
-        body,
-        craft,
-        goal,
-        position,
-        velocity,
-        target,
-        revolutions=problem.integer("revolutions", None, low=0, high=MOST_REVOLUTIONS),
-        epoch=epoch,
-        tide=forces.flag("sun"),
-        floor=read_floor(problem, body.radius, *places),
-        canonical=problem.canonical,
-    )
+    request = read_conditions(problem, body, craft, goal, position, velocity, target, arrival)
     return course_of(request, first[1] if first else None, last[1] if last else None)
 
 
@@ -172,10 +154,7 @@ def _mission(course: Course, masses: PointMasses) -> Mission:
 
 
 def read_mission(problem: Table) -> Mission:
-    problem.allow(
-        *("name", "model", "units", "minimize", "duration", "revolutions", "epoch"),
-        *("body", "spacecraft", "start", "target", "forces", "limits"),
-    )
+    problem.allow(*REQUEST_KEYS, "forces")
     body, masses = read_point_masses(problem.table("body", required=True))
     mission = _mission(_read_course(problem, body), masses)
 

@@ -23,7 +23,7 @@ from extremal.models.inputs.table import Table
 from extremal.models.mission import Mission
 from extremal.models.trajectory import TURN, Samples, Trajectory
 from extremal.models.transfer.mission import transfer_mission
-from extremal.models.transfer.request import MOST_REVOLUTIONS, Request, read_floor
+from extremal.models.transfer.request import REQUEST_KEYS, Request, read_conditions
 
 # Rounding to four decimals stays within this; a mistyped digit in the first two places does not.
 _NORM_TOLERANCE = 1e-3
@@ -142,28 +142,17 @@ def _reported(mission: Mission, request: Request, first: Array) -> Mission:
 
 
 def read_mission(problem: Table) -> Mission:
-    problem.allow(
-        *("name", "model", "units", "minimize", "duration", "revolutions", "epoch"),
-        *("body", "spacecraft", "start", "target", "limits"),
-    )
+    problem.allow(*REQUEST_KEYS)
     goal = read_goal(problem, ("time", "propellant"))
     problem.table("body").allow("name", "mu", "radius")
     body = read_body(problem.table("body"))
     craft = read_spacecraft(problem, goal)
     position, velocity, quaternion = _read_start(problem.table("start", required=True), body)
     a, e, *_ = cartesian_to_classical(body.mu, position, velocity)
-    request = Request(
-        body,
-        craft,
-        goal,
-        position,
-        velocity,
-        _read_target(problem.table("target", required=True), float(a), float(e) if e > DEGENERATE else 0.0),
-        revolutions=problem.integer("revolutions", None, low=0, high=MOST_REVOLUTIONS),
-        epoch=problem.epoch("epoch"),
-        floor=read_floor(problem, body.radius, ("the start", float(np.linalg.norm(position)))),
-        canonical=problem.canonical,
+    target = _read_target(
+        problem.table("target", required=True), float(a), float(e) if e > DEGENERATE else 0.0
     )
+    request = read_conditions(problem, body, craft, goal, position, velocity, target)
     starts = Starts(course_of(request))
     mission = transfer_mission(request) if starts.suit_elements else cartesian_mission(starts)
     return _reported(mission, request, quaternion)

@@ -18,6 +18,11 @@ from extremal.models.mission import Units
 MOST_REVOLUTIONS = 50_000
 # Equinoctial elements are singular at 180 degrees; beyond this inclination the axes are turned.
 _STEEPEST = np.radians(130)
+# The top-level keys of every model that flies from one orbit to another.
+REQUEST_KEYS = (
+    *("name", "model", "units", "minimize", "duration", "revolutions", "epoch"),
+    *("body", "spacecraft", "start", "target", "limits"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,18 +95,21 @@ def read_floor(problem: Table, radius: float, *places: tuple[str, float]) -> flo
     return radius + altitude
 
 
-def read_request(problem: Table) -> Request:
-    problem.allow(
-        *("name", "model", "units", "minimize", "duration", "revolutions", "epoch"),
-        *("body", "spacecraft", "start", "target", "forces", "limits"),
-    )
-    goal = read_goal(problem)
-    body = read_body(problem.table("body"))
-    craft = read_spacecraft(problem, goal)
-    position, velocity = read_start(problem.table("start", required=True), body)
-    target = read_target(problem.table("target", required=True), body)
-    epoch = problem.epoch("epoch")
+def read_conditions(
+    problem: Table,
+    body: Body,
+    craft: Spacecraft,
+    goal: Goal,
+    position: Array,
+    velocity: Array,
+    target: Target,
+    arrival: Array | None = None,
+) -> Request:
+    """The request between two ends that a model has read, with its epoch, forces, revolutions and limits.
 
+    `arrival` is the target's position, if it was given as one and `target` holds elements instead.
+    """
+    epoch = problem.epoch("epoch")
     forces = problem.table("forces")
     forces.allow("zonal_degree", "eclipse", "sun")
     degree = forces.integer("zonal_degree", 0, low=0, high=4)
@@ -118,10 +126,10 @@ def read_request(problem: Table) -> Request:
             )
 
     places = [("the start", float(np.linalg.norm(position)))]
-    if target.a is not None and target.e is not None:
+    if (place := target.position if arrival is None else arrival) is not None:
+        places.append(("the target", float(np.linalg.norm(place))))
+    elif target.a is not None and target.e is not None:
         places.append(("the whole target orbit", target.a * (1 + target.e)))
-    if target.position is not None:
-        places.append(("the target", float(np.linalg.norm(target.position))))
     return Request(
         body,
         craft,
@@ -137,3 +145,13 @@ def read_request(problem: Table) -> Request:
         floor=read_floor(problem, body.radius, *places),
         canonical=problem.canonical,
     )
+
+
+def read_request(problem: Table) -> Request:
+    problem.allow(*REQUEST_KEYS, "forces")
+    goal = read_goal(problem)
+    body = read_body(problem.table("body"))
+    craft = read_spacecraft(problem, goal)
+    position, velocity = read_start(problem.table("start", required=True), body)
+    target = read_target(problem.table("target", required=True), body)
+    return read_conditions(problem, body, craft, goal, position, velocity, target)
