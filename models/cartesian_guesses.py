@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from extremal.models.arrays import Array
-from extremal.models.elements import equinoctial_to_cartesian
+from extremal.models.elements import equinoctial_to_cartesian, local_axes
 from extremal.models.engine import Engine
 from extremal.models.trajectory import TURN, Tabulated
 from extremal.models.transfer.guesses import likely_span, sketch
@@ -218,9 +218,7 @@ class Starts:
             if number and rows[-1, -1] > longest:
                 continue
             states = _states(request, rows[:, :6])
-            radial, normal = states[:, :3], np.cross(states[:, :3], states[:, 3:])
-            local = np.stack([radial, np.cross(normal, radial), normal], axis=1)
-            local /= np.linalg.norm(local, axis=2, keepdims=True)
+            local = local_axes(states[:, :3], states[:, 3:])
             yield self._guess(engine, rows[:, -1], states, np.einsum("na,nai->ni", controls[:, :3], local))
 
     def guesses(self, engine: Engine) -> Iterator[Tabulated]:

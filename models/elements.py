@@ -84,6 +84,14 @@ def cartesian_to_equinoctial(mu: float, r: ArrayLike, v: ArrayLike) -> Array:
     return np.stack([p, _dot(eccentricity, first), _dot(eccentricity, second), h, k, L], axis=-1)
 
 
+def local_axes(r: ArrayLike, v: ArrayLike) -> Array:
+    """The radial, transverse and normal unit vectors, as the rows of a matrix."""
+    r, v = _broadcast(r, v)
+    normal = np.cross(r, v)
+    axes = np.stack([r, np.cross(normal, r), normal], axis=-2)
+    return np.asarray(axes / np.linalg.norm(axes, axis=-1, keepdims=True))
+
+
 def _broadcast(*values: ArrayLike) -> tuple[Array, ...]:
     return np.broadcast_arrays(*(np.asarray(value, dtype=np.float64) for value in values))
 

@@ -15,7 +15,7 @@ from extremal.models.arrays import Array, column
 from extremal.models.bodies import Body, read_body
 from extremal.models.cartesian import cartesian_mission
 from extremal.models.cartesian_guesses import Starts, course_of
-from extremal.models.elements import DEGENERATE, cartesian_to_classical
+from extremal.models.elements import DEGENERATE, cartesian_to_classical, local_axes
 from extremal.models.engine import read_goal, read_spacecraft
 from extremal.models.extremes import clearance, grid, least
 from extremal.models.inputs.orbits import Target, read_start
@@ -88,11 +88,9 @@ def _paper_variables(rows: Array, mu: float, first: Array) -> dict[str, Array]:
     The quaternion takes the sign that keeps it continuous, starting nearest to `first`.
     """
     position, velocity, thrust = np.hsplit(rows, 3)
-    momentum = np.cross(position, velocity)
-    r, c = np.linalg.norm(position, axis=1), np.linalg.norm(momentum, axis=1)
-    radial, normal = position / r[:, None], momentum / c[:, None]
-    local = np.stack([radial, np.cross(normal, radial), normal], axis=2)
-    v1 = np.sum(radial * velocity, axis=1)
+    r, c = np.linalg.norm(position, axis=1), np.linalg.norm(np.cross(position, velocity), axis=1)
+    local = local_axes(position, velocity).transpose(0, 2, 1)
+    v1 = np.sum(local[..., 0] * velocity, axis=1)
     shape = c**2 / (mu * r) - 1 + 1j * c * v1 / mu  # e exp(i phi)
     # A circular orbit has no periapsis, so it borrows the anomaly of the rows beside it.
     known = np.flatnonzero(np.abs(shape) > _CIRCULAR)

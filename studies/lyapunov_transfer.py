@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 from extremal.files.problem import read_problem
 from extremal.guidance.guiding import guide
 from extremal.models.arrays import Array
+from extremal.models.bodies import BODIES
 from extremal.models.elements import cartesian_to_classical
+from extremal.models.inputs.units import DAY
 from extremal.result import Result
 from extremal.solving import solve
 from extremal.studies.study import Comparison, Findings, Say
 
-_DAY = 86400.0
-_MU, _TARGET = 398_600.4418e9, (72_731e3, 0.742462, np.radians(98))
+_MU, _TARGET = BODIES["earth"].mu, (72_731e3, 0.742462, np.radians(98))
 # The thesis does not state its tolerances. These are of the size of the errors in its tables.
 _STEADY_TOLERANCES = {"equinoctial": 3e-3, "aei": 1e-4, "q-law": 1e-3}
 _COASTING_TOLERANCE, _USUAL_TOLERANCE = 1e-4, 1e-3
@@ -77,7 +78,7 @@ _FAILED = _Run(False, (np.nan,) * len(_FIGURES), np.nan)
 def _motion(result: Result) -> tuple[Array, Array, Array]:
     table = result.table()
     rows = np.column_stack([table[name] for name in ("x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s")])
-    return table["time_s"] / _DAY, rows[:, :3], rows[:, 3:]
+    return table["time_s"] / DAY, rows[:, :3], rows[:, 3:]
 
 
 def _kept(result: Result) -> _Run:
@@ -86,8 +87,8 @@ def _kept(result: Result) -> _Run:
     end = result.sample(result.summary["duration"])
     a, e, i = np.abs(np.subtract(cartesian_to_classical(_MU, end.position, end.velocity)[:3], _TARGET))
     days, turns, kilograms = (result.summary[name] for name in ("duration", "revolutions", "propellant"))
-    figures = (days / _DAY, turns, kilograms, a / 1e3, np.degrees(i), e)
-    return _Run(True, figures, result.details.get("motor_time", np.nan) / _DAY)
+    figures = (days / DAY, turns, kilograms, a / 1e3, np.degrees(i), e)
+    return _Run(True, figures, result.details.get("motor_time", np.nan) / DAY)
 
 
 def _optimum(result: Result) -> _Run:

@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import date, time
 from importlib import resources, util
 from importlib.resources.abc import Traversable
@@ -61,7 +61,7 @@ _HINTS = (
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
-def read_problem(source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, Any]:
+def read_problem(source: Source) -> dict[str, Any]:
     """The data of a problem, with keys in lower case, from a path, an example's name or a mapping.
 
     A file takes precedence over an example of the same name. The result shares nothing with `source`.
@@ -99,6 +99,15 @@ def example_text(name: str) -> str:
 def problem_text(data: Mapping[str, Any]) -> str:
     """TOML that `read_problem` reads back as `data`."""
     return tomli_w.dumps(_plain_table(data, "", 1))
+
+
+def leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each dotted key that holds a value, with that value."""
+    for name, value in table.items():
+        if isinstance(value, Mapping):
+            yield from leaves(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
 
 
 def _cases() -> Traversable:

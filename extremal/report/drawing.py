@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from extremal.models.arrays import Array
+from extremal.models.inputs.table import printable
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#b8bec6"
@@ -50,7 +51,7 @@ def styled() -> Iterator[None]:
 
 def literal(text: str) -> str:
     """A user's `text` as a label: one short line, in which a dollar sign does not begin mathematics."""
-    line = "".join(letter if letter.isprintable() else " " for letter in text).replace("\\$", "\\ $")
+    line = printable(text).replace("\\$", "\\ $")
     return (line if len(line) <= _LABEL_LENGTH else f"{line[:_LABEL_LENGTH]}...").replace("$", r"\$")
 
 

@@ -13,6 +13,7 @@ from extremal.leg import Rows
 from extremal.models.arrays import Array
 from extremal.models.bodies import read_body
 from extremal.models.catalogue import problem_table
+from extremal.models.elements import local_axes
 from extremal.models.mission import Mission
 from extremal.report.drawing import titled, trace
 from extremal.report.units import length_unit, time_unit
@@ -37,10 +38,7 @@ def local_components(sample: Sample, inertial: bool) -> Array:
     """The thrust direction as radial, along-track and cross-track, which a turning frame has already."""
     if not inertial:
         return sample.direction
-    radial, normal = sample.position, np.cross(sample.position, sample.velocity)
-    radial, normal = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (radial, normal))
-    axes = np.stack([radial, np.cross(normal, radial), normal], axis=1)
-    return np.asarray(np.einsum("nij,nj->ni", axes, sample.direction))
+    return np.asarray(np.einsum("nij,nj->ni", local_axes(sample.position, sample.velocity), sample.direction))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,10 @@
 """A summary as HTML tables, for a notebook and for the report. Every text is escaped here."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
+from extremal.files.problem import leaves
 from extremal.summary import check_table, figure_table
 
 _COLOURS = {"verified": "#00794f", "reached": "#00794f", "direct-only": "#9a6700"}
@@ -48,13 +49,9 @@ def cell_text(value: Any) -> str:
     return "-" if value is None else f"{value:.9g}" if isinstance(value, float) else str(value)
 
 
-def key_rows(table: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:
+def key_rows(table: Mapping[str, Any]) -> list[list[str]]:
     """A row for each value, under its dotted key."""
-    for key, value in table.items():
-        if isinstance(value, Mapping):
-            yield from key_rows(value, f"{prefix}{key}.")
-        else:
-            yield [prefix + key, cell_text(value)]
+    return [[key, cell_text(value)] for key, value in leaves(table)]
 
 
 def summary_html(summary: Mapping[str, Any]) -> str:

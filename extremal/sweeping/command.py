@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from extremal.files.problem import MAX_NESTING
-from extremal.models.inputs.table import InputError
+from extremal.models.inputs.table import InputError, printable
 from extremal.summary import aligned, time_text
 from extremal.sweeping.grid import value_text
 from extremal.sweeping.running import sweep
@@ -67,7 +67,7 @@ def read_vary(arguments: Sequence[str]) -> dict[str, list[Any]]:
 def _cell(name: str, value: Any) -> str:
     if isinstance(value, float):
         return time_text(value, False) if name == "duration_s" else f"{value:.9g}"
-    return "-" if value is None else "".join(c if c.isprintable() else " " for c in value_text(value))
+    return "-" if value is None else printable(value_text(value))
 
 
 def _text(rows: Sequence[Mapping[str, Any]], folder: Path) -> str:

@@ -2,9 +2,10 @@
 
 import copy
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
+from extremal.files.problem import leaves
 from extremal.models.catalogue import mission_of
 from extremal.models.inputs.table import InputError, nearest
 
@@ -15,15 +16,6 @@ _KEY = re.compile(r"[^.\[\]]+(\.[^.\[\]]+|\[[0-9]{1,9}\])*")
 
 def _steps(key: str) -> list[str | int]:
     return [int(index) if index else name for index, name in re.findall(r"\[(\d+)\]|([^.\[\]]+)", key)]
-
-
-def leaves(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each dotted key that holds a value, with that value."""
-    for name, value in table.items():
-        if isinstance(value, Mapping):
-            yield from leaves(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
 
 
 def with_values(problem: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:

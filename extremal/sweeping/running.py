@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from extremal.files.problem import Source, read_problem
-from extremal.models.inputs.table import InputError, Table
+from extremal.models.inputs.table import InputError, Table, printable
 from extremal.sweeping import store
 from extremal.sweeping.cluster import connected, require_dask
 from extremal.sweeping.grid import Grid, Point, read_grid
@@ -155,7 +155,7 @@ def sweep(
                     for point, entry in _solve_rest(client, grid, paths, dict(done), options, say):
                         done[point], rows[point] = entry, sweep_row(grid, point, entry)
                         write_rows(folder / store.TABLE, list(rows.values()))
-                        label = "".join(c if c.isprintable() else " " for c in grid.label(point))
+                        label = printable(grid.label(point))
                         say(f"{len(done)} of {len(rows)}: {label}: {entry.summary['status']}")
         finally:
             write_plot(folder / store.PLOT, grid, done)

@@ -13,9 +13,10 @@ from typing import Any
 
 from extremal.files.atomic import write_whole
 from extremal.files.folder import PROBLEM, STAGES, SUMMARY
+from extremal.files.problem import leaves
 from extremal.models.inputs.table import InputError
 from extremal.sweeping.grid import Grid, Point, value_text
-from extremal.sweeping.keys import leaves, with_values
+from extremal.sweeping.keys import with_values
 
 MANIFEST, TABLE, PLOT, POINTS = "sweep.json", "sweep.csv", "sweep.png", "points"
 _RECORD, _LOCK, _WRITING = "point.json", ".lock", ".writing"

@@ -77,9 +77,9 @@ def read_start(table: Table, body: Body, extra_keys: tuple[str, ...] = ()) -> tu
     return classical_to_cartesian(body.mu, a, e, i, raan, argp, anomaly)
 
 
-def read_target(table: Table, body: Body, extra_keys: tuple[str, ...] = ()) -> Target:
+def read_target(table: Table, body: Body) -> Target:
     """The target, in classical elements wherever the given values determine them."""
-    table.allow(*ORBIT_KEYS, *extra_keys)
+    table.allow(*ORBIT_KEYS)
     if table.has("velocity"):
         elements = cartesian_to_classical(body.mu, *_state(table, body))
         return Target(**{key: float(value) for key, value in elements._asdict().items()}, position=None)

@@ -46,6 +46,11 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
     return matches[0] if matches else None
 
 
+def printable(text: str) -> str:
+    """A user's `text` on one line, with spaces for its control characters."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 def _shown(value: object) -> str:
     if isinstance(value, Mapping):
         return "a table"
@@ -197,8 +202,9 @@ class Table:
             raise self.error(key, f"must be at most {high}, not {value:.0f}")
         return int(value)
 
-    def flag(self, key: str, default: bool = False) -> bool:
-        value = self._data.get(key.lower(), default)
+    def flag(self, key: str) -> bool:
+        """False if absent."""
+        value = self._data.get(key.lower(), False)
         if isinstance(value, bool | np.bool_):
             return bool(value)
         if isinstance(value, str) and value.strip().lower() in _FLAGS:
