@@ -5,13 +5,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 from extremal.attempt import AFFORDABLE_REVOLUTIONS, EDGE, MANY_REVOLUTIONS, Attempts, Search
-from extremal.indirect.continuation import flyable, polish, switching_size
+from extremal.indirect.continuation import flyable, polish, sharpen, switching_size
 from extremal.indirect.focus import focus
 from extremal.indirect.law import NoLaw
 from extremal.indirect.revolutions import best_revolution
 from extremal.judge import judged, rejudged
 from extremal.leg import Leg
-from extremal.models.form import SHARP, Smoothing
+from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure
 from extremal.transcription.collocated import Averaged, Collocated
@@ -47,9 +47,11 @@ def _shoot(
     try:
         with watch.timing("indirect"):
             shot = polish(search.flow, seed or direct, watch, steadied, hasty)
-            path = shot.path
-            if path.smoothing.blur:
-                path, walked = focus(best_revolution(shot, watch) if walked else path, watch), False
+            # The walk is easier while the problem is still smooth.
+            if walked and (shot.path.smoothing.blur or shot.path.smoothing.edge > SHARP_EDGE):
+                shot, walked = best_revolution(shot, watch), False
+            path = sharpen(shot, watch).path
+            path = focus(path, watch) if path.smoothing.blur else path
     except NoLaw:
         raise
     except Failure as failure:
@@ -62,7 +64,7 @@ def _shoot(
         # The search beside it may use up the time, and must not leave this one unchecked.
         yield (first := judged(Leg(mission, direct, path), watch))
     with watch.timing("indirect"):
-        best = best_revolution(shot, watch) if walked and not path.smoothing.control else path
+        best = best_revolution(shot, watch).path if walked and not path.smoothing.control else path
     if best is not path:
         yield (better := judged(Leg(mission, direct, best), watch))
         if better.sound:

@@ -10,8 +10,9 @@ import numpy as np
 from extremal.indirect.descent import ROUGH, descend, slide, spring_at
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import Flow
-from extremal.indirect.shooting import ARCS, TOLERANCE, Shot, active_in, seed, shoot
-from extremal.models.arrays import compiled, evaluate
+from extremal.indirect.grazing import WIDE_EDGE
+from extremal.indirect.shooting import ARCS, TOLERANCE, Shot, active_in, may_graze, seed, shoot
+from extremal.models.arrays import column, compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
 from extremal.models.symmetry import is_symmetric
 from extremal.models.trajectory import Trajectory
@@ -27,6 +28,8 @@ _RESCUES = 2
 # Springs this many times stiffer than usual leave no flat direction.
 _TIE = 300.0
 _MOST_STAGES = 40
+# Three steps from a wide ramp to the true one; and a residual at which the next step may follow.
+_EDGE_FACTOR, _PASSING = 0.15, 1e-4
 
 
 def _persist(shot: Shot, watch: Watch, tolerance: float, patience: int) -> Shot:
@@ -44,7 +47,7 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, eno
 
     From `least` the next step is to the goal. If the steps stall at `enough` or below, that will do.
     """
-    factor, growth, previous, rescues = 0.15, 2.0, None, _RESCUES
+    factor, growth, previous, rescues = (0.1 if goal else 0.15), 2.0, None, _RESCUES
     for _ in range(_MOST_STAGES):
         value = getattr(shot.path.smoothing, field)
         if value <= goal:
@@ -79,16 +82,17 @@ def release(shot: Shot, watch: Watch, at_once: bool = True) -> Shot:
     if shot.spring is None:
         return _persist(shot, watch, TOLERANCE, 8)
     watch.say("freeing the arrival")
+    tolerance = TOLERANCE if shot.path.smoothing.edge <= SHARP_EDGE else ROUGH
     ways: list[Callable[[], Shot]] = [
-        lambda: shoot(replace(shot, spring=None), watch, TOLERANCE, 2),
-        lambda: slide(shot, watch, TOLERANCE),
+        lambda: shoot(replace(shot, spring=None), watch, tolerance, 2),
+        lambda: slide(shot, watch, tolerance),
     ]
     for way in ways[0 if at_once else 1 :]:
         with suppress(Failure):
             free = way()
             if free.path.cost <= shot.path.cost + 100 * ROUGH * shot.path.form.statement.cost_scale:
                 return free
-    return descend(shot, watch, TOLERANCE, held=False)
+    return descend(shot, watch, tolerance, held=False)
 
 
 def _unaided(shot: Shot, watch: Watch) -> Shot | None:
@@ -132,8 +136,10 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
     least = _LEAST_SMOOTHING / float(np.clip(2 * flow.form.duty, 0.2, 1))
     symmetric = steadied and is_symmetric(flow.form, estimate)
 
-    def attempt(control: float) -> Shot:
-        path = seed(flow, estimate, replace(given, control=control), watch)
+    edge = WIDE_EDGE if steadied and may_graze(flow.form, estimate.span) else SHARP_EDGE
+
+    def attempt(control: float, first_edge: float = given.edge) -> Shot:
+        path = seed(flow, estimate, replace(given, control=control, edge=first_edge), watch)
         spring = spring_at(path, estimate.ends().states[1]) if steadied else None
         shot = Shot(path, active_in(flow.form, estimate), spring)
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
@@ -147,14 +153,46 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
             # So flat a cost has no dip on each revolution, and is easier to follow while it is still smooth.
             with suppress(Failure):
                 shot = shoot(replace(shot, spring=None), watch, ROUGH, 6)
-        shot = _narrow(shot, watch, "edge", SHARP_EDGE, SHARP_EDGE, SHARP_EDGE)
+        shot = _narrow(shot, watch, "edge", edge, edge, edge)
         shot = _narrow(shot, watch, "control", 0.0, least, _SINGULAR_SMOOTHING if flat else least)
         return release(shot, watch, at_once=not symmetric and (path.smoothing != SHARP or flow.form.switches))
 
+    if edge == WIDE_EDGE < given.edge:
+        with suppress(Failure):
+            return attempt(controls[0], edge)
     for control in controls[:-1]:
         with suppress(Failure):
             return attempt(control)
     return attempt(controls[-1])
+
+
+def _on_the_same_ramp(path: Extremal, edge: float) -> Extremal:
+    """`path` with another edge. If it arrives on the ramp, as is often best, it stays as far up that."""
+    form, changed = path.form, replace(path, smoothing=replace(path.smoothing, edge=edge))
+    place = column(form.on_ramp - 0.5, ca.jtimes(form.on_ramp, form.y, form.rates))
+    ends = path.ends()
+    up, rate = form.measure(place, ends.states, ends.controls, path.smoothing)[1]
+    longer = up * (edge / path.smoothing.edge - 1) / rate
+    if abs(up) > 0.5 or not abs(longer) < 1:
+        return changed
+    return replace(changed, knots=path.knots + longer * (path.knots == path.span))
+
+
+def sharpen(shot: Shot, watch: Watch) -> Shot:
+    """Narrow a gate's ramp to its true width, by geometric steps that adapt to their success."""
+    factor = _EDGE_FACTOR
+    while (edge := shot.path.smoothing.edge) > SHARP_EDGE:
+        wanted = edge * factor if edge * factor > 1.5 * SHARP_EDGE else SHARP_EDGE
+        watch.say(f"shooting with the edge smoothing at {wanted:.1g}")
+        trial = replace(shot, path=_on_the_same_ramp(shot.path, wanted))
+        tolerance = TOLERANCE if wanted == SHARP_EDGE else _PASSING
+        try:
+            shot, factor = shoot(trial, watch, tolerance, 3), max(factor**1.5, _EDGE_FACTOR)
+        except Failure:
+            if factor > 0.3:
+                shot = descend(trial, watch, tolerance, held=False)
+            factor = min(np.sqrt(factor), 0.4)
+    return shot
 
 
 def flyable(flow: Flow, estimate: Trajectory, watch: Watch) -> Extremal:

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from extremal.indirect.extremal import Extremal
-from extremal.indirect.shooting import Shot, Spring, shoot
+from extremal.indirect.newton import inverse
+from extremal.indirect.shooting import Shot, Spring, linearised, shoot
 from extremal.models.arrays import Array
 from extremal.models.symmetry import is_symmetric, rotation
 from extremal.models.trajectory import TURN
@@ -21,12 +22,14 @@ from extremal.models.watch import Failure, Watch
 ROUGH = 1e-7
 # The cost swings with the arrival phase by about one radian's worth; a spring is this much stiffer.
 _STIFFNESS = 30.0
-_MOST_STAGES, _MOST_SETBACKS, _STIFFEST = 40, 8, 1e4
+# And a step downhill, no more than this.
+_PASSING = 1e-5
+_MOST_STAGES, _SLACKEST, _STIFFEST = 60, 1e-5, 1e4
+# Steps in the scaled state and costate, in which a radian of the sweep counts for this much.
+_FIRST_REACH, _LEAST_REACH, _RADIAN = 0.05, 1e-4, 0.2
 _PATIENCE = 4
 # Radians of arrival phase.
 _FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.6, 0.02, 20
-# Above this level, shrinking steps only show that the steep directions have settled.
-_SLACK = 3e-3
 
 
 def spring_at(path: Extremal, final_state: Array, end: float = 1.0, inner: float = 0.0) -> Spring:
@@ -47,36 +50,69 @@ def spring_at(path: Extremal, final_state: Array, end: float = 1.0, inner: float
     return Spring(stiffness, np.vstack([path.nodes[1:, : form.size], final_state / form.scale]))
 
 
+def _springs(path: Extremal, level: float, held: bool) -> Spring | None:
+    return spring_at(path, path.final_state, max(level, held), level) if level or held else None
+
+
+def _slackest(shot: Shot, watch: Watch, held: bool, stiffest: float, reach: float) -> tuple[float, float]:
+    """The slackest springs, down to none, with which Newton's first step stays within `reach`; and its length.
+
+    As they slacken the step grows, until the cost curves downwards more than they make up for. It then turns
+    back, and would lead to a saddle.
+    """
+    path, count = shot.path, shot.path.nodes.size
+    (none, residual), (usual, _), (double, _) = (
+        linearised(replace(shot, spring=_springs(path, level, held)), watch) for level in (0.0, 1.0, 2.0)
+    )
+    weights = np.append(np.ones(path.form.size), path.form.costate_weights)
+    weights = np.append(np.tile(weights, len(path.nodes)), _RADIAN * path.span)
+    found, last = (stiffest, reach), None
+    for level in [*np.geomspace(stiffest, _SLACKEST, int(np.log2(stiffest / _SLACKEST)) + 1), 0.0]:
+        matrix = none + level * (usual - none) if level < 1 else usual + (level - 1) * (double - usual)
+        step = inverse(matrix)(residual)[: count + 1] * weights
+        length = float(np.abs(step).max())
+        if last is not None and (length > reach or step @ last < 0):
+            break
+        found, last = (float(level), length), step
+    return found
+
+
 def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
-    """The extremal downhill from `shot`, with a spring on its end if `held`, and otherwise with none."""
-    form = shot.path.form
-    end = shot.path.final_state if shot.spring is None else shot.spring.rest[-1] * form.scale
-    slack = 100 * ROUGH * form.statement.cost_scale
-    level, setbacks, last_move = 1.0 if held else 0.1, 0, 0.0
-    for stage in range(_MOST_STAGES):
-        watch.say(f"shooting downhill, step {stage + 1}")
-        spring = spring_at(shot.path, end, max(level, held), level)
+    """The extremal downhill from `shot`, with a spring on its end if `held`, and otherwise with none.
+
+    The springs are set for a step that Newton's method can be trusted to take, as in a trust-region method.
+    """
+    level, slack = 1.0 if held else 0.1, 100 * ROUGH * shot.path.form.statement.cost_scale
+    watch.say("shooting downhill")
+    while True:
         try:
-            moved = shoot(replace(shot, spring=spring), watch, ROUGH, _PATIENCE)
+            shot = shoot(replace(shot, spring=_springs(shot.path, level, held)), watch, _PASSING, _PATIENCE)
+            break
         except Failure:
-            level, setbacks = level * (20 if stage == setbacks else 4), setbacks + 1
-            if level > _STIFFEST or setbacks > _MOST_SETBACKS:
+            if (level := 20 * level) > _STIFFEST:
+                raise
+    reach = _FIRST_REACH
+    for stage in range(_MOST_STAGES):
+        level, length = _slackest(shot, watch, held, min(100 * max(level, _SLACKEST), _STIFFEST), reach)
+        watch.say(
+            f"shooting downhill, step {stage + 1} {level:.1g} {length:.1g} {shot.path.span / TURN:.3f} {shot.path.cost / shot.path.form.statement.cost_scale:.6f}"
+        )
+        trial, before = replace(shot, spring=_springs(shot.path, level, held)), watch.iterations["indirect"]
+        try:
+            moved = shoot(trial, watch, _PASSING * min(1.0, 10 * length) if level else tolerance, _PATIENCE)
+        except Failure:
+            moved = None
+        if moved is None or not (level or held or moved.path.cost <= shot.path.cost + slack + _PASSING):
+            reach, level = length / 3, max(level, 1e-2)
+            if reach < _LEAST_REACH:
                 break
-            continue
-        move = np.abs(moved.path.nodes - shot.path.nodes)[:, : form.size].max()
-        move = max(move, abs(moved.path.span - shot.path.span) / max(shot.path.span, TURN))
-        shot, end, level = moved, moved.path.final_state, level / (4 if setbacks else 16)
-        # Steps that shrink although the springs slacken mean that the bottom is near.
-        if (move < 0.5 * last_move and level < _SLACK) or move < 100 * ROUGH:
-            try:
-                free = shoot(
-                    replace(shot, spring=spring_at(shot.path, end) if held else None), watch, tolerance, 3
-                )
-                if held or free.path.cost <= shot.path.cost + slack:
-                    return free
-            except Failure:
-                pass
-        last_move = move
+        elif level:
+            shot, reach = (
+                moved,
+                max(reach, 2 * length) if watch.iterations["indirect"] - before < 6 else reach,
+            )
+        else:
+            return moved
     raise Failure("shooting found no bottom to the valley of the cost")
 
 

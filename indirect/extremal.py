@@ -1,5 +1,6 @@
 """A solution of Hamilton's equations, held as the start of each of its arcs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -10,13 +11,17 @@ from extremal.indirect.flow import Flow
 from extremal.indirect.ode import Course
 from extremal.models.arrays import Array, evaluate
 from extremal.models.form import Form, Smoothing
-from extremal.models.trajectory import Samples, Trajectory
+from extremal.models.trajectory import TURN, Samples, Trajectory
 from extremal.models.watch import Watch
 
 
 @dataclass(frozen=True, eq=False)
 class Extremal(Trajectory):
-    """Arc i starts at s = `knots[i]` from `nodes[i]`, its state and costate divided by `scale`."""
+    """Arc i starts at s = `knots[i]` from `nodes[i]`, its state and costate divided by `scale`.
+
+    A `centred` arc is integrated with whole turns taken off its phase. Rounding in a large phase would shake
+    a gate's ramp, and with it the phase's costate.
+    """
 
     exact = True
 
@@ -25,6 +30,7 @@ class Extremal(Trajectory):
     nodes: Array
     scale: Array
     smoothing: Smoothing
+    centred: bool = False
 
     @property
     def form(self) -> Form:
@@ -42,11 +48,22 @@ class Extremal(Trajectory):
     def constants(self) -> Array:
         return self.flow.values(self.smoothing, self.scale, self.span)
 
-    def fly(self, watch: Watch) -> list[Course]:
-        """Integrate the arcs, once."""
-        if "_courses" not in self.__dict__:
-            courses = self.flow.integrator.run(self.nodes, np.diff(self.knots), self.constants, watch)
-            self.__dict__["_courses"] = courses
+    def _run(
+        self, arcs: list[int], spans: Array, watch: Watch, grids: Sequence[Array] | None
+    ) -> list[Course]:
+        nodes, phase = self.nodes[arcs], self.form.phase
+        if not self.centred:
+            return self.flow.integrator.run(nodes, spans, self.constants, watch, grids)
+        shifts, turn = np.zeros_like(nodes), TURN / self.scale[phase]
+        shifts[:, phase] = turn * np.round(nodes[:, phase] / turn + np.diff(self.knots)[arcs] / (2 * TURN))
+        courses = self.flow.integrator.run(nodes - shifts, spans, self.constants, watch, grids)
+        return [Course(c.end + s, c.samples + s, c.crossings) for c, s in zip(courses, shifts, strict=True)]
+
+    def fly(self, watch: Watch, grids: Sequence[Array] | None = None) -> list[Course]:
+        """Integrate the arcs: once, or again if they are to be sampled on `grids`."""
+        if grids is not None or "_courses" not in self.__dict__:
+            arcs = list(range(len(self.nodes)))
+            self.__dict__["_courses"] = self._run(arcs, np.diff(self.knots), watch, grids)
         return list(self.__dict__["_courses"])
 
     @property
@@ -70,9 +87,7 @@ class Extremal(Trajectory):
         cuts = np.concatenate([[0], np.searchsorted(s, self.knots[1:-1]), [len(s)]])
         grids = {i: np.maximum(s[a:b] - self.knots[i], 0) for i, (a, b) in enumerate(pairwise(cuts)) if b > a}
         spans = np.array([max(grid[-1], 1e-12 * self.span) for grid in grids.values()])
-        courses = self.flow.integrator.run(
-            self.nodes[list(grids)], spans, self.constants, Watch(), [*grids.values()]
-        )
+        courses = self._run(list(grids), spans, Watch(), [*grids.values()])
         sides = [course.sides_at(grid) for course, grid in zip(courses, grids.values(), strict=True)]
         return np.vstack([course.samples for course in courses]), np.vstack(sides)
 

@@ -1,5 +1,6 @@
 """The flow of state and costate under the control law, and its variational equations."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import casadi as ca
@@ -7,7 +8,7 @@ import numpy as np
 
 from extremal.indirect.integrators import integrator
 from extremal.indirect.law import derive_law
-from extremal.indirect.ode import Course, Integrator, Ode
+from extremal.indirect.ode import Integrator, Ode
 from extremal.models.arrays import Array, Indices, column, compiled
 from extremal.models.form import Form, Smoothing
 from extremal.models.watch import Watch
@@ -16,6 +17,8 @@ from extremal.models.watch import Watch
 TOLERANCE = 1e-15
 # The Jacobian steers Newton's method and does not enter the answer.
 _JACOBIAN_TOLERANCE = 1e-9
+# Behind a gate it is costly, and taken with a wider ramp in any case.
+_GATED_TOLERANCE = 1e-6
 # Shooting uses sixteen arcs: one batch for each of two cores.
 LANES = 8
 # A direction's gradient counts as vanishing below this share of its usual length.
@@ -123,7 +126,8 @@ class Flow:
             jumps[event] = column(self.z, changing(phi + step @ (gradient @ phi) / (gradient @ ode.rates)))
         rates = column(ode.rates, changing(matrix @ phi))
         system = Ode(state, ode.constants, rates, ode.events, ode.sides, jumps, ode.kinks, ode.stride)
-        return integrator(system, _JACOBIAN_TOLERANCE, LANES), rows, columns
+        tolerance = _GATED_TOLERANCE if self.form.statement.gate else _JACOBIAN_TOLERANCE
+        return integrator(system, tolerance, LANES), rows, columns
 
     def _rate_matrix(self) -> ca.SX:
         """A = dz'/dz. It is a Hamiltonian matrix, so half of it follows from the other half."""
@@ -134,9 +138,16 @@ class Flow:
 
     def transitions(self, starts: Array, spans: Array, constants: Array, watch: Watch) -> Array:
         """dz(span)/dz(0) for each row of `starts`."""
+        return self.sampled_transitions(starts, spans, constants, watch, None)[0]
+
+    def sampled_transitions(
+        self, starts: Array, spans: Array, constants: Array, watch: Watch, grids: Sequence[Array] | None
+    ) -> tuple[Array, Array]:
+        """The same, and dz(s)/dz(0) for each s of each grid."""
         variational, rows, columns = self._variational
         identity = np.tile((rows == columns).astype(float), (len(starts), 1))
-        courses: list[Course] = variational.run(np.hstack([starts, identity]), spans, constants, watch)
-        matrices = np.tile(np.eye(self.size), (len(starts), 1, 1))
-        matrices[:, rows, columns] = [course.end[self.size :] for course in courses]
-        return matrices
+        courses = variational.run(np.hstack([starts, identity]), spans, constants, watch, grids)
+        states = np.vstack([*(course.end for course in courses), *(course.samples for course in courses)])
+        matrices = np.tile(np.eye(self.size), (len(states), 1, 1))
+        matrices[:, rows, columns] = states[:, self.size :]
+        return matrices[: len(starts)], matrices[len(starts) :]

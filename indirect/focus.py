@@ -55,7 +55,7 @@ def _relaid(timed: Extremal, like: Extremal, watch: Watch) -> Extremal:
 
 def focus(blurred: Extremal, watch: Watch) -> Extremal:
     """Take the blur away: at once if that works, or else by steps that adapt to their success."""
-    timed = replace(blurred, flow=_clocked(blurred.form), knots=_times(blurred))
+    timed = replace(blurred, flow=_clocked(blurred.form), knots=_times(blurred), centred=False)
     shot, step = Shot(timed, active_in(blurred.form, blurred)), 1.0
     while blur := shot.path.smoothing.blur:
         wanted = max(0.0, blur - step)

@@ -12,8 +12,6 @@ from extremal.models.watch import Failure
 
 # Below this, relative to the largest, a singular value is the Jacobian's own error.
 _RANK_CUT = 1e-11
-# A Jacobian is kept, with Broyden's update, while each correction is at most this share of the last.
-_GOOD_CONTRACTION = 0.3
 # Where a singular Jacobian cannot reach the residual, the corrections shrink for ever and mean nothing.
 _MOST_REUSES = 25
 # With little patience a step is halved once at most, since the caller has another way to try.
@@ -24,7 +22,26 @@ _LONGEST_STEP = 2.0
 _NOISE_ALLOWANCE = 15
 
 
+class Abrupt(Protocol):
+    """A part of the residual that is too abrupt for the Jacobian, and is left out of it."""
+
+    @property
+    def share(self) -> Array: ...
+
+    def step(self, residual: Array, solve: Callable[[Array], Array]) -> Array: ...
+
+
 class Equations(Protocol):
+    """`sizes` is what each unknown counts for in the length of a step.
+
+    A Jacobian is kept, with Broyden's update, while each correction is at most `contraction` of the last.
+    """
+
+    sizes: Array
+    contraction: float
+
+    def abrupt(self, x: Array) -> Abrupt | None: ...
+
     def residual(self, x: Array) -> Array: ...
 
     def jacobian(self, x: Array) -> Array: ...
@@ -37,7 +54,7 @@ class Root(NamedTuple):
     steps: int
 
 
-def _inverse(matrix: Array) -> Callable[[Array], Array]:
+def inverse(matrix: Array) -> Callable[[Array], Array]:
     """Solves with `matrix`; where that is singular, gives the shortest least-squares solution."""
     if not np.isfinite(matrix).all():
         raise Failure("the Jacobian is not finite")
@@ -65,6 +82,16 @@ def _start(equations: Equations, x: Array) -> Array:
     return residual
 
 
+def _correction(
+    equations: Equations, x: Array, residual: Array, solve: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Newton's step from `x`, and the part of the residual there that the Jacobian stands for."""
+    abrupt = equations.abrupt(x)
+    if abrupt is None:
+        return -solve(residual), residual
+    return abrupt.step(residual, solve), residual - abrupt.share
+
+
 def newton(
     equations: Equations, x: Array, tolerance: float, patience: int, jacobian: Array | None = None
 ) -> Root:
@@ -75,7 +102,7 @@ def newton(
     """
     residual, fresh, steps = _start(equations, x), False, 0
     least = _LEAST_HASTY_DAMPING if patience <= _HASTY else _LEAST_DAMPING
-    damping, best = 1.0, equations.error(residual)
+    damping, best, sizes = 1.0, equations.error(residual), equations.sizes
     while (error := equations.error(residual)) > tolerance:
         if jacobian is None:
             if error < best / 4:
@@ -85,16 +112,18 @@ def newton(
             if patience == 0:
                 raise Failure(f"Newton's method was too slow, with a residual of {error:.1e} left")
             jacobian, fresh, patience = equations.jacobian(x), True, patience - 1
-        solve = _inverse(jacobian)
-        step = -solve(residual)
-        length = float(np.linalg.norm(step))
+        solve = inverse(jacobian)
+        step, smooth = _correction(equations, x, residual, solve)
+        length = float(np.linalg.norm(step * sizes))
         if length < 1e-6 * tolerance:
             raise Failure(f"the Jacobian is singular, with a residual of {error:.1e} left")
         damping = min(damping, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
         while True:
             trial = _attempt(equations, x + damping * step) if length > 0 else None
-            after = np.full_like(step, np.inf) if trial is None else -solve(trial)
-            contraction = float(np.linalg.norm(after)) / max(length, 1e-300)
+            after, moved = np.full_like(step, np.inf), smooth
+            if trial is not None:
+                after, moved = _correction(equations, x + damping * step, trial, solve)
+            contraction = float(np.linalg.norm(after * sizes)) / max(length, 1e-300)
             if trial is not None and (
                 contraction < 1 - damping / 4 or equations.error(trial) <= max(tolerance, error / 10)
             ):
@@ -106,10 +135,15 @@ def newton(
                 break
             if damping <= least:
                 raise Failure(f"Newton's method stalled at a residual of {error:.1e}")
-            bend = float(np.linalg.norm(after - (1 - damping) * step))
+            bend = float(np.linalg.norm((after - (1 - damping) * step) * sizes))
             damping = float(np.clip(length * damping**2 / (2 * bend + 1e-300), damping / 5, damping / 2))
-        if trial is not None and damping == 1 and contraction < _GOOD_CONTRACTION and steps < _MOST_REUSES:
-            jacobian = jacobian + np.outer(trial - residual - jacobian @ step, step) / length**2
+        if (
+            trial is not None
+            and damping == 1
+            and contraction < equations.contraction
+            and steps < _MOST_REUSES
+        ):
+            jacobian = jacobian + np.outer(moved - smooth - jacobian @ step, step * sizes**2) / length**2
         else:
             jacobian = None
         if trial is not None:

@@ -40,14 +40,14 @@ def _downhill(path: Extremal) -> int:
     return -1 if first_turn.costates[:, path.form.phase].mean() > 0 else 1
 
 
-def best_revolution(shot: Shot, watch: Watch) -> Extremal:
+def best_revolution(shot: Shot, watch: Watch) -> Shot:
     """Walk from the shot's arrival revolution to the best one nearby.
 
     The cost has a local minimum on each revolution, and those minima lie on a parabola.
     """
     many = shot.path.span >= _BOTH_SIDES * TURN
     if many and is_symmetric(shot.path.form, shot.path):
-        return shot.path  # Turning it has already brought the sweep to its best.
+        return shot  # Turning it has already brought the sweep to its best.
     downhill = _downhill(shot.path)
     found = {0: shot}
     costs = {0: shot.path.cost}
@@ -82,8 +82,8 @@ def best_revolution(shot: Shot, watch: Watch) -> Extremal:
         if turns == 0 or costs[turns] > costs[0] - least_gain:
             break
         try:
-            better = release(found[turns], watch).path
+            better = release(found[turns], watch)
         except Failure:
             continue
-        return min(shot.path, better, key=lambda path: path.cost)
-    return shot.path
+        return min(shot, better, key=lambda one: one.path.cost)
+    return shot

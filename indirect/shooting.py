@@ -10,8 +10,9 @@ import numpy as np
 
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import LANES, Flow
+from extremal.indirect.grazing import WIDE_EDGE, Kicks, Passes, find_passes, kicks, wide_transitions
 from extremal.indirect.newton import levenberg, newton
-from extremal.indirect.skimming import can_skim, skimmed_transitions
+from extremal.indirect.skimming import Partway, can_skim, skimmed_transitions
 from extremal.models.arrays import Array, column, compiled, evaluate
 from extremal.models.form import Form, Smoothing
 from extremal.models.trajectory import TURN, Trajectory
@@ -31,6 +32,10 @@ _NEARLY_ACTIVE = 1e-6
 _NOISE = 100
 # Newton's method gets this many cheap Jacobians before it turns to exact ones.
 _SKIMS = 6
+# A Jacobian is kept while it shrinks the corrections this fast. Behind a gate a new one costs twenty residuals.
+_CONTRACTION, _GATED_CONTRACTION = 0.3, 0.7
+# With fewer revolutions a kick is too strong to be taken as small, and exact Jacobians are cheap.
+_GRAZING_TURNS = 8
 
 
 class Spring(NamedTuple):
@@ -51,6 +56,7 @@ class Shot:
     active: tuple[bool, ...]
     spring: Spring | None = None
     transitions: Array | None = None
+    partway: Partway | None = None
 
 
 @lru_cache(maxsize=8)
@@ -83,14 +89,26 @@ def _boundary(form: Form) -> ca.Function:
     return compiled("boundary", inputs, [residual, ca.jacobian(residual, unknowns), conditions])
 
 
+def may_graze(form: Form, span: float) -> bool:
+    """Whether passes near a gate's edge are solved for apart from the Jacobian, once the ramp is narrow."""
+    return form.statement.gate is not None and form.phase is not None and span > _GRAZING_TURNS * TURN
+
+
+def _grazes(path: Extremal) -> bool:
+    return may_graze(path.form, path.span) and path.smoothing.edge <= WIDE_EDGE
+
+
 class _Equations:
     """Unknowns: each arc's start, the span, the multipliers. Equations: joins, K = 0, both ends."""
 
     def __init__(self, shot: Shot, watch: Watch, skims: int) -> None:
         self.base = path = shot.path
-        self.skims = skims
+        self.skims, self.partway = skims, shot.partway
         self.watch, self.transitions, self.inequalities = watch, shot.transitions, len(shot.active)
         self.boundary = _boundary(path.form)
+        self.grazing = skims > 0 and _grazes(path)
+        self._passes: dict[bytes, Passes] = {}
+        self._hints = find_passes(path, np.zeros(0), watch).places if self.grazing else np.zeros(0)
         self.spring = shot.spring or Spring(*np.zeros((2, len(path.nodes), path.form.size)))
         roomy = path.form.phase is not None and path.knots[-1] - path.knots[-2] > _ROOMY_ARC
         self.stretch = path.span * (path.knots == path.span) if roomy else path.knots
@@ -99,6 +117,9 @@ class _Equations:
         multipliers = self._fit_multipliers()
         self.start = np.concatenate([path.nodes.ravel(), [0.0], multipliers])
         self._last = self.start, path
+        self.sizes, size = np.ones(len(self.start)), path.form.size
+        self.sizes[: path.nodes.size].reshape(-1, 2 * size)[:, size:] = path.form.costate_weights
+        self.contraction = _GATED_CONTRACTION if self.grazing else _CONTRACTION
 
     def _fit_multipliers(self) -> Array:
         """Weigh the conditions to unit gradient, and fit their multipliers to the costates."""
@@ -154,6 +175,9 @@ class _Equations:
 
     def residual(self, x: Array) -> Array:
         path = self.path(x)
+        if self.grazing:
+            self._passes[x.tobytes()] = passes = find_passes(path, self._hints, self.watch)
+            self._hints = passes.places
         joins = np.array([course.end for course in path.fly(self.watch)[:-1]]) - path.nodes[1:]
         size, (stiffness, rest) = path.form.size, self.spring
         joins[:, size:] += stiffness[:-1] * (path.nodes[1:, :size] - rest[:-1])
@@ -175,13 +199,23 @@ class _Equations:
     def jacobian(self, x: Array) -> Array:
         path = self.path(x)
         self.skims -= 1
-        if self.skims >= 0 and can_skim(path):
-            self.transitions = skimmed_transitions(path, self.watch)
+        self.grazing &= self.skims >= 0
+        if self.grazing:
+            self.transitions, self.partway = wide_transitions(path, self._passes[x.tobytes()], self.watch)
+        elif self.skims >= 0 and can_skim(path) and path.form.statement.gate is None:
+            self.transitions = skimmed_transitions(path, self.watch)[0]
         else:
             self.transitions = path.flow.transitions(
                 path.nodes, np.diff(path.knots), path.constants, self.watch
             )
         return self.assemble(x, self.transitions)
+
+    def abrupt(self, x: Array) -> Kicks | None:
+        narrow = self.grazing and self.base.smoothing.edge < WIDE_EDGE
+        passes = self._passes[x.tobytes()] if narrow else None
+        return (
+            kicks(self.path(x), passes, self.partway, *self._linear) if passes and len(passes.arcs) else None
+        )
 
     def assemble(self, x: Array, transitions: Array) -> Array:
         path = self.path(x)
@@ -193,7 +227,7 @@ class _Equations:
         if path.form.phase is not None:
             # The phase's costate swings too fast for matrices from nearby to follow, but K is conserved.
             sides = np.array([c.crossings[0].sides for c in courses])
-            drift = evaluate(flow.slopes, path.nodes, path.constants, sides)[2]
+            leaving, _, drift = evaluate(flow.slopes, path.nodes, path.constants, sides)
             drift -= np.einsum("ai,aij->aj", after, transitions)
             transitions, swinging = transitions.copy(), path.form.size + path.form.phase
             transitions[:, swinging] += drift / after[:, swinging, None]
@@ -211,6 +245,12 @@ class _Equations:
         matrix[row + 1 :, row:span] += last @ transitions[-1]
         matrix[row + 1 :, span] = last @ lengthening[-1]
         matrix[row + 1 :, span + 1 :] = multipliers
+        if self.grazing:
+            carried = np.zeros((arcs, len(x), size))
+            for arc in range(arcs - 1):
+                carried[arc, arc * size : (arc + 1) * size] = transitions[arc]
+            carried[-1, row + 1 :] = last @ transitions[-1]
+            self._linear = transitions, carried, leaving
         return matrix
 
 
@@ -251,7 +291,7 @@ def _arcs(flow: Flow, estimate: Trajectory, smoothing: Smoothing, arcs: int) -> 
                 flow.slopes, nodes, constants, flow.integrator.sides(nodes, constants)
             )
             nodes[:, form.size + form.phase] -= value[:, 0] / gradient[:, form.size + form.phase]
-    return Extremal(flow, knots, nodes, scale, smoothing)
+    return Extremal(flow, knots, nodes, scale, smoothing, centred=may_graze(form, estimate.span))
 
 
 def shoot(
@@ -268,11 +308,20 @@ def shoot(
             )
             root = newton(equations, equations.start, tolerance, patience, known)
         watch.count("indirect", root.steps)
-        shot = replace(shot, path=equations.path(root.x), transitions=equations.transitions)
+        reusable = equations.grazing or not _grazes(shot.path)
+        transitions = equations.transitions if reusable else None
+        shot = replace(shot, path=equations.path(root.x), transitions=transitions, partway=equations.partway)
         if (misfit := equations.misfit(root.x, tolerance)) is None:
             return shot
         shot = replace(shot, active=tuple(held != (i == misfit) for i, held in enumerate(shot.active)))
     raise Failure("no set of active end inequalities is consistent")
+
+
+def linearised(shot: Shot, watch: Watch) -> tuple[Array, Array]:
+    """The Jacobian and the residual at `shot`. The unknowns begin with the nodes and the span's relative change."""
+    equations = _Equations(shot, watch, 0)
+    x, known = equations.start, shot.transitions
+    return equations.jacobian(x) if known is None else equations.assemble(x, known), equations.residual(x)
 
 
 def active_in(form: Form, estimate: Trajectory) -> tuple[bool, ...]:

@@ -4,7 +4,8 @@ The matrix of one revolution changes slowly along an arc, so the variational equ
 few and the rest are interpolated. The result only steers Newton's method, and does not enter the answer.
 """
 
-from functools import reduce
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
@@ -12,60 +13,88 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.ode import Course
 from extremal.models.arrays import Array
-from extremal.models.trajectory import TURN
+from extremal.models.trajectory import TURN, interpolate
 from extremal.models.watch import Watch
 
 _PICKS = 7
-# A burn that has just appeared responds sharply: an arc with one of fewer radians is not skimmed.
+# A burn that has just appeared responds sharply: an arc with one of fewer radians is not taken as smooth.
 _SHORT_BURN = 0.25
+# Between two integrated revolutions, the gap from one switch to the next changes by at most this share.
+_DRIFT = 0.1
+
+
+class Partway(NamedTuple):
+    """Transition matrices from an arc's start, at places counted in arcs from the start of the path."""
+
+    places: Array
+    matrices: Array
 
 
 def can_skim(path: Extremal) -> bool:
-    """Whether the arcs are long, and no shadow or quick forcing sets one revolution apart from the next."""
+    """Whether the arcs are long, and no quick forcing sets one revolution apart from the next."""
     statement = path.form.statement
-    alike = statement.phase is not None and statement.gate is None and statement.blur is None
+    alike = statement.phase is not None and statement.blur is None
     return alike and bool(
         np.diff(path.knots).min() > 2 * TURN and path.span > 2 * _PICKS * TURN * len(path.nodes)
     )
 
 
-def _picks(course: Course, turns: int, sharp: bool) -> Array:
-    """The revolutions to integrate: Chebyshev points, or all if the pattern of switches changes."""
-    places = np.array([crossing.at for crossing in course.crossings[1:]])
+def _corners(switches: list[Array], first: int, last: int) -> list[int]:
+    """Revolutions after `first`, up to `last`, between which the switches keep their number and spacing."""
+    some = switches[first : last + 1]
+    if last - first < 2:
+        return [last]
+    changes = np.flatnonzero(np.diff([len(places) for places in some]))
+    if len(changes):
+        middle = first + max(1, int(changes[0]))
+    else:
+        gaps = np.diff(some, axis=1)
+        if (
+            np.all(np.ptp(gaps, axis=0) <= _DRIFT * gaps[0])
+            and (last - first) * _PICKS < len(switches) + 2 * _PICKS
+        ):
+            return [last]
+        middle = (first + last) // 2
+    return _corners(switches, first, middle) + _corners(switches, middle, last)
+
+
+def _weights(course: Course, turns: int, sharp: bool) -> tuple[Array, Array]:
+    """The revolutions to integrate, and each one's weight in the matrix of every revolution.
+
+    A steady pattern of switches needs only Chebyshev points. Otherwise straight lines join the revolutions
+    at which the pattern changes.
+    """
+    places, every = np.array([crossing.at for crossing in course.crossings[1:]]), np.arange(turns)
     counts = np.histogram(places, 4, (0, TURN * turns))[0]
-    if (
-        turns < 3 * _PICKS
-        or np.ptp(counts) > 4
-        or (sharp and np.diff(places).min(initial=np.inf) < _SHORT_BURN)
-    ):
-        return np.arange(turns, dtype=float)
-    return np.asarray(np.round((turns - 1) * (chebpts1(_PICKS) + 1) / 2))
+    if turns >= 3 * _PICKS and np.ptp(counts) <= 4 and not (sharp and np.any(np.diff(places) < _SHORT_BURN)):
+        picks = np.round((turns - 1) * (chebpts1(_PICKS) + 1) / 2)
+        given, wanted = (chebvander(2 * j / turns - 1, _PICKS - 1) for j in (picks, every))
+        return picks, wanted @ np.linalg.inv(given)
+    switches = np.split(places % TURN, np.searchsorted(places, TURN * (every + 1)))[:turns]
+    picks = np.unique([0, *_corners(switches, 0, turns - 1)]).astype(float)
+    return picks, interpolate(every.astype(float), picks, np.eye(len(picks)))
 
 
-def skimmed_transitions(path: Extremal, watch: Watch) -> Array:
+def skimmed_transitions(path: Extremal, watch: Watch) -> tuple[Array, Partway]:
+    """Each arc's transition matrix, and those up to each of its whole revolutions."""
     flow, spans = path.flow, np.diff(path.knots)
     turns = np.ceil(spans / TURN - 1.01).astype(int)
-    picks = [
-        _picks(course, count, not path.smoothing.control)
-        for course, count in zip(path.fly(watch), turns, strict=True)
-    ]
-    # What is left after the whole revolutions is one more piece, and is always integrated.
-    grids = [TURN * np.append(some, count) for some, count in zip(picks, turns, strict=True)]
-    lengths = [
-        np.minimum(span - grid, [*[TURN] * (len(grid) - 1), np.inf])
-        for span, grid in zip(spans, grids, strict=True)
-    ]
-    courses = flow.integrator.run(path.nodes, TURN * turns, path.constants, watch, grids)
-    starts = np.vstack([course.samples for course in courses])
-    pieces = flow.transitions(starts, np.concatenate(lengths), path.constants, watch)
-    matrices = []
-    for count, some, known in zip(
-        turns, picks, np.split(pieces, np.cumsum([len(g) for g in grids])), strict=False
+    sharp = not path.smoothing.control or path.form.statement.gate is not None
+    courses = path.fly(watch, [TURN * np.arange(count + 1) for count in turns])
+    plans = [_weights(course, count, sharp) for course, count in zip(courses, turns, strict=True)]
+    starts, lengths = [], []
+    for course, span, (picks, weights) in zip(courses, spans, plans, strict=True):
+        # What is left after the whole revolutions is one more piece, and is always integrated.
+        starts.append(course.samples[[*picks.astype(int), len(weights)]])
+        lengths += [*[TURN] * len(picks), span - TURN * len(weights)]
+    pieces = flow.transitions(np.vstack(starts), np.array(lengths), path.constants, watch)
+    products = []
+    for (_, weights), known in zip(
+        plans, np.split(pieces, np.cumsum([len(s) for s in starts])), strict=False
     ):
-        factors = known[:-1]
-        if len(some) < count:
-            given, wanted = (chebvander(2 * j / count - 1, _PICKS - 1) for j in (some, np.arange(count)))
-            factors = np.tensordot(wanted @ np.linalg.inv(given), factors, axes=1)
+        factors = [*np.tensordot(weights, known[:-1], axes=1), known[-1]]
         with np.errstate(over="ignore", invalid="ignore"):
-            matrices.append(reduce(np.matmul, factors[::-1], known[-1]))
-    return np.array(matrices)
+            products.append(np.array(list(accumulate(factors, lambda so_far, factor: factor @ so_far))))
+    places = [arc + TURN * np.arange(1, count + 1) / spans[arc] for arc, count in enumerate(turns)]
+    partway = Partway(np.concatenate(places), np.concatenate([matrices[:-1] for matrices in products]))
+    return np.array([matrices[-1] for matrices in products]), partway

@@ -8,6 +8,9 @@ from collections.abc import Sequence
 
 import casadi as ca
 
+# The least 1 - (radius / r)^2 at which a continued shadow is the true one: 16 km above the Earth.
+_SKIN = 5e-3
+
 
 def zonal_acceleration(
     position: ca.SX, pole: ca.SX, mu: ca.SX, radius: ca.SX, coefficients: Sequence[ca.SX]
@@ -48,18 +51,24 @@ def zonal_potential(
     return mu * inverse * sum(terms, ca.SX(0))
 
 
-def sunlight_margin(position: ca.SX, sun: ca.SX, body_radius: ca.SX, sun_radius: ca.SX) -> ca.SX:
+def sunlight_margin(
+    position: ca.SX, sun: ca.SX, body_radius: ca.SX, sun_radius: ca.SX, anywhere: bool = False
+) -> ca.SX:
     """Positive in full sunlight, zero on the edge of the conical penumbra, negative within.
 
     (cos c - cos t) / sin c, where t is the angle that the craft sees between the centres of the Sun and the
     body, and c the sum of their apparent radii. Near the edge this is t - c, but unlike t it is analytic
-    on the line through the two centres. It is not defined below the surface.
+    on the line through the two centres. It is not defined below the surface, unless `anywhere` asks for it
+    to be continued there from just above, by a branch that a Taylor integrator cannot take.
     """
     position = _column(position)
     to_sun = _column(sun) - position
     inverse_body, inverse_sun = _inverse_norm(position), _inverse_norm(to_sun)
     sin_body, sin_sun = body_radius * inverse_body, sun_radius * inverse_sun
-    cos_body, cos_sun = ca.sqrt(1 - sin_body**2), ca.sqrt(1 - sin_sun**2)
+    square = 1 - sin_body**2
+    if anywhere:
+        square = ca.fmax(square, _SKIN) * _SKIN / (2 * _SKIN - ca.fmin(square, _SKIN))
+    cos_body, cos_sun = ca.sqrt(square), ca.sqrt(1 - sin_sun**2)
     cos_separation = -ca.dot(position, to_sun) * inverse_body * inverse_sun
     cos_contact = cos_body * cos_sun - sin_body * sin_sun
     return (cos_contact - cos_separation) / (sin_body * cos_sun + cos_body * sin_sun)

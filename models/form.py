@@ -94,7 +94,10 @@ class Form:
         gate = statement.gate
         self.open = gate.open if gate else ca.SX.sym("open")
         self.on_ramp = (gate.margin - centre) * (1 / self.edge) + 0.5 if gate else ca.SX(1)
-        self.opening = ramp(ca.fmin(1, ca.fmax(0, self.on_ramp)))
+        on_ramp = self.on_ramp
+        if gate and gate.continued is not None:
+            on_ramp = (gate.continued - centre) * (1 / self.edge) + 0.5
+        self.opening = ramp(ca.fmin(1, ca.fmax(0, on_ramp)))
         dips = column(*(_dip(control, duty) for control in statement.controls))
         self.penalty = (self.open if gate else 1) * statement.pace * ca.dot(self.weights, dips)
         for limit in statement.limits:

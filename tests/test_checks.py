@@ -151,6 +151,6 @@ def test_shadow_fails_for_thrust_in_the_dark():
     leg = extremal.solve(problem)._legs[0]
     assert leg.verified
     gate = leg.mission.statement.gate
-    lenient = replace(leg.mission.statement, gate=replace(gate, margin=gate.margin + 0.01))
+    lenient = replace(leg.mission.statement, gate=replace(gate, margin=gate.margin + 0.01, continued=None))
     leg.mission.__dict__["form"] = Form(lenient)
     assert "shadow" in {check.name for check in leg.mission.checks(leg.extremal) if not check.passed}

@@ -34,7 +34,7 @@ def pack(legs: Sequence[Leg]) -> dict[str, Array]:
         if extremal := leg.extremal:
             arrays |= {
                 f"leg{number}.indirect.{name}": getattr(extremal, name)
-                for name in ("knots", "nodes", "scale")
+                for name in ("knots", "nodes", "scale", "centred")
             }
             arrays[f"leg{number}.indirect.smoothing"] = astuple(extremal.smoothing)
         if flight := leg.flight:
@@ -75,7 +75,7 @@ def _leg(mission: Mission, arrays: Mapping[str, Array]) -> Leg:
         _require(np.all(np.diff(knots) > 0) and np.isfinite(knots).all())
         smoothing = Smoothing(*arrays["indirect.smoothing"].tolist())
         flow = Flow(Form(mission.statement, walled=True) if smoothing.wall else form)
-        extremal = Extremal(flow, knots, nodes, scale, smoothing)
+        extremal = Extremal(flow, knots, nodes, scale, smoothing, bool(arrays.get("indirect.centred", 0)))
     if "flight.states" in arrays:
         flight = Tabulated(arrays["flight.knots"], arrays["flight.states"], arrays["flight.controls"], form)
         _require(flight.states.shape == (len(flight.knots), form.size))

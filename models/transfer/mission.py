@@ -115,6 +115,7 @@ def transfer_mission(
     states = [*_variables(orbit, ways[0], span, delta_v / units.speed), engine.spent]
     target = target_conditions(request, orbit, axes, constants, span)
     start = ca.vertsplit(orbit.elements - constants("start", request.start))
+    margins = [surroundings.sunlight(orbit, time, anywhere) for anywhere in (False, True) if request.eclipse]
     statement = Statement(
         time=engine.time,
         states=states,
@@ -133,7 +134,7 @@ def transfer_mission(
         constants=constants,
         pace=orbit.pace,
         phase=orbit.longitude,
-        gate=Gate(lit, surroundings.sunlight(orbit, time)) if request.eclipse else None,
+        gate=Gate(lit, *margins) if margins else None,
         blur=surroundings.blur,
         turn=_symmetry(request),
         replica=cartesian_replica(request, engine, surroundings, constants, column(position, velocity)),

@@ -64,9 +64,10 @@ class Surroundings:
             total += sun_tide(position, self._sun(time), self._sun_mu)
         return total
 
-    def sunlight(self, orbit: Orbit, time: ca.SX) -> ca.SX:
+    def sunlight(self, orbit: Orbit, time: ca.SX, anywhere: bool = False) -> ca.SX:
         """Positive in full sunlight and negative in the conical shadow, penumbra included."""
-        return sunlight_margin(orbit.position, self.axes.T @ self._sun(time), self._radii[0], self._radii[1])
+        sun = self.axes.T @ self._sun(time)
+        return sunlight_margin(orbit.position, sun, self._radii[0], self._radii[1], anywhere)
 
     def shadow_check(self, seconds: Array, positions: Array, opening: Array, ramp: float) -> Check:
         """How far, in radians, the engine is free in the ephemeris' shadow, or barred beyond `ramp`."""
