@@ -1,11 +1,13 @@
 """What every attempt at one leg shares: the mission, the user's choices, the solvers and the first mesh."""
 
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from extremal.indirect.flight import prepare_flight
 from extremal.indirect.flow import Flow
 from extremal.leg import Leg
 from extremal.models.form import SHARP, Form, Smoothing
@@ -52,6 +54,13 @@ class Search:
     @cached_property
     def flow(self) -> Flow:
         return Flow(self.form)
+
+    def prepare(self) -> None:
+        """Have the integrators compiled on another core while the first guess is collocated."""
+        if not self.direct_only:
+            with suppress(Failure), self.watch.timing("indirect"):
+                self.flow.prepare()
+                prepare_flight(self.flow)
 
     @property
     def smoothing(self) -> Smoothing:

@@ -86,6 +86,12 @@ def _fly(search: Search, path: Collocated, cause: str, limited: bool) -> Attempt
             path = replace(search.direct, stepped=True).full(path, mesh, smoothing, warm=True)
         if isinstance(path, Averaged) or path.smoothing != smoothing or path.form.bang_bang:
             path = direct.full(path, mesh, smoothing, warm=True)
+        # The mesh's errors are a cautious bound, and a smooth path often flies well before they say so.
+        if not (limited or path.form.switches):
+            leg = judged(Leg(search.mission, path, cause=cause), search.watch)
+            if leg.sound:
+                yield leg
+                return True
         for _ in range(6):
             large = len(path.mesh) > _SEED_INTERVALS
             if not large:

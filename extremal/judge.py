@@ -6,7 +6,7 @@ import numpy as np
 
 from extremal.indirect import checks
 from extremal.indirect.extremal import Extremal
-from extremal.indirect.flight import fly_extremal, fly_samples
+from extremal.indirect.flight import begin_flight, fly_samples
 from extremal.leg import Leg
 from extremal.models.mission import Check
 from extremal.models.watch import Failure, Watch
@@ -15,11 +15,18 @@ from extremal.transcription.errors import cost_error
 
 
 def _extremal_checks(leg: Leg, path: Extremal, watch: Watch) -> list[Check]:
+    miss = begin_flight(path, watch)
+    try:
+        others = _optimality(leg, path)
+    finally:
+        # The next flight must not find the integrator in use.
+        flight = Check("flight", miss(), checks.FLIGHT_LIMIT)
+    return [flight, *others]
+
+
+def _optimality(leg: Leg, path: Extremal) -> list[Check]:
     form, rows = leg.mission.form, leg.rows
-    found = [
-        Check("flight", fly_extremal(path, watch), checks.FLIGHT_LIMIT),
-        checks.ends(form, path),
-    ]
+    found = [checks.ends(form, path)]
     if path.smoothing.wall:
         # It is an extremal of another problem, and only has to fly.
         return found

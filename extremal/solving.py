@@ -127,6 +127,7 @@ def _solve_leg(search: Search, data: Mapping[str, Any] | None, earlier: Leg | No
     try:
         if still := _already_there(search):
             return [still], ""
+        search.prepare()
         for leg in _ways(search, data, earlier):
             legs.append(leg)
         if not any(leg.sound for leg in legs):
@@ -138,6 +139,8 @@ def _solve_leg(search: Search, data: Mapping[str, Any] | None, earlier: Leg | No
         cause = f"a numerical library gave up ({type(error).__name__}: {str(error).strip()[-200:]})"
     # Of legs that tie, the later knows more about why it went no further.
     ranked = sorted((leg for leg in reversed(legs) if leg.direct or leg.flight), key=_rank)
+    if cause and ranked and not (ranked[0].sound or ranked[0].cause):
+        cause = "; ".join([cause, *[leg.cause for leg in legs if leg.cause and not leg.stray][-1:]])
     if not cause and not (ranked and (ranked[0].sound or ranked[0].cause)):
         cause = next((leg.cause for leg in reversed(legs) if leg.cause), "no guess led to a solution")
     return ranked, cause

@@ -99,13 +99,13 @@ class Cvodes(Integrator):
         self, state: Array, length: float, constants: Array, sides: tuple[float, ...]
     ) -> tuple[float, Array, int | None]:
         """How far the state gets within `length`, the state there, and the event that stopped it."""
-        from scipy.optimize import brentq
-
         given = np.concatenate([constants, sides])
         states = np.vstack([state, advance(self._scan, state, np.append(length, given))])
         wrong = self.sides(states[1:], constants) != sides
         if not wrong.any():
             return length, states[-1], None
+        from scipy.optimize import brentq
+
         last_good, look = int(np.argmax(wrong.any(axis=1))), length / _LOOKS
 
         def moved(span: float) -> Array:

@@ -30,6 +30,8 @@ _FIRST_REACH, _LEAST_REACH, _RADIAN = 0.05, 1e-4, 0.2
 _PATIENCE = 4
 # Radians of arrival phase.
 _FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.6, 0.02, 20
+# Each stride is solved to this share of the last slope. A slope counts from this many times its tolerance.
+_SLOPE_SHARE, _RESOLVED = 1e-3, 10
 
 
 def spring_at(path: Extremal, final_state: Array, end: float = 1.0, inner: float = 0.0) -> Spring:
@@ -55,7 +57,7 @@ def _springs(path: Extremal, level: float, held: bool) -> Spring | None:
 
 
 def _slackest(shot: Shot, watch: Watch, held: bool, stiffest: float, reach: float) -> tuple[float, float]:
-    """The slackest springs, down to none, with which Newton's first step stays within `reach`; and its length.
+    """The slackest springs, down to none, that keep Newton's first step within `reach`; and its length.
 
     As they slacken the step grows, until the cost curves downwards more than they make up for. It then turns
     back, and would lead to a saddle.
@@ -94,9 +96,7 @@ def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
     reach = _FIRST_REACH
     for stage in range(_MOST_STAGES):
         level, length = _slackest(shot, watch, held, min(100 * max(level, _SLACKEST), _STIFFEST), reach)
-        watch.say(
-            f"shooting downhill, step {stage + 1} {level:.1g} {length:.1g} {shot.path.span / TURN:.3f} {shot.path.cost / shot.path.form.statement.cost_scale:.6f}"
-        )
+        watch.say(f"shooting downhill, step {stage + 1}")
         trial, before = replace(shot, spring=_springs(shot.path, level, held)), watch.iterations["indirect"]
         try:
             moved = shoot(trial, watch, _PASSING * min(1.0, 10 * length) if level else tolerance, _PATIENCE)
@@ -148,11 +148,12 @@ def slide(shot: Shot, watch: Watch, tolerance: float) -> Shot:
     assert form.phase is not None
     phase, scale = form.phase, form.scale[form.phase]
     known: dict[float, Shot] = {}
-    slopes: list[tuple[float, float]] = []
+    # Each arrival, the slope there, and the tolerance to which that is known.
+    slopes: list[tuple[float, float, float]] = []
     symmetric = is_symmetric(form, shot.path) and shot.path.knots[1] > 2 * TURN
     end, stride = shot.path.final_state.copy(), _LONGEST_STRIDE if symmetric else _FIRST_STRIDE
 
-    close = False
+    curvature, wanted = 0.0, 10 * ROUGH
 
     def towards(arrival: float) -> Shot:
         if symmetric:
@@ -163,25 +164,19 @@ def slide(shot: Shot, watch: Watch, tolerance: float) -> Shot:
         watch.say("sliding the arrival downhill")
         stiffness, rest = spring_at(shot.path, end)
         spring = Spring(stiffness * (np.arange(form.size) == phase), rest)
-        shot = shoot(
-            replace(towards(end[phase]) if known else shot, spring=spring),
-            watch,
-            tolerance if close else ROUGH,
-            _PATIENCE,
-        )
+        trial = replace(towards(end[phase]) if known else shot, spring=spring)
+        shot = shoot(trial, watch, wanted, _PATIENCE)
         arrival = float(shot.path.final_state[phase])
         known[arrival] = shot
-        slopes.append((arrival, float(stiffness[-1, phase] * (end[phase] - arrival) / scale)))
-        slope, step = slopes[-1][1], -np.sign(slopes[-1][1]) * stride
-        if (
-            len(slopes) > 1
-            and (curvature := (slope - slopes[-2][1]) / (arrival - slopes[-2][0] + 1e-300)) > 0
-        ):
-            step = float(np.clip(-slope / curvature, -stride, stride))
-        if close:
-            # With no patience this only succeeds if the spring's force is as good as gone.
+        slope = float(stiffness[-1, phase] * (end[phase] - arrival) / scale) * form.costate_weights[phase]
+        if slopes and abs(slope - slopes[-1][1]) > _RESOLVED * (wanted + slopes[-1][2]):
+            secant = (slope - slopes[-1][1]) / (arrival - slopes[-1][0] + 1e-300)
+            curvature = secant if secant > 0 or abs(arrival - slopes[-1][0]) > _LAST_STRIDE else curvature
+        slopes.append((arrival, slope, wanted))
+        step = float(np.clip(-slope / curvature if curvature > 0 else -np.sign(slope), -stride, stride))
+        if abs(step) < _LAST_STRIDE:
             with suppress(Failure):
                 return shoot(replace(shot, spring=None), watch, tolerance, 0)
-        close = abs(step) < _LAST_STRIDE
+        wanted = max(tolerance, min(wanted, _SLOPE_SHARE * abs(slope)))
         end[phase], stride = arrival + step, min(4 * stride, _LONGEST_STRIDE)
     raise Failure("the cost kept falling with the arrival phase")

@@ -20,7 +20,7 @@ class Extremal(Trajectory):
     """Arc i starts at s = `knots[i]` from `nodes[i]`, its state and costate divided by `scale`.
 
     A `centred` arc is integrated with whole turns taken off its phase. Rounding in a large phase would shake
-    a gate's ramp, and with it the phase's costate.
+    its costate, most of all on a gate's ramp.
     """
 
     exact = True

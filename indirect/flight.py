@@ -1,5 +1,6 @@
 """Flying a solution's control through the statement's replica, in one piece from start to end."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import casadi as ca
@@ -14,7 +15,7 @@ from extremal.models.arrays import Array, column, compiled, evaluate
 from extremal.models.form import Form
 from extremal.models.statement import Replica
 from extremal.models.trajectory import Trajectory
-from extremal.models.watch import Failure, Watch
+from extremal.models.watch import Failure, Watch, in_background
 
 _STEPS_AT_A_TIME = 5000
 
@@ -54,26 +55,42 @@ def _coupled(flow: Flow) -> Integrator:
     return integrator(both, TOLERANCE) if flow.form.statement.replica else Cvodes(both, TOLERANCE)
 
 
-def fly_extremal(path: Extremal, watch: Watch) -> float:
-    """The miss when the thrust of the control law is flown; infinite if the flight breaks down.
+def prepare_flight(flow: Flow) -> None:
+    """Begin to compile what `begin_flight` needs."""
+    _coupled(flow)
+
+
+def begin_flight(path: Extremal, watch: Watch) -> Callable[[], float]:
+    """Fly the thrust of the control law, beside the caller's work if the integrator allows that.
+
+    What is returned waits for the miss, which is infinite if the flight breaks down.
 
     A mere copy of the equations starts afresh on each arc, and its misses are summed: the system may be
     unstable, and would then turn rounding into a miss.
     """
-    form, replica = path.form, _replica(path.form)
-    starts = (path.nodes * path.scale)[:, : form.size]
-    images, miss = form.measure(replica.image, starts), 0.0
-    flown = images[0]
-    try:
+    form, replica, coupled = path.form, _replica(path.form), _coupled(path.flow)
+    images = form.measure(replica.image, (path.nodes * path.scale)[:, : form.size])
+    constants, whole = path.constants, form.statement.replica is not None
+
+    def fly() -> list[Array]:
+        ends: list[Array] = []
         for node, span, image in zip(path.nodes, np.diff(path.knots), images, strict=True):
-            start = np.append(node, flown if form.statement.replica else image)
-            (course,) = _coupled(path.flow).run(start[None], np.array([span]), path.constants, watch)
-            flown = course.end[len(node) :]
-            if not form.statement.replica:
-                miss += _miss(form, flown, course.end[: form.size] * form.scale)
-    except Failure:
-        return np.inf
-    return _miss(form, flown, path.final_state) if form.statement.replica else miss
+            start = np.append(node, ends[-1][len(node) :] if whole and ends else image)
+            ends.append(coupled.run(start[None], np.array([span]), constants, watch)[0].end)
+        return ends
+
+    flown = fly if isinstance(coupled, Cvodes) else in_background(fly).result
+
+    def miss() -> float:
+        try:
+            ends = flown()
+        except Failure:
+            return np.inf
+        if whole:
+            return _miss(form, ends[-1][2 * form.size :], path.final_state)
+        return sum(_miss(form, end[2 * form.size :], end[: form.size] * form.scale) for end in ends)
+
+    return miss
 
 
 def fly_samples(form: Form, path: Trajectory, grid: Array, watch: Watch) -> float:

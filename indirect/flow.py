@@ -11,14 +11,15 @@ from extremal.indirect.law import derive_law
 from extremal.indirect.ode import Integrator, Ode
 from extremal.models.arrays import Array, Indices, column, compiled
 from extremal.models.form import Form, Smoothing
+from extremal.models.trajectory import TURN
 from extremal.models.watch import Watch
 
 # Ten thousand revolutions amplify the error of one step about a million times.
 TOLERANCE = 1e-15
-# The Jacobian steers Newton's method and does not enter the answer.
-_JACOBIAN_TOLERANCE = 1e-9
-# Behind a gate it is costly, and taken with a wider ramp in any case.
-_GATED_TOLERANCE = 1e-6
+# The Jacobian steers Newton's method and does not enter the answer. Over many revolutions it is costly, and
+# is mostly interpolated or taken with a wider ramp in any case.
+_JACOBIAN_TOLERANCE, _ROUGH_JACOBIAN_TOLERANCE = 1e-9, 1e-6
+_MANY_TURNS = 100
 # Shooting uses sixteen arcs: one batch for each of two cores.
 LANES = 8
 # A direction's gradient counts as vanishing below this share of its usual length.
@@ -29,7 +30,7 @@ class Flow:
     """Hamilton's equations y' = dK/dlambda, lambda' = -dK/dy for z = (y, lambda) divided by `scale`.
 
     Scales and the problem's numbers are run-time constants, so compiled code serves every problem of one
-    shape. Integrators are compiled on first use.
+    shape. Integrators are compiled on first use, or from `prepare` on.
     """
 
     def __init__(self, form: Form) -> None:
@@ -126,8 +127,13 @@ class Flow:
             jumps[event] = column(self.z, changing(phi + step @ (gradient @ phi) / (gradient @ ode.rates)))
         rates = column(ode.rates, changing(matrix @ phi))
         system = Ode(state, ode.constants, rates, ode.events, ode.sides, jumps, ode.kinks, ode.stride)
-        tolerance = _GATED_TOLERANCE if self.form.statement.gate else _JACOBIAN_TOLERANCE
+        rough = self.form.phase is not None and self.form.scale[self.form.phase] > _MANY_TURNS * TURN
+        tolerance = _ROUGH_JACOBIAN_TOLERANCE if rough or self.form.statement.gate else _JACOBIAN_TOLERANCE
         return integrator(system, tolerance, LANES), rows, columns
+
+    def prepare(self) -> None:
+        """Begin to compile the integrators, which then goes on beside other work."""
+        _ = self.integrator, self._variational
 
     def _rate_matrix(self) -> ca.SX:
         """A = dz'/dz. It is a Hamiltonian matrix, so half of it follows from the other half."""

@@ -1,11 +1,10 @@
 """Solving a square nonlinear system whose residual is costly and whose Jacobian is costlier."""
 
-import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import linalg
 
 from extremal.models.arrays import Array
 from extremal.models.watch import Failure
@@ -58,12 +57,11 @@ def inverse(matrix: Array) -> Callable[[Array], Array]:
     """Solves with `matrix`; where that is singular, gives the shortest least-squares solution."""
     if not np.isfinite(matrix).all():
         raise Failure("the Jacobian is not finite")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", linalg.LinAlgWarning)
-        factors = linalg.lu_factor(matrix, check_finite=False)
-    if linalg.lapack.dgecon(factors[0], float(np.linalg.norm(matrix, 1)))[0] > _RANK_CUT / 100:
-        return lambda r: np.asarray(linalg.lu_solve(factors, r, check_finite=False))
-    pseudo = linalg.pinv(matrix, rtol=_RANK_CUT, check_finite=False)
+    with suppress(np.linalg.LinAlgError):
+        exact = np.linalg.inv(matrix)
+        if np.linalg.norm(matrix, 1) * np.linalg.norm(exact, 1) < 100 / _RANK_CUT:
+            return lambda r: np.asarray(exact @ r)
+    pseudo = np.linalg.pinv(matrix, _RANK_CUT)
     return lambda r: np.asarray(pseudo @ r)
 
 
@@ -137,12 +135,8 @@ def newton(
                 raise Failure(f"Newton's method stalled at a residual of {error:.1e}")
             bend = float(np.linalg.norm((after - (1 - damping) * step) * sizes))
             damping = float(np.clip(length * damping**2 / (2 * bend + 1e-300), damping / 5, damping / 2))
-        if (
-            trial is not None
-            and damping == 1
-            and contraction < equations.contraction
-            and steps < _MOST_REUSES
-        ):
+        good = contraction < equations.contraction
+        if trial is not None and damping == 1 and good and steps < _MOST_REUSES:
             jacobian = jacobian + np.outer(moved - smooth - jacobian @ step, step * sizes**2) / length**2
         else:
             jacobian = None
@@ -165,7 +159,7 @@ def levenberg(equations: Equations, x: Array, tolerance: float, patience: int) -
         jacobian = equations.jacobian(x)
         if not np.isfinite(jacobian).all():
             raise Failure("the Jacobian is not finite")
-        left, values, right = linalg.svd(jacobian, check_finite=False)
+        left, values, right = np.linalg.svd(jacobian)
         size, along = float(residual @ residual), left.T @ residual
         for _ in range(8):
             step = -right.T @ (values * along / (values**2 + weight * size + (_RANK_CUT * values[0]) ** 2))

@@ -32,7 +32,7 @@ _NEARLY_ACTIVE = 1e-6
 _NOISE = 100
 # Newton's method gets this many cheap Jacobians before it turns to exact ones.
 _SKIMS = 6
-# A Jacobian is kept while it shrinks the corrections this fast. Behind a gate a new one costs twenty residuals.
+# A Jacobian is kept while it shrinks the corrections this fast. Behind a gate a new one is dearer.
 _CONTRACTION, _GATED_CONTRACTION = 0.3, 0.7
 # With fewer revolutions a kick is too strong to be taken as small, and exact Jacobians are cheap.
 _GRAZING_TURNS = 8
@@ -205,9 +205,8 @@ class _Equations:
         elif self.skims >= 0 and can_skim(path) and path.form.statement.gate is None:
             self.transitions = skimmed_transitions(path, self.watch)[0]
         else:
-            self.transitions = path.flow.transitions(
-                path.nodes, np.diff(path.knots), path.constants, self.watch
-            )
+            spans = np.diff(path.knots)
+            self.transitions = path.flow.transitions(path.nodes, spans, path.constants, self.watch)
         return self.assemble(x, self.transitions)
 
     def abrupt(self, x: Array) -> Kicks | None:
@@ -291,7 +290,9 @@ def _arcs(flow: Flow, estimate: Trajectory, smoothing: Smoothing, arcs: int) -> 
                 flow.slopes, nodes, constants, flow.integrator.sides(nodes, constants)
             )
             nodes[:, form.size + form.phase] -= value[:, 0] / gradient[:, form.size + form.phase]
-    return Extremal(flow, knots, nodes, scale, smoothing, centred=may_graze(form, estimate.span))
+    # The flight through a replica would show it if the rates did not repeat with the phase.
+    centred = form.phase is not None and form.statement.replica is not None
+    return Extremal(flow, knots, nodes, scale, smoothing, centred)
 
 
 def shoot(
@@ -318,7 +319,7 @@ def shoot(
 
 
 def linearised(shot: Shot, watch: Watch) -> tuple[Array, Array]:
-    """The Jacobian and the residual at `shot`. The unknowns begin with the nodes and the span's relative change."""
+    """The Jacobian and the residual at `shot`. The first unknowns are the nodes and the span."""
     equations = _Equations(shot, watch, 0)
     x, known = equations.start, shot.transitions
     return equations.jacobian(x) if known is None else equations.assemble(x, known), equations.residual(x)

@@ -12,7 +12,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.ode import Course
-from extremal.models.arrays import Array
+from extremal.models.arrays import Array, Indices
 from extremal.models.trajectory import TURN, interpolate
 from extremal.models.watch import Watch
 
@@ -21,6 +21,8 @@ _PICKS = 7
 _SHORT_BURN = 0.25
 # Between two integrated revolutions, the gap from one switch to the next changes by at most this share.
 _DRIFT = 0.1
+# What interpolation may do to an arc's scaled matrix. A Jacobian behind a gate is rough in any case.
+_ERROR, _GATED_ERROR = 1e-3, 2e-2
 
 
 class Partway(NamedTuple):
@@ -58,7 +60,7 @@ def _corners(switches: list[Array], first: int, last: int) -> list[int]:
     return _corners(switches, first, middle) + _corners(switches, middle, last)
 
 
-def _weights(course: Course, turns: int, sharp: bool) -> tuple[Array, Array]:
+def _weights(course: Course, turns: int, sharp: bool) -> tuple[Indices, Array]:
     """The revolutions to integrate, and each one's weight in the matrix of every revolution.
 
     A steady pattern of switches needs only Chebyshev points. Otherwise straight lines join the revolutions
@@ -67,34 +69,64 @@ def _weights(course: Course, turns: int, sharp: bool) -> tuple[Array, Array]:
     places, every = np.array([crossing.at for crossing in course.crossings[1:]]), np.arange(turns)
     counts = np.histogram(places, 4, (0, TURN * turns))[0]
     if turns >= 3 * _PICKS and np.ptp(counts) <= 4 and not (sharp and np.any(np.diff(places) < _SHORT_BURN)):
-        picks = np.round((turns - 1) * (chebpts1(_PICKS) + 1) / 2)
+        picks = np.round((turns - 1) * (chebpts1(_PICKS) + 1) / 2).astype(int)
         given, wanted = (chebvander(2 * j / turns - 1, _PICKS - 1) for j in (picks, every))
         return picks, wanted @ np.linalg.inv(given)
     switches = np.split(places % TURN, np.searchsorted(places, TURN * (every + 1)))[:turns]
-    picks = np.unique([0, *_corners(switches, 0, turns - 1)]).astype(float)
-    return picks, interpolate(every.astype(float), picks, np.eye(len(picks)))
+    picks = np.unique([0, *_corners(switches, 0, turns - 1)])
+    return picks, interpolate(every.astype(float), picks.astype(float), np.eye(len(picks)))
+
+
+def _pieces(path: Extremal, starts: list[Array], lengths: list[Array], watch: Watch) -> list[Array]:
+    """The transition matrices from each group of `starts`, all integrated side by side."""
+    matrices = path.flow.transitions(np.vstack(starts), np.concatenate(lengths), path.constants, watch)
+    return np.split(matrices, np.cumsum([len(group) for group in starts])[:-1])
+
+
+def _factors(path: Extremal, turns: Indices, watch: Watch) -> list[Array]:
+    """For each arc, the matrix of each whole revolution and then that of what is left.
+
+    One more revolution is integrated as a test. Where the interpolation fails it, so are all the others.
+    """
+    form, gated = path.form, path.form.statement.gate is not None
+    assert form.phase is not None
+    courses = path.fly(watch, [TURN * np.arange(count + 1) for count in turns])
+    sharp = gated or not path.smoothing.control
+    plans = [_weights(course, count, sharp) for course, count in zip(courses, turns, strict=True)]
+    # The test is the last revolution of those furthest from any pick.
+    tests = [len(w) - 1 - np.argmax(np.abs(np.arange(len(w))[::-1, None] - p).min(axis=1)) for p, w in plans]
+    chosen = [[*picks, test, len(weights)] for (picks, weights), test in zip(plans, tests, strict=True)]
+    rests = np.diff(path.knots) - TURN * turns
+    pieces = _pieces(
+        path,
+        [course.samples[some] for course, some in zip(courses, chosen, strict=True)],
+        [np.append(np.full(len(some) - 1, TURN), rest) for some, rest in zip(chosen, rests, strict=True)],
+        watch,
+    )
+    factors, failed = [], []
+    for arc, ((_, weights), known) in enumerate(zip(plans, pieces, strict=True)):
+        factors.append(np.concatenate([np.tensordot(weights, known[:-2], axes=1), known[-1:]]))
+        error = np.abs(factors[arc][tests[arc]] - known[-2]) * turns[arc]
+        error[:, form.phase] = error[form.size + form.phase] = 0
+        if error.max() > (_GATED_ERROR if gated else _ERROR):
+            failed.append(arc)
+    if failed:
+        starts = [courses[arc].samples[:-1] for arc in failed]
+        again = _pieces(path, starts, [np.full(turns[arc], TURN) for arc in failed], watch)
+        for arc, matrices in zip(failed, again, strict=True):
+            factors[arc][:-1] = matrices
+    return factors
 
 
 def skimmed_transitions(path: Extremal, watch: Watch) -> tuple[Array, Partway]:
     """Each arc's transition matrix, and those up to each of its whole revolutions."""
-    flow, spans = path.flow, np.diff(path.knots)
+    spans = np.diff(path.knots)
     turns = np.ceil(spans / TURN - 1.01).astype(int)
-    sharp = not path.smoothing.control or path.form.statement.gate is not None
-    courses = path.fly(watch, [TURN * np.arange(count + 1) for count in turns])
-    plans = [_weights(course, count, sharp) for course, count in zip(courses, turns, strict=True)]
-    starts, lengths = [], []
-    for course, span, (picks, weights) in zip(courses, spans, plans, strict=True):
-        # What is left after the whole revolutions is one more piece, and is always integrated.
-        starts.append(course.samples[[*picks.astype(int), len(weights)]])
-        lengths += [*[TURN] * len(picks), span - TURN * len(weights)]
-    pieces = flow.transitions(np.vstack(starts), np.array(lengths), path.constants, watch)
-    products = []
-    for (_, weights), known in zip(
-        plans, np.split(pieces, np.cumsum([len(s) for s in starts])), strict=False
-    ):
-        factors = [*np.tensordot(weights, known[:-1], axes=1), known[-1]]
-        with np.errstate(over="ignore", invalid="ignore"):
-            products.append(np.array(list(accumulate(factors, lambda so_far, factor: factor @ so_far))))
+    with np.errstate(over="ignore", invalid="ignore"):
+        products = [
+            np.array(list(accumulate(factors, lambda so_far, factor: factor @ so_far)))
+            for factors in _factors(path, turns, watch)
+        ]
     places = [arc + TURN * np.arange(1, count + 1) / spans[arc] for arc, count in enumerate(turns)]
     partway = Partway(np.concatenate(places), np.concatenate([matrices[:-1] for matrices in products]))
     return np.array([matrices[-1] for matrices in products]), partway

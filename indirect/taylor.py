@@ -4,6 +4,7 @@ import copy
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import casadi as ca
@@ -13,10 +14,10 @@ import numpy as np
 from extremal.indirect.ode import Course, Crossing, Integrator, Ode
 from extremal.models.arrays import Array, column, compiled, evaluate
 from extremal.models.graph import translate
-from extremal.models.watch import Failure, Watch
+from extremal.models.watch import Failure, Watch, in_background
 
-# Steps between looks at the clock.
-_STEPS_A_CALL = 2000
+# Steps, and seconds of compiling, between looks at the clock.
+_STEPS_A_CALL, _SECONDS_A_WAIT = 2000, 0.1
 # A sound trajectory needs a few steps a stride, and a few hundred where the thrust flips.
 _STEPS_A_STRIDE = 1000
 # Less work than this, in strides times equations, is not worth a thread.
@@ -72,14 +73,11 @@ class Taylor(Integrator):
             hy.t_event_batch(e, callback=_on_event(i), cooldown=_COOLDOWN)
             for i, e in enumerate(expressions[len(variables) :])
         ]
-        core = hy.taylor_adaptive_batch(
-            list(zip(variables, expressions, strict=False)),
-            np.zeros((len(variables), lanes)),
-            tol=tolerance,
-            compact_mode=True,
-            t_events=events,
+        system, blank = list(zip(variables, expressions, strict=False)), np.zeros((len(variables), lanes))
+        self._compiling = in_background(
+            lambda: hy.taylor_adaptive_batch(system, blank, tol=tolerance, compact_mode=True, t_events=events)
         )
-        self._cores = [core]
+        self._cores: list[Any] = []
 
     def run(
         self,
@@ -89,6 +87,11 @@ class Taylor(Integrator):
         watch: Watch,
         grids: Sequence[Array] | None = None,
     ) -> list[Course]:
+        while not self._cores:
+            with suppress(TimeoutError):
+                self._cores.append(self._compiling.result(_SECONDS_A_WAIT))
+                break
+            watch.check()
         batches = [range(i, min(i + self._lanes, len(starts))) for i in range(0, len(starts), self._lanes)]
         long = spans.sum() * self._size > _WORK_FOR_A_THREAD * self.ode.stride
         workers = min(len(batches), os.cpu_count() or 1) if long else 1

@@ -88,7 +88,7 @@ class Gate:
 
     In the rates, `open` multiplies every effect of the control. It is 1 where `margin` is positive and 0
     where it is negative; the margin should change by about one per unit of the independent variable.
-    `continued` is the margin with a value everywhere, if `margin` lacks one where an NLP's iterates may stray.
+    `continued` is the margin with a value everywhere, if it lacks one where an NLP's iterates may stray.
     """
 
     open: ca.SX

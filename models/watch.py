@@ -4,7 +4,11 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import TypeVar
+
+_T = TypeVar("_T")
 
 
 class Stopped(Exception):
@@ -19,7 +23,8 @@ class Watch:
     """The deadline, the progress line and the time spent in each stage of one solve."""
 
     def __init__(self, time_limit: float | None = None, say: Callable[[str], None] | None = None) -> None:
-        self.say: Callable[[str], None] = say or (lambda _: None)
+        self._listener = say
+        self._doing = ""
         self.seconds: dict[str, float] = {}
         self.iterations: dict[str, int] = {}
         self._started = time.monotonic()
@@ -34,6 +39,11 @@ class Watch:
     def is_limited(self) -> bool:
         return self._time_limit is not None
 
+    def say(self, text: str) -> None:
+        self._doing = text
+        if self._listener:
+            self._listener(text)
+
     def interrupt(self) -> None:
         self._interrupted = True
 
@@ -41,7 +51,8 @@ class Watch:
         if self._interrupted:
             return "the run was interrupted"
         if self._time_limit is not None and self.elapsed > self._time_limit:
-            return f"the time limit of {self._time_limit:g} s was reached"
+            last = f" (last step: {self._doing})" if self._doing else ""
+            return f"the time limit of {self._time_limit:g} s was reached{last}"
         return None
 
     def check(self) -> None:
@@ -58,6 +69,14 @@ class Watch:
             yield
         finally:
             self.seconds[stage] = self.seconds.get(stage, 0.0) + time.monotonic() - began
+
+
+def in_background(work: Callable[[], _T]) -> Future[_T]:
+    """Start `work` on a thread. That pays where it runs without Python's lock; it must make no symbols."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future
 
 
 @contextmanager

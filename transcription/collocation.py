@@ -11,7 +11,6 @@ import casadi as ca
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
-from scipy.linalg import null_space
 
 from extremal.models.arrays import Array, Indices, column, compiled
 from extremal.models.controls import Direction, Throttled
@@ -259,9 +258,8 @@ class Transcription:
         energy, rows = size * weak * ca.sumsqr((self._y - offset) * slow), np.full((len(mesh), 1), OBJECTIVE)
         self._add_block(energy, self._y, self.state_columns[ends], rows, (offset, guess[ends]))
         fixed = form.measure(ca.jacobian(column(form.cost, *form.end.equal), form.y), guess[-1] * form.scale)
-        free = null_space(
-            np.vstack([np.nan_to_num(fixed).reshape(-1, form.size) * form.scale, np.eye(form.size)[~slow]])
-        )
+        held = np.vstack([np.nan_to_num(fixed).reshape(-1, form.size) * form.scale, np.eye(form.size)[~slow]])
+        free = np.linalg.svd(held)[2][np.linalg.matrix_rank(held) :].T
         energy = size * _END_ANCHOR * ca.sumsqr(ca.DM(free.T) @ (self._y - guess[-1]))
         if free.size:
             self._add_block(energy, self._y, self.state_columns[-1:], rows[:1])

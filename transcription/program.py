@@ -4,6 +4,7 @@ Differentiating each small function once and scattering the results takes no lon
 thousand unknowns than for a hundred.
 """
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,6 +17,11 @@ from extremal.models.watch import Watch
 
 # The row number that stands for the objective.
 OBJECTIVE = -1
+# A block of more operations than this is shared between threads, where CasADi was built with them.
+_WORK_FOR_A_THREAD = 300_000
+_THREADS = (
+    min(2, os.cpu_count() or 1) if "-DCASADI_WITH_THREAD" in ca.CasadiMeta.compiler_flags().split() else 1
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,25 +117,27 @@ Entries = tuple[Indices, Indices, ca.MX]
 
 def _entries(block: Block, x: ca.MX, constants: ca.DM, weights: ca.MX) -> tuple[Entries, Entries, Entries]:
     """The block's share of the values, of their Jacobian and of the Lagrangian's Hessian."""
-    inputs = block.function.sx_in()
-    output = block.function(*inputs)
+    inputs = block.function.sx_in()[:2]
+    output = block.function(*inputs, constants)
     weight = ca.SX.sym("weight", output.numel())
     count = len(block.columns)
-    given = [ca.reshape(x[block.columns.ravel().tolist()], -1, count), ca.DM(block.data.T), constants]
+    given = [ca.reshape(x[block.columns.ravel().tolist()], -1, count), ca.DM(block.data.T)]
     given.append(ca.reshape(weights[(block.rows.ravel() + 1).tolist()], -1, count))
 
     def everywhere(values: ca.SX, arguments: int) -> ca.MX:
         function = ca.Function("block", [*inputs, weight][:arguments], [values], {"cse": True})
-        return ca.vec(function.map("blocks", "serial", count, [2], [])(*given[:arguments]))
+        threaded = _THREADS > 1 and count * function.n_instructions() > _WORK_FOR_A_THREAD
+        mapped = function.map(count, "thread", _THREADS) if threaded else function.map(count)
+        return ca.vec(mapped(*given[:arguments]))
 
     rows = block.rows.ravel()
     outputs, unknowns, slopes = _nonzeros(ca.jacobian(output, inputs[0]))
     first, second, curvatures = _nonzeros(ca.triu(ca.hessian(ca.dot(weight, output), inputs[0])[0]))
     one, other = block.columns[:, first].ravel(), block.columns[:, second].ravel()
     return (
-        (rows, np.zeros_like(rows), everywhere(output, 3)),
-        (block.rows[:, outputs].ravel(), block.columns[:, unknowns].ravel(), everywhere(slopes, 3)),
-        (np.minimum(one, other), np.maximum(one, other), everywhere(curvatures, 4)),
+        (rows, np.zeros_like(rows), everywhere(output, 2)),
+        (block.rows[:, outputs].ravel(), block.columns[:, unknowns].ravel(), everywhere(slopes, 2)),
+        (np.minimum(one, other), np.maximum(one, other), everywhere(curvatures, 3)),
     )
 
 
