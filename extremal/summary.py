@@ -130,7 +130,8 @@ def _verdict(legs: Sequence[Leg], cause: str, direct_asked: bool) -> tuple[str, 
     causes = "; ".join(filter(None, [cause, *(leg.cause for leg in legs)]))
     if not (legs and all(leg.sound for leg in legs)):
         kept = "The best stage reached is kept, but it is not a solution. " if legs else ""
-        advice = "" if not legs or "time limit" in cause or "interrupted" in cause else f"{_ADVICE}."
+        stopped = not legs or "time limit" in cause or "interrupted" in cause
+        advice = "" if stopped else f"{legs[-1].mission.advice or _ADVICE}."
         return "failed", f"No solution: {causes}. {kept}{advice}".strip(), False
     early = f" The search for other optima ended early: {cause}." if cause else ""
     if all(leg.verified for leg in legs):

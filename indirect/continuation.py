@@ -12,6 +12,7 @@ from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import Flow
 from extremal.indirect.grazing import WIDE_EDGE
 from extremal.indirect.shooting import ARCS, TOLERANCE, Shot, active_in, may_graze, seed, shoot
+from extremal.indirect.turns import recounted
 from extremal.models.arrays import column, compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
 from extremal.models.symmetry import is_symmetric
@@ -143,6 +144,8 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
         spring = spring_at(path, estimate.ends().states[1]) if steadied else None
         shot = Shot(path, active_in(flow.form, estimate), spring)
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
+        if first_edge < given.edge and not flow.form.placed:
+            shot = recounted(shot, watch)
         if steadied and path.smoothing == SHARP and not symmetric and (free := _unaided(shot, watch)):
             return free
         if not hasty and control == controls[-1]:

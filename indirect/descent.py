@@ -12,7 +12,7 @@ import numpy as np
 
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.newton import inverse
-from extremal.indirect.shooting import Shot, Spring, linearised, shoot
+from extremal.indirect.shooting import Shot, Spring, linearised, shoot, with_transitions
 from extremal.models.arrays import Array
 from extremal.models.symmetry import is_symmetric, rotation
 from extremal.models.trajectory import TURN
@@ -95,6 +95,7 @@ def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
                 raise
     reach = _FIRST_REACH
     for stage in range(_MOST_STAGES):
+        shot = with_transitions(shot, watch)
         level, length = _slackest(shot, watch, held, min(100 * max(level, _SLACKEST), _STIFFEST), reach)
         watch.say(f"shooting downhill, step {stage + 1}")
         trial, before = replace(shot, spring=_springs(shot.path, level, held)), watch.iterations["indirect"]

@@ -1,13 +1,12 @@
 """The choice among the extremals that arrive on neighbouring revolutions."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from extremal.indirect.continuation import release
-from extremal.indirect.descent import ROUGH, spring_at
+from extremal.indirect.descent import ROUGH
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.shooting import Shot, shoot
+from extremal.indirect.turns import shifted
 from extremal.models.symmetry import is_symmetric
 from extremal.models.trajectory import TURN
 from extremal.models.watch import Failure, Watch
@@ -17,21 +16,6 @@ _LEAST_GAIN = 2e-7
 _MOST_MOVES = 8
 # Below this many revolutions the slope is too rough a guide, and both neighbours are tried.
 _BOTH_SIDES = 100
-
-
-def _shifted(shot: Shot, turns: int, watch: Watch) -> Shot:
-    """The extremal that arrives `turns` revolutions later, held there by a spring."""
-    path, phase = shot.path, shot.path.form.phase
-    final = path.final_state.copy()
-    final[phase] += TURN * turns
-    # Each knot moves by whole revolutions, and so keeps its short-period terms.
-    moves = TURN * np.round(turns * path.knots / path.span)
-    nodes = path.nodes.copy()
-    nodes[:, phase] += moves[:-1] / path.scale[phase]
-    if np.diff(path.knots + moves).min() <= 0:
-        raise Failure("too few revolutions are left")
-    moved = replace(path, knots=path.knots + moves, nodes=nodes)
-    return shoot(replace(shot, path=moved, spring=spring_at(path, final)), watch, ROUGH, 3)
 
 
 def _downhill(path: Extremal) -> int:
@@ -57,7 +41,7 @@ def best_revolution(shot: Shot, watch: Watch) -> Shot:
         nearest = min(found, key=lambda known: abs(known - turns))
         watch.say(f"trying an arrival {abs(turns)} revolutions {'later' if turns > 0 else 'earlier'}")
         try:
-            found[turns] = _shifted(found[nearest], turns - nearest, watch)
+            found[turns] = shoot(shifted(found[nearest], turns - nearest), watch, ROUGH, 3)
             costs[turns] = found[turns].path.cost
         except Failure:
             costs[turns] = np.inf

@@ -318,11 +318,20 @@ def shoot(
     raise Failure("no set of active end inequalities is consistent")
 
 
+def with_transitions(shot: Shot, watch: Watch) -> Shot:
+    if shot.transitions is not None:
+        return shot
+    equations = _Equations(shot, watch, 1)
+    equations.residual(equations.start)
+    equations.jacobian(equations.start)
+    return replace(shot, transitions=equations.transitions, partway=equations.partway)
+
+
 def linearised(shot: Shot, watch: Watch) -> tuple[Array, Array]:
-    """The Jacobian and the residual at `shot`. The first unknowns are the nodes and the span."""
+    """The Jacobian and the residual at a shot with transitions. The first unknowns are its nodes and span."""
+    assert shot.transitions is not None
     equations = _Equations(shot, watch, 0)
-    x, known = equations.start, shot.transitions
-    return equations.jacobian(x) if known is None else equations.assemble(x, known), equations.residual(x)
+    return equations.assemble(equations.start, shot.transitions), equations.residual(equations.start)
 
 
 def active_in(form: Form, estimate: Trajectory) -> tuple[bool, ...]:

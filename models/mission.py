@@ -94,7 +94,8 @@ class Mission:
     `checks` and `details` are the model's own; `notes` says what to record of each local optimum.
     `then` gives the next leg, which starts where this one ends. `obstacle` says why no solve is worth
     trying, and `mesh` is the number of intervals that a revolution (or a whole path without a phase) needs
-    at first. Up to `optima` local optima are polished even if they cannot be the best.
+    at first. Up to `optima` local optima are polished even if they cannot be the best. `advice` is
+    what to tell the user if the solve fails, where the model can foresee a likely cause.
     """
 
     statement: Statement
@@ -114,6 +115,7 @@ class Mission:
     obstacle: str | None = None
     mesh: int | None = None
     optima: int = 3
+    advice: str | None = None
 
     @cached_property
     def form(self) -> Form:

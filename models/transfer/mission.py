@@ -99,6 +99,18 @@ def _obstacle(request: Request, delta_v: float) -> str | None:
     )
 
 
+def _advice(request: Request, route: Route) -> str | None:
+    """A least time never coasts, so an engine that empties the craft within half an orbit may not arrive."""
+    lasts = request.craft.exhaust_velocity / request.craft.acceleration
+    if request.goal.minimize != "time" or lasts > np.pi / route.motion.min() * request.units.time:
+        return None
+    return (
+        f"There is probably too little mass to arrive: a least time keeps the engine on, and full thrust burns "
+        f"the whole craft in {lasts:.3g}{'' if request.canonical else ' s'}. Lower the thrust, raise isp, or "
+        "minimize propellant within a duration"
+    )
+
+
 def transfer_mission(
     request: Request, surround: Callable[[Request, Constants, float], Surroundings] = Surroundings
 ) -> Mission:
@@ -193,6 +205,7 @@ def transfer_mission(
         least_time=burn_time,
         checks=checks,
         details=details,
+        advice=_advice(request, ways[0]),
         obstacle=_obstacle(request, float(ways[0].delta_v[-1] * units.speed)),
     )
     return mission
