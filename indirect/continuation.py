@@ -11,9 +11,9 @@ from extremal.indirect.descent import ROUGH, descend, slide, spring_at
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import Flow
 from extremal.indirect.grazing import WIDE_EDGE
-from extremal.indirect.shooting import ARCS, TOLERANCE, Shot, active_in, may_graze, seed, shoot
+from extremal.indirect.shooting import ARCS, TOLERANCE, Shot, active_in, seed, shoot
 from extremal.indirect.turns import recounted
-from extremal.models.arrays import column, compiled, evaluate
+from extremal.models.arrays import Array, column, compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
 from extremal.models.symmetry import is_symmetric
 from extremal.models.trajectory import Trajectory
@@ -43,6 +43,16 @@ def _persist(shot: Shot, watch: Watch, tolerance: float, patience: int) -> Shot:
     return shoot(shot, watch, tolerance, 2 * patience, cautious=True)
 
 
+def _onwards(previous: Extremal | None, path: Extremal, field: str, wanted: float) -> Extremal:
+    """`path` with that `field` of its smoothing at `wanted`, and moved on as it moved from `previous`."""
+    value, moved = getattr(path.smoothing, field), replace(path, smoothing=replace(path.smoothing, **{field: wanted}))
+    if previous is None:
+        return moved
+    share = min(5.0, (wanted - value) / (value - getattr(previous.smoothing, field)))
+    nodes, knots = path.nodes - previous.nodes, path.knots - previous.knots
+    return replace(moved, nodes=path.nodes + share * nodes, knots=path.knots + share * knots)
+
+
 def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, enough: float) -> Shot:
     """Drive one `field` of the smoothing down to `goal`, by geometric steps that adapt to their success.
 
@@ -55,11 +65,7 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, eno
             return shot
         wanted = goal if value <= least or (factor < 0.03 and goal == 0) else max(value * factor, least)
         watch.say(f"shooting with the {field} smoothing at {wanted:.1g}")
-        path = replace(shot.path, smoothing=replace(shot.path.smoothing, **{field: wanted}))
-        if previous is not None:
-            share = min(5.0, (wanted - value) / (value - getattr(previous.smoothing, field)))
-            nodes, knots = path.nodes - previous.nodes, path.knots - previous.knots
-            path = replace(path, nodes=path.nodes + share * nodes, knots=path.knots + share * knots)
+        path = _onwards(previous, shot.path, field, wanted)
         try:
             rescued = factor > 0.3 and rescues > 0 and value > enough
             rescues -= rescued
@@ -137,7 +143,7 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
     least = _LEAST_SMOOTHING / float(np.clip(2 * flow.form.duty, 0.2, 1))
     symmetric = steadied and is_symmetric(flow.form, estimate)
 
-    edge = WIDE_EDGE if steadied and may_graze(flow.form, estimate.span) else SHARP_EDGE
+    edge = WIDE_EDGE if steadied and flow.form.statement.gate else SHARP_EDGE
 
     def attempt(control: float, first_edge: float = given.edge) -> Shot:
         path = seed(flow, estimate, replace(given, control=control, edge=first_edge), watch)
@@ -169,31 +175,37 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
     return attempt(controls[-1])
 
 
-def _on_the_same_ramp(path: Extremal, edge: float) -> Extremal:
-    """`path` with another edge. If it arrives on the ramp, as is often best, it stays as far up that."""
-    form, changed = path.form, replace(path, smoothing=replace(path.smoothing, edge=edge))
+def _on_the_same_ramp(old: Extremal, new: Extremal, watch: Watch) -> Extremal:
+    """If `old` arrives on the ramp, as is often best, `new` is made to arrive as far up its own."""
+    form = old.form
     place = column(form.on_ramp - 0.5, ca.jtimes(form.on_ramp, form.y, form.rates))
-    ends = path.ends()
-    up, rate = form.measure(place, ends.states, ends.controls, path.smoothing)[1]
-    longer = up * (edge / path.smoothing.edge - 1) / rate
-    if abs(up) > 0.5 or not abs(longer) < 1:
-        return changed
-    return replace(changed, knots=path.knots + longer * (path.knots == path.span))
+
+    def arrival(path: Extremal) -> Array:
+        path.fly(watch)
+        states, _, controls = path.ends()
+        return np.asarray(form.measure(place, states, controls, path.smoothing)[1])
+
+    if abs(wanted := arrival(old)[0]) > 0.5:
+        return new
+    up, rate = arrival(new)
+    longer = (wanted - up) / rate
+    return replace(new, knots=new.knots + longer * (new.knots == new.span)) if abs(longer) < 1 else new
 
 
 def sharpen(shot: Shot, watch: Watch) -> Shot:
     """Narrow a gate's ramp to its true width, by geometric steps that adapt to their success."""
-    factor = _EDGE_FACTOR
+    factor, previous = _EDGE_FACTOR, None
     while (edge := shot.path.smoothing.edge) > SHARP_EDGE:
         wanted = edge * factor if edge * factor > 1.5 * SHARP_EDGE else SHARP_EDGE
         watch.say(f"shooting with the edge smoothing at {wanted:.1g}")
-        trial = replace(shot, path=_on_the_same_ramp(shot.path, wanted))
-        tolerance = TOLERANCE if wanted == SHARP_EDGE else _PASSING
+        path = _on_the_same_ramp(shot.path, _onwards(previous, shot.path, "edge", wanted), watch)
+        trial, tolerance = replace(shot, path=path), TOLERANCE if wanted == SHARP_EDGE else _PASSING
         try:
-            shot, factor = shoot(trial, watch, tolerance, 3), max(factor**1.5, _EDGE_FACTOR)
+            moved, factor = shoot(trial, watch, tolerance, 3), max(factor**1.5, _EDGE_FACTOR)
+            previous, shot = shot.path, moved
         except Failure:
             if factor > 0.3:
-                shot = descend(trial, watch, tolerance, held=False)
+                previous, shot = None, descend(trial, watch, tolerance, held=False)
             factor = min(np.sqrt(factor), 0.4)
     return shot
 

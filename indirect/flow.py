@@ -38,13 +38,13 @@ class Flow:
         self.law = law = derive_law(form)
         self.size = 2 * form.size
         self.z = ca.SX.sym("z", self.size)
-        self._scale = ca.SX.sym("scale", self.size)
+        self.scale = ca.SX.sym("scale", self.size)
         self._usual = ca.SX.sym("usual")
-        self.constants = column(form.constants, self._scale, self._usual)
+        self.constants = column(form.constants, self.scale, self._usual)
         hamiltonian = ca.substitute(form.hamiltonian, form.open, law.opening)
         rates = column(ca.substitute(form.rates, form.open, law.opening), -ca.gradient(hamiltonian, form.y))
         # Multiplying by a constant is cheaper for a Taylor series than dividing by one.
-        self.rates = self.along(rates) * (1 / self._scale)
+        self.rates = self.along(rates) * (1 / self.scale)
         self.hamiltonian = self.along(hamiltonian) / self._usual
         self.ode = Ode(
             state=self.z,
@@ -70,7 +70,7 @@ class Flow:
         form, law = self.form, self.law
         steered = ca.substitute([ca.SX(expression)], [form.u, form.open], [law.control, law.opening])
         old = column(form.y, form.costate, law.floor)
-        return ca.substitute(steered, [old], [column(self.z * self._scale, _FLOOR * self._usual)])[0]
+        return ca.substitute(steered, [old], [column(self.z * self.scale, _FLOOR * self._usual)])[0]
 
     def values(self, smoothing: Smoothing, scale: Array, span: float) -> Array:
         """The numbers that `constants` stands for. The terms of K are about (state x costate) / span."""

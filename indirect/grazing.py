@@ -28,6 +28,8 @@ WIDE_EDGE = 0.03
 # Further than this from the edge, the two ramps have the same effect.
 _NEAR = 2 * WIDE_EDGE
 _SAMPLES_A_TURN, _MOST_PASSES = 12, 300
+# A margin that changes more slowly than this is grazing the ramp, not crossing it.
+_CROSSING = 0.2
 # Six points integrate the quintic ramp of a parabola exactly.
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _MOST_STEPS, _ROUNDS = 200, 4
@@ -46,16 +48,27 @@ class Passes(NamedTuple):
     stakes: Array
 
 
+class _Functions(NamedTuple):
+    margin: ca.Function
+    passes: ca.Function
+    ramp: ca.Function
+
+
 @lru_cache(maxsize=2)
-def _functions(flow: Flow) -> tuple[ca.Function, ca.Function]:
+def _functions(flow: Flow) -> _Functions:
     form = flow.form
     assert form.statement.gate is not None
     margin, motion = flow.along(form.statement.gate.margin), ca.SX.sym("motion", flow.size)
     slope = ca.jtimes(margin, flow.z, motion)
     slope, bend = ca.substitute([slope, ca.jtimes(slope, flow.z, motion)], [motion], [flow.rates])
     stake = flow.along(ca.gradient(form.hamiltonian, form.open))
-    parts = [margin, slope, bend, flow.rates, ca.gradient(margin, flow.z), stake]
-    return flow.function("margin", [margin]), flow.function("passes", parts)
+    gradient, size = ca.gradient(margin, flow.z), flow.form.size
+    steep = -stake * ca.gradient(flow.along(form.open), flow.z)[:size] / (flow.scale[0] * flow.scale[size])
+    return _Functions(
+        flow.function("margin", [margin]),
+        flow.function("passes", [margin, slope, bend, flow.rates, gradient, stake]),
+        flow.function("ramp", [slope, gradient, ca.vertcat(ca.SX.zeros(size), steep)]),
+    )
 
 
 def find_passes(path: Extremal, hints: Array, watch: Watch) -> Passes:
@@ -66,7 +79,7 @@ def find_passes(path: Extremal, hints: Array, watch: Watch) -> Passes:
     courses = path.fly(watch, grids)
     z = np.vstack([course.samples for course in courses])
     sides = np.vstack([course.sides_at(grid) for course, grid in zip(courses, grids, strict=True)])
-    margin, describe = _functions(path.flow)
+    margin, describe, _ = _functions(path.flow)
     values = evaluate(margin, z, path.constants, sides)[0][:, 0]
     lows = 1 + np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:]))
     z, sides, places = z[lows], sides[lows], s[lows]
@@ -169,16 +182,33 @@ def _in_arcs(path: Extremal, places: Array) -> Array:
     return np.interp(places, path.knots, np.arange(len(path.knots)))
 
 
+def with_ramps(path: Extremal, transitions: Array, watch: Watch, sign: int = 1) -> Array:
+    """`transitions` with the steep part of a ramp on which an arc starts or ends put in, or else taken out.
+
+    Across a ramp the costates gain an amount that depends on the margin m alone, so a change of m by dm
+    adds their steep rate times dm / m'.
+    """
+    courses = path.fly(watch)
+    factors = []
+    for z, which, sense in ((np.array([c.end for c in courses]), -1, sign), (path.nodes, 0, -sign)):
+        sides = np.array([course.crossings[which].sides for course in courses])
+        slope, gradient, steep = evaluate(_functions(path.flow).ramp, z, path.constants, sides)
+        shift = sense * gradient * np.where(np.abs(slope) > _CROSSING, 1 / slope, 0)
+        factors.append(np.eye(path.flow.size) + steep[:, :, None] * shift[:, None])
+    return np.asarray(factors[0] @ transitions @ factors[1])
+
+
 def wide_transitions(path: Extremal, passes: Passes, watch: Watch) -> tuple[Array, Partway]:
-    """With the wide ramp: each arc's transition matrix, and those up to the passes."""
+    """With the wide ramp: each arc's transition matrix, less `with_ramps`, and those up to the passes."""
     wide = replace(path, smoothing=replace(path.smoothing, edge=WIDE_EDGE))
     if can_skim(wide):
-        return skimmed_transitions(wide, watch)
-    grids = [passes.places[passes.arcs == arc] - knot for arc, knot in enumerate(path.knots[:-1])]
-    whole, parts = path.flow.sampled_transitions(
-        path.nodes, np.diff(path.knots), wide.constants, watch, grids
-    )
-    return whole, Partway(_in_arcs(path, passes.places), parts)
+        whole, partway = skimmed_transitions(wide, watch)
+    else:
+        grids = [passes.places[passes.arcs == arc] - knot for arc, knot in enumerate(path.knots[:-1])]
+        spans = np.diff(path.knots)
+        whole, parts = path.flow.sampled_transitions(path.nodes, spans, wide.constants, watch, grids)
+        partway = Partway(_in_arcs(path, passes.places), parts)
+    return with_ramps(wide, whole, watch, -1), partway
 
 
 def _up_to(wanted: Array, transitions: Array, known: Partway | None) -> Array:

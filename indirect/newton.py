@@ -11,8 +11,8 @@ from extremal.models.watch import Failure
 
 # Below this, relative to the largest, a singular value is the Jacobian's own error.
 _RANK_CUT = 1e-11
-# Rows are scaled down to this, or a stiff spring on a long phase would make all the rest look singular.
-_HEAVIEST_ROW = 1e4
+# Entries are scaled down to this, or a stiff spring or a steep ramp would make all the rest look singular.
+_HEAVIEST = 1e4
 # Where a singular Jacobian cannot reach the residual, the corrections shrink for ever and mean nothing.
 _MOST_REUSES = 25
 # With little patience a step is halved once at most, since the caller has another way to try.
@@ -59,14 +59,15 @@ def inverse(matrix: Array) -> Callable[[Array], Array]:
     """Solves with `matrix`; where that is singular, gives the shortest least-squares solution."""
     if not np.isfinite(matrix).all():
         raise Failure("the Jacobian is not finite")
-    weights = _HEAVIEST_ROW / np.maximum(np.abs(matrix).max(axis=1), _HEAVIEST_ROW)
-    matrix = matrix * weights[:, None]
+    columns = _HEAVIEST / np.maximum(np.abs(matrix).max(axis=0), _HEAVIEST)
+    rows = _HEAVIEST / np.maximum(np.abs(matrix * columns).max(axis=1), _HEAVIEST)
+    matrix = rows[:, None] * matrix * columns
     inverted = None
     with suppress(np.linalg.LinAlgError):
         inverted = np.linalg.inv(matrix)
     if inverted is None or not np.linalg.norm(matrix, 1) * np.linalg.norm(inverted, 1) < 100 / _RANK_CUT:
         inverted = np.linalg.pinv(matrix, _RANK_CUT)
-    solver = inverted * weights
+    solver = columns[:, None] * inverted * rows
     return lambda r: np.asarray(solver @ r)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import LANES, Flow
-from extremal.indirect.grazing import WIDE_EDGE, Kicks, Passes, find_passes, kicks, wide_transitions
+from extremal.indirect.grazing import WIDE_EDGE, Kicks, Passes, find_passes, kicks, wide_transitions, with_ramps
 from extremal.indirect.newton import levenberg, newton
 from extremal.indirect.skimming import Partway, can_skim, skimmed_transitions
 from extremal.models.arrays import Array, column, compiled, evaluate
@@ -35,7 +35,7 @@ _SKIMS = 6
 # A Jacobian is kept while it shrinks the corrections this fast. Behind a gate a new one is dearer.
 _CONTRACTION, _GATED_CONTRACTION = 0.3, 0.7
 # With fewer revolutions a kick is too strong to be taken as small, and exact Jacobians are cheap.
-_GRAZING_TURNS = 8
+_GRAZING_TURNS = 40
 
 
 class Spring(NamedTuple):
@@ -89,13 +89,10 @@ def _boundary(form: Form) -> ca.Function:
     return compiled("boundary", inputs, [residual, ca.jacobian(residual, unknowns), conditions])
 
 
-def may_graze(form: Form, span: float) -> bool:
-    """Whether passes near a gate's edge are solved for apart from the Jacobian, once the ramp is narrow."""
-    return form.statement.gate is not None and form.phase is not None and span > _GRAZING_TURNS * TURN
-
-
 def _grazes(path: Extremal) -> bool:
-    return may_graze(path.form, path.span) and path.smoothing.edge <= WIDE_EDGE
+    """Whether passes near a gate's edge are solved for apart from the Jacobian."""
+    gated = path.form.statement.gate is not None and path.form.phase is not None
+    return gated and path.smoothing.edge <= WIDE_EDGE and path.span > _GRAZING_TURNS * TURN
 
 
 class _Equations:
@@ -220,6 +217,8 @@ class _Equations:
         path = self.path(x)
         flow, (arcs, size), span = path.flow, path.nodes.shape, path.nodes.size
         courses = path.fly(self.watch)
+        if self.grazing:
+            transitions = with_ramps(path, transitions, self.watch)
         ends, sides = np.array([c.end for c in courses]), np.array([c.crossings[-1].sides for c in courses])
         rates, _, after = evaluate(flow.slopes, ends, path.constants, sides)
         lengthening = rates * np.diff(self.stretch)[:, None]
@@ -330,7 +329,7 @@ def with_transitions(shot: Shot, watch: Watch) -> Shot:
 def linearised(shot: Shot, watch: Watch) -> tuple[Array, Array]:
     """The Jacobian and the residual at a shot with transitions. The first unknowns are its nodes and span."""
     assert shot.transitions is not None
-    equations = _Equations(shot, watch, 0)
+    equations = _Equations(shot, watch, 1)
     return equations.assemble(equations.start, shot.transitions), equations.residual(equations.start)
 
 
