@@ -5,7 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from extremal.attempt import AFFORDABLE_REVOLUTIONS, EDGE, MANY_REVOLUTIONS, Attempts, Search
-from extremal.indirect.continuation import flyable, polish, sharpen, switching_size
+from extremal.indirect.continuation import flyable, polish, switching_size
+from extremal.indirect.edges import sharpen
 from extremal.indirect.focus import focus
 from extremal.indirect.law import NoLaw
 from extremal.indirect.revolutions import best_revolution

@@ -8,12 +8,13 @@ import casadi as ca
 import numpy as np
 
 from extremal.indirect.descent import ROUGH, descend, slide, spring_at
-from extremal.indirect.extremal import Extremal
+from extremal.indirect.edges import clear_of_edges
+from extremal.indirect.extremal import Extremal, onwards
 from extremal.indirect.flow import Flow
 from extremal.indirect.grazing import WIDE_EDGE
 from extremal.indirect.shooting import ARCS, TOLERANCE, Shot, active_in, seed, shoot
 from extremal.indirect.turns import recounted
-from extremal.models.arrays import Array, column, compiled, evaluate
+from extremal.models.arrays import compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
 from extremal.models.symmetry import is_symmetric
 from extremal.models.trajectory import Trajectory
@@ -25,12 +26,10 @@ _LEAST_SMOOTHING = 1e-6
 # Where the switching function is as flat as this the arc is singular, and a smoothing this small may stay.
 _SINGULAR_SMOOTHING = 1e-3
 # How often in one continuation a failed step is tried again by the slower methods.
-_RESCUES = 2
+_RESCUES = 6
 # Springs this many times stiffer than usual leave no flat direction.
 _TIE = 300.0
 _MOST_STAGES = 40
-# Three steps from a wide ramp to the true one; and a residual at which the next step may follow.
-_EDGE_FACTOR, _PASSING = 0.15, 1e-4
 
 
 def _persist(shot: Shot, watch: Watch, tolerance: float, patience: int) -> Shot:
@@ -41,16 +40,6 @@ def _persist(shot: Shot, watch: Watch, tolerance: float, patience: int) -> Shot:
         with suppress(Failure):
             return descend(shot, watch, tolerance, held=True)
     return shoot(shot, watch, tolerance, 2 * patience, cautious=True)
-
-
-def _onwards(previous: Extremal | None, path: Extremal, field: str, wanted: float) -> Extremal:
-    """`path` with that `field` of its smoothing at `wanted`, and moved on as it moved from `previous`."""
-    value, moved = getattr(path.smoothing, field), replace(path, smoothing=replace(path.smoothing, **{field: wanted}))
-    if previous is None:
-        return moved
-    share = min(5.0, (wanted - value) / (value - getattr(previous.smoothing, field)))
-    nodes, knots = path.nodes - previous.nodes, path.knots - previous.knots
-    return replace(moved, nodes=path.nodes + share * nodes, knots=path.knots + share * knots)
 
 
 def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, enough: float) -> Shot:
@@ -65,7 +54,7 @@ def _narrow(shot: Shot, watch: Watch, field: str, goal: float, least: float, eno
             return shot
         wanted = goal if value <= least or (factor < 0.03 and goal == 0) else max(value * factor, least)
         watch.say(f"shooting with the {field} smoothing at {wanted:.1g}")
-        path = _onwards(previous, shot.path, field, wanted)
+        path = onwards(previous, shot.path, field, wanted)
         try:
             rescued = factor > 0.3 and rescues > 0 and value > enough
             rescues -= rescued
@@ -147,6 +136,7 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
 
     def attempt(control: float, first_edge: float = given.edge) -> Shot:
         path = seed(flow, estimate, replace(given, control=control, edge=first_edge), watch)
+        path = clear_of_edges(path, watch) if first_edge < given.edge else path
         spring = spring_at(path, estimate.ends().states[1]) if steadied else None
         shot = Shot(path, active_in(flow.form, estimate), spring)
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
@@ -173,41 +163,6 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
         with suppress(Failure):
             return attempt(control)
     return attempt(controls[-1])
-
-
-def _on_the_same_ramp(old: Extremal, new: Extremal, watch: Watch) -> Extremal:
-    """If `old` arrives on the ramp, as is often best, `new` is made to arrive as far up its own."""
-    form = old.form
-    place = column(form.on_ramp - 0.5, ca.jtimes(form.on_ramp, form.y, form.rates))
-
-    def arrival(path: Extremal) -> Array:
-        path.fly(watch)
-        states, _, controls = path.ends()
-        return np.asarray(form.measure(place, states, controls, path.smoothing)[1])
-
-    if abs(wanted := arrival(old)[0]) > 0.5:
-        return new
-    up, rate = arrival(new)
-    longer = (wanted - up) / rate
-    return replace(new, knots=new.knots + longer * (new.knots == new.span)) if abs(longer) < 1 else new
-
-
-def sharpen(shot: Shot, watch: Watch) -> Shot:
-    """Narrow a gate's ramp to its true width, by geometric steps that adapt to their success."""
-    factor, previous = _EDGE_FACTOR, None
-    while (edge := shot.path.smoothing.edge) > SHARP_EDGE:
-        wanted = edge * factor if edge * factor > 1.5 * SHARP_EDGE else SHARP_EDGE
-        watch.say(f"shooting with the edge smoothing at {wanted:.1g}")
-        path = _on_the_same_ramp(shot.path, _onwards(previous, shot.path, "edge", wanted), watch)
-        trial, tolerance = replace(shot, path=path), TOLERANCE if wanted == SHARP_EDGE else _PASSING
-        try:
-            moved, factor = shoot(trial, watch, tolerance, 3), max(factor**1.5, _EDGE_FACTOR)
-            previous, shot = shot.path, moved
-        except Failure:
-            if factor > 0.3:
-                previous, shot = None, descend(trial, watch, tolerance, held=False)
-            factor = min(np.sqrt(factor), 0.4)
-    return shot
 
 
 def flyable(flow: Flow, estimate: Trajectory, watch: Watch) -> Extremal:

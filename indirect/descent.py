@@ -24,10 +24,12 @@ ROUGH = 1e-7
 _STIFFNESS = 30.0
 # And a step downhill, no more than this.
 _PASSING = 1e-5
-_MOST_STAGES, _SLACKEST, _STIFFEST = 60, 1e-5, 1e4
+_MOST_STAGES, _SLACKEST, _STIFFEST = 100, 1e-5, 1e4
 # Steps in the scaled state and costate, in which a radian of the sweep counts for this much.
 _FIRST_REACH, _LEAST_REACH, _RADIAN = 0.05, 1e-4, 0.2
 _PATIENCE = 4
+# The reach grows when Newton's method took fewer steps than this.
+_EASY_STEPS = 6
 # Radians of arrival phase.
 _FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.6, 0.02, 20
 # Each stride is solved to this share of the last slope. A slope counts from this many times its tolerance.
@@ -93,7 +95,7 @@ def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
         except Failure:
             if (level := 20 * level) > _STIFFEST:
                 raise
-    reach = _FIRST_REACH
+    shot, reach = replace(shot, transitions=None), _FIRST_REACH
     for stage in range(_MOST_STAGES):
         shot = with_transitions(shot, watch)
         level, length = _slackest(shot, watch, held, min(100 * max(level, _SLACKEST), _STIFFEST), reach)
@@ -108,10 +110,8 @@ def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
             if reach < _LEAST_REACH:
                 break
         elif level:
-            shot, reach = (
-                moved,
-                max(reach, 2 * length) if watch.iterations["indirect"] - before < 6 else reach,
-            )
+            easy = watch.iterations["indirect"] - before < _EASY_STEPS
+            shot, reach = replace(moved, transitions=None), max(reach, 2 * length) if easy else reach
         else:
             return moved
     raise Failure("shooting found no bottom to the valley of the cost")

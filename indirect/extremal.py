@@ -1,7 +1,7 @@
 """A solution of Hamilton's equations, held as the start of each of its arcs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -102,3 +102,16 @@ class Extremal(Trajectory):
         first, last = self.courses[0], self.courses[-1]
         sides = np.array([first.crossings[0].sides, last.crossings[-1].sides])
         return self.unscaled(np.array([self.nodes[0], last.end]), sides)
+
+
+def onwards(previous: Extremal | None, path: Extremal, field: str, wanted: float) -> Extremal:
+    """`path` with that `field` of its smoothing at `wanted`, and moved on as it moved from `previous`."""
+    value, moved = (
+        getattr(path.smoothing, field),
+        replace(path, smoothing=replace(path.smoothing, **{field: wanted})),
+    )
+    if previous is None:
+        return moved
+    share = min(5.0, (wanted - value) / (value - getattr(previous.smoothing, field)))
+    nodes, knots = path.nodes - previous.nodes, path.knots - previous.knots
+    return replace(moved, nodes=path.nodes + share * nodes, knots=path.knots + share * knots)

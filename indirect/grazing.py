@@ -17,7 +17,7 @@ import numpy as np
 
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import Flow
-from extremal.indirect.skimming import Partway, can_skim, skimmed_transitions
+from extremal.indirect.skimming import Partway, can_skim, skim
 from extremal.models.arrays import Array, Indices, evaluate
 from extremal.models.form import Smoothing
 from extremal.models.trajectory import TURN, interpolate
@@ -202,7 +202,7 @@ def wide_transitions(path: Extremal, passes: Passes, watch: Watch) -> tuple[Arra
     """With the wide ramp: each arc's transition matrix, less `with_ramps`, and those up to the passes."""
     wide = replace(path, smoothing=replace(path.smoothing, edge=WIDE_EDGE))
     if can_skim(wide):
-        whole, partway = skimmed_transitions(wide, watch)
+        whole, partway = skim(wide, watch)
     else:
         grids = [passes.places[passes.arcs == arc] - knot for arc, knot in enumerate(path.knots[:-1])]
         spans = np.diff(path.knots)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,6 +18,9 @@ _HEAVIEST = 1e4
 _MOST_REUSES = 25
 # With little patience a step is halved once at most, since the caller has another way to try.
 _LEAST_DAMPING, _LEAST_HASTY_DAMPING, _HASTY = 0.01, 0.5, 3
+# A step this damped that still fails has met a kink, such as the birth of a burn. It is taken all the same,
+# this many times in one solve, since only a Jacobian from beyond the kink can lead on.
+_AT_A_KINK, _KINKS = 0.4, 2
 # No scaled unknown moves further than this in one step.
 _LONGEST_STEP = 2.0
 # A residual that rounding keeps from falling is accepted within this multiple of the tolerance.
@@ -33,16 +37,6 @@ class Abrupt(Protocol):
 
 
 class Equations(Protocol):
-    """`sizes` is what each unknown counts for in the length of a step.
-
-    A Jacobian is kept, with Broyden's update, while each correction is at most `contraction` of the last.
-    """
-
-    sizes: Array
-    contraction: float
-
-    def abrupt(self, x: Array) -> Abrupt | None: ...
-
     def residual(self, x: Array) -> Array: ...
 
     def jacobian(self, x: Array) -> Array: ...
@@ -86,27 +80,46 @@ def _start(equations: Equations, x: Array) -> Array:
     return residual
 
 
-def _correction(
-    equations: Equations, x: Array, residual: Array, solve: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """Newton's step from `x`, and the part of the residual there that the Jacobian stands for."""
-    abrupt = equations.abrupt(x)
-    if abrupt is None:
-        return -solve(residual), residual
-    return abrupt.step(residual, solve), residual - abrupt.share
+@dataclass(frozen=True, eq=False)
+class Advice:
+    """What the equations' author knows beyond them.
+
+    `sizes` is what each unknown counts for in the length of a step. A Jacobian is kept, with Broyden's update,
+    while each correction is at most `contraction` of the last. `abrupt` gives that part of the equations at a
+    point where the residual has been taken.
+    """
+
+    sizes: Array | float = 1.0
+    contraction: float = 0.3
+    abrupt: Callable[[Array], Abrupt | None] = lambda _: None
+
+    def correction(self, x: Array, residual: Array, solve: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Newton's step from `x`, and the part of the residual there that the Jacobian stands for."""
+        abrupt = self.abrupt(x)
+        if abrupt is None:
+            return -solve(residual), residual
+        return abrupt.step(residual, solve), residual - abrupt.share
+
+
+_NO_ADVICE = Advice()
 
 
 def newton(
-    equations: Equations, x: Array, tolerance: float, patience: int, jacobian: Array | None = None
+    equations: Equations,
+    x: Array,
+    tolerance: float,
+    patience: int,
+    jacobian: Array | None = None,
+    advice: Advice = _NO_ADVICE,
 ) -> Root:
     """Newton's method, damped by the natural monotonicity test.
 
     See Deuflhard, "Newton Methods for Nonlinear Problems", section 3.3. `jacobian` is one from nearby to
     start with; at most `patience` new ones are computed without the residual falling fourfold.
     """
-    residual, fresh, steps = _start(equations, x), False, 0
+    residual, fresh, steps, kinks = _start(equations, x), False, 0, _KINKS
     least = _LEAST_HASTY_DAMPING if patience <= _HASTY else _LEAST_DAMPING
-    damping, best, sizes = 1.0, equations.error(residual), equations.sizes
+    damping, best, sizes = 1.0, equations.error(residual), advice.sizes
     while (error := equations.error(residual)) > tolerance:
         if jacobian is None:
             if error < best / 4:
@@ -117,7 +130,7 @@ def newton(
                 raise Failure(f"Newton's method was too slow, with a residual of {error:.1e} left")
             jacobian, fresh, patience = equations.jacobian(x), True, patience - 1
         solve = inverse(jacobian)
-        step, smooth = _correction(equations, x, residual, solve)
+        step, smooth = advice.correction(x, residual, solve)
         length = float(np.linalg.norm(step * sizes))
         if length < 1e-6 * tolerance:
             raise Failure(f"the Jacobian is singular, with a residual of {error:.1e} left")
@@ -126,7 +139,7 @@ def newton(
             trial = _attempt(equations, x + damping * step) if length > 0 else None
             after, moved = np.full_like(step, np.inf), smooth
             if trial is not None:
-                after, moved = _correction(equations, x + damping * step, trial, solve)
+                after, moved = advice.correction(x + damping * step, trial, solve)
             contraction = float(np.linalg.norm(after * sizes)) / max(length, 1e-300)
             if trial is not None and (
                 contraction < 1 - damping / 4 or equations.error(trial) <= max(tolerance, error / 10)
@@ -137,11 +150,14 @@ def newton(
             if not fresh:
                 trial = None
                 break
+            if trial is not None and kinks and damping < _AT_A_KINK and equations.error(trial) < 2 * error:
+                kinks, patience = kinks - 1, patience + 2
+                break
             if damping <= least:
                 raise Failure(f"Newton's method stalled at a residual of {error:.1e}")
             bend = float(np.linalg.norm((after - (1 - damping) * step) * sizes))
             damping = float(np.clip(length * damping**2 / (2 * bend + 1e-300), damping / 5, damping / 2))
-        good = contraction < equations.contraction
+        good = contraction < advice.contraction
         if trial is not None and damping == 1 and good and steps < _MOST_REUSES:
             jacobian = jacobian + np.outer(moved - smooth - jacobian @ step, step * sizes**2) / length**2
         else:

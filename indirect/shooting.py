@@ -10,8 +10,16 @@ import numpy as np
 
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import LANES, Flow
-from extremal.indirect.grazing import WIDE_EDGE, Kicks, Passes, find_passes, kicks, wide_transitions, with_ramps
-from extremal.indirect.newton import levenberg, newton
+from extremal.indirect.grazing import (
+    WIDE_EDGE,
+    Kicks,
+    Passes,
+    find_passes,
+    kicks,
+    wide_transitions,
+    with_ramps,
+)
+from extremal.indirect.newton import Advice, levenberg, newton
 from extremal.indirect.skimming import Partway, can_skim, skimmed_transitions
 from extremal.models.arrays import Array, column, compiled, evaluate
 from extremal.models.form import Form, Smoothing
@@ -32,8 +40,8 @@ _NEARLY_ACTIVE = 1e-6
 _NOISE = 100
 # Newton's method gets this many cheap Jacobians before it turns to exact ones.
 _SKIMS = 6
-# A Jacobian is kept while it shrinks the corrections this fast. Behind a gate a new one is dearer.
-_CONTRACTION, _GATED_CONTRACTION = 0.3, 0.7
+# Behind a gate a Jacobian is dear, and is kept while it shrinks the corrections even this slowly.
+_GATED_CONTRACTION = 0.7
 # With fewer revolutions a kick is too strong to be taken as small, and exact Jacobians are cheap.
 _GRAZING_TURNS = 40
 
@@ -114,9 +122,12 @@ class _Equations:
         multipliers = self._fit_multipliers()
         self.start = np.concatenate([path.nodes.ravel(), [0.0], multipliers])
         self._last = self.start, path
-        self.sizes, size = np.ones(len(self.start)), path.form.size
-        self.sizes[: path.nodes.size].reshape(-1, 2 * size)[:, size:] = path.form.costate_weights
-        self.contraction = _GATED_CONTRACTION if self.grazing else _CONTRACTION
+
+    @property
+    def advice(self) -> Advice:
+        sizes, size = np.ones(len(self.start)), self.base.form.size
+        sizes[: self.base.nodes.size].reshape(-1, 2 * size)[:, size:] = self.base.form.costate_weights
+        return Advice(sizes, _GATED_CONTRACTION, self._kicks) if self.grazing else Advice(sizes)
 
     def _fit_multipliers(self) -> Array:
         """Weigh the conditions to unit gradient, and fit their multipliers to the costates."""
@@ -200,13 +211,13 @@ class _Equations:
         if self.grazing:
             self.transitions, self.partway = wide_transitions(path, self._passes[x.tobytes()], self.watch)
         elif self.skims >= 0 and can_skim(path) and path.form.statement.gate is None:
-            self.transitions = skimmed_transitions(path, self.watch)[0]
+            self.transitions = skimmed_transitions(path, self.watch)
         else:
             spans = np.diff(path.knots)
             self.transitions = path.flow.transitions(path.nodes, spans, path.constants, self.watch)
         return self.assemble(x, self.transitions)
 
-    def abrupt(self, x: Array) -> Kicks | None:
+    def _kicks(self, x: Array) -> Kicks | None:
         narrow = self.grazing and self.base.smoothing.edge < WIDE_EDGE
         passes = self._passes[x.tobytes()] if narrow else None
         return (
@@ -306,7 +317,7 @@ def shoot(
             known = (
                 None if shot.transitions is None else equations.assemble(equations.start, shot.transitions)
             )
-            root = newton(equations, equations.start, tolerance, patience, known)
+            root = newton(equations, equations.start, tolerance, patience, known, equations.advice)
         watch.count("indirect", root.steps)
         reusable = equations.grazing or not _grazes(shot.path)
         transitions = equations.transitions if reusable else None

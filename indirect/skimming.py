@@ -4,6 +4,7 @@ The matrix of one revolution changes slowly along an arc, so the variational equ
 few and the rest are interpolated. The result only steers Newton's method, and does not enter the answer.
 """
 
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -41,7 +42,7 @@ def can_skim(path: Extremal) -> bool:
     )
 
 
-def _corners(switches: list[Array], first: int, last: int) -> list[int]:
+def _corners(switches: Sequence[Array], first: int, last: int) -> list[int]:
     """Revolutions after `first`, up to `last`, between which the switches keep their number and spacing."""
     some = switches[first : last + 1]
     if last - first < 2:
@@ -118,7 +119,11 @@ def _factors(path: Extremal, turns: Indices, watch: Watch) -> list[Array]:
     return factors
 
 
-def skimmed_transitions(path: Extremal, watch: Watch) -> tuple[Array, Partway]:
+def skimmed_transitions(path: Extremal, watch: Watch) -> Array:
+    return skim(path, watch)[0]
+
+
+def skim(path: Extremal, watch: Watch) -> tuple[Array, Partway]:
     """Each arc's transition matrix, and those up to each of its whole revolutions."""
     spans = np.diff(path.knots)
     turns = np.ceil(spans / TURN - 1.01).astype(int)

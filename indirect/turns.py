@@ -25,7 +25,9 @@ def shifted(shot: Shot, turns: int) -> Shot:
     nodes[:, phase] += moves[:-1] / path.scale[phase]
     if np.diff(path.knots + moves).min() <= 0:
         raise Failure("too few revolutions are left")
-    return replace(shot, path=replace(path, knots=path.knots + moves, nodes=nodes), spring=spring_at(path, final))
+    return replace(
+        shot, path=replace(path, knots=path.knots + moves, nodes=nodes), spring=spring_at(path, final)
+    )
 
 
 def recounted(shot: Shot, watch: Watch) -> Shot:
@@ -36,8 +38,12 @@ def recounted(shot: Shot, watch: Watch) -> Shot:
     """
     shot, form = with_transitions(shot, watch), shot.path.form
     assert form.phase is not None
-    steps = [inverse(matrix)(rest) for matrix, rest in (linearised(s, watch) for s in (shot, shifted(shot, 1)))]
-    price, later = (step[form.size + form.phase : shot.path.nodes.size : 2 * form.size].mean() for step in steps)
+    steps = [
+        inverse(matrix)(rest) for matrix, rest in (linearised(s, watch) for s in (shot, shifted(shot, 1)))
+    ]
+    price, later = (
+        step[form.size + form.phase : shot.path.nodes.size : 2 * form.size].mean() for step in steps
+    )
     most = _FURTHEST * shot.path.span / TURN
     turns = int(np.clip(np.round(np.nan_to_num(price / (price - later))), -most, most))
     return shifted(shot, turns) if turns else shot

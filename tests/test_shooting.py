@@ -73,7 +73,7 @@ def test_skimmed_matrices_are_close_to_the_integrated_ones():
     )
     assert can_skim(path)
     exact = path.flow.transitions(path.nodes, np.diff(path.knots), path.constants, Watch())
-    assert np.abs(skimmed_transitions(path, Watch())[0] - exact).max() < 1e-4 * np.abs(exact).max()
+    assert np.abs(skimmed_transitions(path, Watch()) - exact).max() < 1e-4 * np.abs(exact).max()
 
 
 @pytest.mark.parametrize("name", ["quick", "mars"])

@@ -105,9 +105,9 @@ def _advice(request: Request, route: Route) -> str | None:
     if request.goal.minimize != "time" or lasts > np.pi / route.motion.min() * request.units.time:
         return None
     return (
-        f"There is probably too little mass to arrive: a least time keeps the engine on, and full thrust burns "
-        f"the whole craft in {lasts:.3g}{'' if request.canonical else ' s'}. Lower the thrust, raise isp, or "
-        "minimize propellant within a duration"
+        "There is probably too little mass to arrive: a least time keeps the engine on, and full thrust "
+        f"burns the whole craft in {lasts:.3g}{'' if request.canonical else ' s'}. Lower the thrust, "
+        "raise isp, or minimize propellant within a duration"
     )
 
 
