@@ -1,7 +1,7 @@
 """Finite-thrust trajectory optimization with checked results.
 
-The names in `__all__` are the public interface; everything else may change. They are imported on first
-use, so that the command line starts quickly.
+The names in `__all__` are the public interface, as docs/python.md sets out. They are imported on first use,
+so that the command line starts quickly.
 """
 
 from importlib import import_module

@@ -52,8 +52,6 @@ class PyomoProblem:
         """Solve the model as it now stands with the IPOPT that CasADi carries, and read the result."""
         from extremal.transcription import pyomo_backend, pyomo_model
 
-        if time_limit is not None and not time_limit > 0:
-            raise InputError("time_limit", "must be a positive number of seconds")
         options = {
             **USUAL_OPTIONS,
             **WARM_OPTIONS,

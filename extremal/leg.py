@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.indirect.extremal import Extremal
-from extremal.models.arrays import Array, column
+from extremal.models.arrays import Array, accumulated, column
 from extremal.models.mission import Check, Integral, Mission
 from extremal.models.trajectory import Samples, Tabulated, Trajectory
 from extremal.transcription.collocated import Collocated
@@ -82,7 +82,7 @@ class Rows:
         if not isinstance(total, Integral):
             return self.measure(total, samples)[:, 0]
         rates = self.measure(total.rate * self.mission.statement.pace, samples)[:, 0]
-        return np.append(0.0, np.cumsum((rates[1:] + rates[:-1]) / 2 * np.diff(s)))
+        return accumulated(rates, s)
 
     def running(self, total: ca.SX | Integral) -> Array:
         """A running total on the grid."""

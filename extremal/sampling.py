@@ -21,7 +21,7 @@ _COLUMNS = (
 # A time this far outside the path, as a share of its duration, is its end but for rounding.
 _ROUNDING = 1e-9
 # A collocated throttle is not exactly on or off; above this it counts as a burn.
-_BURNING = 0.01
+BURNING = 0.01
 
 
 @dataclass(frozen=True)
@@ -154,9 +154,9 @@ def sample_legs(legs: Sequence[Leg], times: ArrayLike, stage: str | None) -> Sam
     return _gathered(parts, back.reshape(asked.shape))
 
 
-def dense_sample(legs: Sequence[Leg], stage: str | None = None) -> Sample:
+def dense_sample(legs: Sequence[Leg]) -> Sample:
     """The solution at the rows of its table."""
-    each = stage_rows(legs, stage)
+    each = stage_rows(legs, None)
     parts = [
         describe(rows, rows.samples, begin) for rows, begin in zip(each, _beginnings(each), strict=False)
     ]
@@ -184,7 +184,7 @@ def burn_table(legs: Sequence[Leg]) -> tuple[list[str], Array]:
         time, throttle = rows.measure(ca.vertcat(rows.expressions[0], rows.mission.view.throttle)).T
         total = rows.mission.view.delta_v
         gained = np.full_like(time, np.nan) if total is None else rows.running(total)
-        edges = np.diff(np.concatenate([[0], np.abs(throttle) > _BURNING, [0]]))
+        edges = np.diff(np.concatenate([[0], np.abs(throttle) > BURNING, [0]]))
         first, last = np.flatnonzero(edges > 0), np.flatnonzero(edges < 0) - 1
         before, after = np.maximum(first - 1, 0), np.minimum(last + 1, len(time) - 1)
         start, end = begin + (time[before] + time[first]) / 2, begin + (time[last] + time[after]) / 2

@@ -169,8 +169,6 @@ def solve(
     choices = Table({"transcription": transcription, "method": method})
     transcription = choices.choice("transcription", ("auto", "averaged", "full"))
     method = choices.choice("method", ("both", "direct"))
-    if time_limit is not None and not time_limit > 0:
-        raise InputError("time_limit", "must be a positive number of seconds")
     watch = Watch(time_limit, progress)
     # Trial points overflow as a matter of course, and each stage looks at its own results.
     with interruptible(watch), np.errstate(all="ignore"):

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from extremal.leg import Figures, Leg, rows_of
+from extremal.models.inputs.table import printable
+from extremal.models.inputs.units import DAY
 from extremal.models.mission import Check, Mission
 from extremal.models.trajectory import Trajectory
 from extremal.models.watch import Watch
@@ -191,7 +193,7 @@ def summarise(
 def time_text(value: float, canonical: bool) -> str:
     if canonical:
         return f"{value:.9g}"
-    size, unit = (86400, "d") if value >= 2 * 86400 else (3600, "h") if value >= 2 * 3600 else (1, "s")
+    size, unit = (DAY, "d") if value >= 2 * DAY else (3600, "h") if value >= 2 * 3600 else (1, "s")
     return f"{value / size:.9g} {unit}"
 
 
@@ -243,7 +245,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 
 def summary_text(summary: Mapping[str, Any]) -> str:
-    name = "".join(letter if letter.isprintable() else " " for letter in summary["name"])
+    name = printable(summary["name"])
     parts = [f"{name}\n{summary['status']}: {summary['message']}".strip()]
     parts += [aligned(rows) for rows in (figure_table(summary), check_table(summary)) if rows]
     if count := len(summary["other_optima"]):

@@ -71,7 +71,7 @@ def control_law(form: Form, samples: Samples) -> Check:
         for control in form.statement.controls
         if hasattr(control, "direction")
     ]
-    lower, upper = np.hstack([control.bounds() for control in form.statement.controls]) / form.control_scale
+    lower, upper = form.control_bounds / form.control_scale
     scaled = samples.controls / form.control_scale
     outside = np.hstack(
         [form.measure(column(*lengths), samples.states, samples.controls), lower - scaled, scaled - upper]
@@ -97,7 +97,7 @@ def switching(path: Extremal, z: Array, sides: Array) -> Check:
     The value is the switching function times the share of the control's range that it stands astray.
     """
     flow, form = path.flow, path.form
-    lower, upper = np.hstack([control.bounds() for control in form.statement.controls])
+    lower, upper = form.control_bounds
     bounded, chosen = np.flatnonzero(np.isfinite(upper - lower)).tolist(), form.bang_bang
     events = evaluate(
         flow.function("events", [flow.ode.events]), z, flow.values(SHARP, path.scale, path.span), sides

@@ -9,10 +9,11 @@ import numpy as np
 
 from extremal.indirect.descent import ROUGH, descend, slide, spring_at
 from extremal.indirect.edges import clear_of_edges
+from extremal.indirect.equations import Shot
 from extremal.indirect.extremal import Extremal, onwards
 from extremal.indirect.flow import Flow
 from extremal.indirect.grazing import WIDE_EDGE
-from extremal.indirect.shooting import ARCS, TOLERANCE, Shot, active_in, seed, shoot
+from extremal.indirect.shooting import ARCS, TOLERANCE, active_in, seed, shoot
 from extremal.indirect.turns import recounted
 from extremal.models.arrays import compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing

@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from extremal.indirect.equations import Shot, Spring, linearised, with_transitions
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.newton import inverse
-from extremal.indirect.shooting import Shot, Spring, linearised, shoot, with_transitions
+from extremal.indirect.shooting import shoot
 from extremal.models.arrays import Array
 from extremal.models.symmetry import is_symmetric, rotation
 from extremal.models.trajectory import TURN

@@ -6,8 +6,9 @@ import casadi as ca
 import numpy as np
 
 from extremal.indirect.descent import descend
+from extremal.indirect.equations import Shot
 from extremal.indirect.extremal import Extremal, onwards
-from extremal.indirect.shooting import TOLERANCE, Shot, shoot
+from extremal.indirect.shooting import TOLERANCE, shoot
 from extremal.models.arrays import Array, column
 from extremal.models.form import SHARP_EDGE
 from extremal.models.watch import Failure, Watch

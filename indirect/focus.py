@@ -11,9 +11,10 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
+from extremal.indirect.equations import Shot
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import Flow
-from extremal.indirect.shooting import TOLERANCE, Shot, active_in, shoot
+from extremal.indirect.shooting import TOLERANCE, active_in, shoot
 from extremal.models.arrays import Array
 from extremal.models.form import Form
 from extremal.models.watch import Failure, Watch

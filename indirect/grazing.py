@@ -95,7 +95,7 @@ def find_passes(path: Extremal, hints: Array, watch: Watch) -> Passes:
     return Passes(arcs, places[near], least[near], gradients[near], stakes[near] / size)
 
 
-def _lost(margins: Array, edge: float, centre: float) -> Array:
+def lost(margins: Array, edge: float, centre: float) -> Array:
     """The integral over v of 1 - opening(margin + v^2), and its first two derivatives in the margin."""
     x = (margins - centre) / edge + 0.5
     inner, outer = np.sqrt(np.maximum(-x, 0)), np.sqrt(np.maximum(1 - x, 0))
@@ -108,7 +108,7 @@ def _lost(margins: Array, edge: float, centre: float) -> Array:
 
 def _excess(passes: Passes, smoothing: Smoothing, moves: Array) -> Array:
     """What the true ramp costs beyond the wide one when the margins move so far, with two derivatives."""
-    true, wide = (_lost(passes.margins + moves, e, smoothing.centre) for e in (smoothing.edge, WIDE_EDGE))
+    true, wide = (lost(passes.margins + moves, e, smoothing.centre) for e in (smoothing.edge, WIDE_EDGE))
     return np.asarray(passes.stakes * (true - wide))
 
 

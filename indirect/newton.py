@@ -84,9 +84,9 @@ def _start(equations: Equations, x: Array) -> Array:
 class Advice:
     """What the equations' author knows beyond them.
 
-    `sizes` is what each unknown counts for in the length of a step. A Jacobian is kept, with Broyden's update,
-    while each correction is at most `contraction` of the last. `abrupt` gives that part of the equations at a
-    point where the residual has been taken.
+    `sizes` is what each unknown counts for in the length of a step. A Jacobian is kept, with Broyden's
+    update, while each correction is at most `contraction` of the last. `abrupt` gives that part of the
+    equations at a point where the residual has been taken.
     """
 
     sizes: Array | float = 1.0

@@ -4,8 +4,9 @@ import numpy as np
 
 from extremal.indirect.continuation import release
 from extremal.indirect.descent import ROUGH
+from extremal.indirect.equations import Shot
 from extremal.indirect.extremal import Extremal
-from extremal.indirect.shooting import Shot, shoot
+from extremal.indirect.shooting import shoot
 from extremal.indirect.turns import shifted
 from extremal.models.symmetry import is_symmetric
 from extremal.models.trajectory import TURN

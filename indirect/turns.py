@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from extremal.indirect.descent import spring_at
+from extremal.indirect.equations import Shot, linearised, with_transitions
 from extremal.indirect.newton import inverse
-from extremal.indirect.shooting import Shot, linearised, with_transitions
 from extremal.models.trajectory import TURN
 from extremal.models.watch import Failure, Watch
 

@@ -54,3 +54,8 @@ def compiled(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> ca.Functio
 def column(*parts: ca.SX | float) -> ca.SX:
     """Stack expressions into a symbolic column, which may be empty."""
     return ca.vertcat(ca.SX(0, 1), *parts)
+
+
+def accumulated(rates: Array, over: Array) -> Array:
+    """The integral of `rates` from the first of `over` to each, by the trapezoidal rule."""
+    return np.append(0.0, np.cumsum((rates[1:] + rates[:-1]) / 2 * np.diff(over)))

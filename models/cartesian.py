@@ -231,5 +231,6 @@ def cartesian_mission(
         details=details,
         mesh=_INTERVALS + int(_INTERVALS_A_REVOLUTION * starts.turns) + intervals,
         optima=_OPTIMA,
+        advice=advice,
     )
     return mission

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from extremal.models.arrays import Array
+from extremal.models.arrays import Array, accumulated
 from extremal.models.elements import equinoctial_to_cartesian, local_axes
 from extremal.models.engine import Engine
 from extremal.models.trajectory import TURN, Tabulated
 from extremal.models.transfer.guesses import likely_span, sketch
 from extremal.models.transfer.request import Request
-from extremal.models.transfer.route import Route, accumulated, destination, routes
+from extremal.models.transfer.route import Route, destination, routes
 from extremal.models.transfer.target import has_place
 
 # Elements serve while thrust is under this share of gravity at the highest point of the two orbits.

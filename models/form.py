@@ -128,6 +128,11 @@ class Form:
         return ca.substitute(expression, self.open, self.opening)
 
     @property
+    def control_bounds(self) -> Array:
+        """A row of the controls' lower bounds, and one of their upper bounds."""
+        return np.hstack([np.zeros((2, 0)), *(control.bounds() for control in self.statement.controls)])
+
+    @property
     def switches(self) -> bool:
         """Whether any control has bounds to switch between."""
         return any(isinstance(control, Throttled | Box) for control in self.statement.controls)
@@ -135,7 +140,7 @@ class Form:
     @cached_property
     def bang_bang(self) -> list[int]:
         """The components of the control that have two bounds, and in which the rates are linear."""
-        lower, upper = np.hstack([np.zeros((2, 0)), *(c.bounds() for c in self.statement.controls)])
+        lower, upper = self.control_bounds
         bounded = np.flatnonzero(np.isfinite(upper - lower)).tolist()
         return [i for i in bounded if ca.is_linear(self.rates, self.u[i])]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from extremal.models.arrays import Array, evaluate
+from extremal.models.arrays import Array, accumulated, evaluate
 from extremal.models.own_survey import Survey
 from extremal.models.own_trials import PHASES, Flight, fly, held_controls
 from extremal.models.trajectory import TURN, Sketch, ring
@@ -48,12 +48,8 @@ def _sketch(survey: Survey, knots: Array, points: Array, held: Array | None) -> 
         running = np.nan_to_num(
             system.measure(system.integrand, points, steer(points))[:, 0], posinf=0, neginf=0
         )
-        points = np.column_stack([points, _accumulated(running, times)])
+        points = np.column_stack([points, accumulated(running, times)])
     return Sketch(knots, points, steer)
-
-
-def _accumulated(rates: Array, over: Array) -> Array:
-    return np.append(0.0, np.cumsum((rates[1:] + rates[:-1]) / 2 * np.diff(over)))
 
 
 def _straight(survey: Survey, target: Array, count: int) -> Array:
@@ -91,7 +87,7 @@ def line(survey: Survey, target: Array, extra_turns: float = 0.0, mean: bool = F
         mean = mean or _KNOTS_A_TURN * span / TURN > _MOST_KNOTS
         count = _KNOTS if mean else max(_KNOTS, int(_KNOTS_A_TURN * span / TURN))
     knots, points = np.linspace(0, span, count), _straight(survey, target, count)
-    times = _accumulated(_paces(survey, points, mean), knots)
+    times = accumulated(_paces(survey, points, mean), knots)
     points[:, -1] = (
         times * (target[-1] if phase is None else np.clip(times[-1], *system.duration)) / times[-1]
     )

@@ -8,6 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
+from extremal.models.inputs.table import InputError
+
 _T = TypeVar("_T")
 
 
@@ -23,6 +25,8 @@ class Watch:
     """The deadline, the progress line and the time spent in each stage of one solve."""
 
     def __init__(self, time_limit: float | None = None, say: Callable[[str], None] | None = None) -> None:
+        if time_limit is not None and not time_limit > 0:
+            raise InputError("time_limit", "must be a positive number of seconds")
         self._listener = say
         self._doing = ""
         self.seconds: dict[str, float] = {}

@@ -13,6 +13,7 @@ import extremal
 from extremal.cli import main
 from extremal.files import folder as folders
 from extremal.files.problem import example_text
+from extremal.models.watch import Stopped, Watch
 
 COMMAND = [sys.executable, "-m", "extremal"]
 
@@ -154,6 +155,13 @@ def test_a_time_limit_stops_the_solve():
     result = extremal.solve("leo-heo-time", time_limit=1e-6)
     assert result.status == "failed"
     assert "time limit" in result.message
+
+
+def test_a_time_limit_names_the_step_that_it_cut_short():
+    watch = Watch(1e-9)
+    watch.say("shooting")
+    with pytest.raises(Stopped, match=r"time limit .* \(last step: shooting\)"):
+        watch.check()
 
 
 def test_an_interrupt_keeps_the_direct_stage(tmp_path):

@@ -104,3 +104,13 @@ def test_only_operations_with_a_taylor_series_are_used():
     used = {function.instruction_id(n) for n in range(function.n_instructions())}
     allowed = "INPUT OUTPUT CONST ADD SUB MUL DIV NEG INV TWICE SQ SQRT POW CONSTPOW"
     assert used <= {getattr(ca, f"OP_{name}") for name in allowed.split()}
+
+
+def test_the_continued_shadow_is_the_true_one_above_the_surface_and_finite_below():
+    continued = sunlight_margin(R, [AU, 0, 0], EARTH.radius, SUN.radius, anywhere=True)
+    for angle in (0.3, 1.4, 3.0):
+        above = on_circle(EARTH.radius + 20e3, angle)
+        assert numeric(continued)(above) == pytest.approx(numeric(MARGIN)(above), rel=1e-13)
+        for radius in (EARTH.radius, EARTH.radius / 3):
+            below = on_circle(radius, angle)
+            assert np.isfinite(numeric(ca.vertcat(continued, ca.gradient(continued, R)))(below)).all()

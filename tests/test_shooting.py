@@ -10,11 +10,12 @@ from transfers import circle, transfer
 
 import extremal
 from extremal.indirect.cvodes import Cvodes
+from extremal.indirect.equations import Shot
 from extremal.indirect.flow import Flow
 from extremal.indirect.integrators import integrator
 from extremal.indirect.newton import levenberg, newton
 from extremal.indirect.ode import Ode
-from extremal.indirect.shooting import Shot, shoot
+from extremal.indirect.shooting import shoot
 from extremal.indirect.skimming import can_skim, skimmed_transitions
 from extremal.models.arrays import evaluate
 from extremal.models.controls import Direction

@@ -112,6 +112,12 @@ def test_too_little_mass_is_said_plainly():
     assert "too little mass" in result.message
 
 
+def test_an_engine_that_empties_the_craft_too_soon_is_named_as_the_cause():
+    result = extremal.solve(transfer(circle(7000), circle(42164), "50000 N"), ipopt={"max_iter": 20})
+    assert result.status == "failed"
+    assert f"burns the whole craft in {1000 * 2000 * 9.80665 / 50000:.0f} s" in result.message
+
+
 def test_a_dry_mass_that_is_reached_fails(quick):
     problem = {**quick.problem, "spacecraft": quick.problem["spacecraft"] | {"dry_mass": "1400 kg"}}
     result = extremal.solve(problem, start_from=quick)
@@ -249,3 +255,21 @@ def test_the_audit_notices_a_spoiled_table():
 def test_the_campaign_reports_its_share():
     outcomes = [attempt(1, 100, number) for number in (13, 30)]
     assert "2 of 2 (100%)" in str(findings(1, outcomes))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "number", "status"),
+    [
+        pytest.param(3, 56, "verified", id="a sharper shadow changes the count of turns"),
+        pytest.param(3, 64, "verified", id="arrival on a shadow's edge"),
+        pytest.param(3, 96, "verified", id="a burn is born as the shadow sharpens"),
+        pytest.param(3, 98, "verified", id="a long curved valley"),
+        pytest.param(2027, 80, "verified", id="passes that graze the shadow"),
+        pytest.param(2027, 22, "direct-only", id="an active limit over many turns"),
+        pytest.param(2027, 96, "direct-only", id="an active limit with a shadow"),
+    ],
+)
+def test_hard_random_transfers(seed, number, status):
+    outcome = attempt(seed, 900, number)
+    assert (outcome["status"], outcome["limited"], outcome["faults"]) == (status, status != "verified", [])

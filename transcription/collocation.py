@@ -104,7 +104,7 @@ class Transcription:
         else:
             states, _, controls = guess.sample(places)
         state_bounds = np.array([(v.lower, v.upper) for v in form.variables]).T
-        control_bounds = np.hstack([np.zeros((2, 0)), *(c.bounds() for c in form.statement.controls)])
+        control_bounds = form.control_bounds
         for columns in self._cone_columns():
             control_bounds[:, columns] = [[-_THRUST_BOX], [_THRUST_BOX]]
         controls = self._rescaled(controls[1:].reshape(nodes, count, form.u.numel()), 1)

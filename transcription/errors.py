@@ -67,7 +67,7 @@ def _switching_error(path: Collocated) -> float:
 def has_singular_arc(path: Collocated) -> bool:
     """Whether a control in which the rates are linear stays well between its bounds for a long stretch."""
     form = path.form
-    lower, upper = np.hstack([np.zeros((2, 0)), *(control.bounds() for control in form.statement.controls)])
+    lower, upper = form.control_bounds
     for i in form.bang_bang:
         # On such an arc the nodes' values may ring between the bounds, but not their means.
         means = np.convolve(path.controls[:, :, 0, i] @ path.mesh.scheme.weights, np.ones(3) / 3, "same")
@@ -94,9 +94,7 @@ def _rounding_error(path: Collocated) -> float:
     if not path.rounding:
         return 0.0
     form, (states, costates, _) = path.form, path.at_nodes()
-    idle, full = (
-        np.tile(bound, (len(states), 1)) for bound in np.hstack([c.bounds() for c in form.statement.controls])
-    )
+    idle, full = (np.tile(bound, (len(states), 1)) for bound in form.control_bounds)
     idle, full = np.where(np.isfinite(idle), idle, 0.0), np.where(np.isfinite(full), full, 0.0)
     off, on = (
         evaluate(form.adjoint, states, costates, u, form.values(path.smoothing))[0] for u in (idle, full)

@@ -168,8 +168,6 @@ def guide(
     gives a result whose status is "failed", with the cause and the flight so far.
     """
     settings = read_settings({"law": law, "coast": coast, "efficiency": efficiency, "tolerance": tolerance})
-    if time_limit is not None and not time_limit > 0:
-        raise InputError("time_limit", "must be a positive number of seconds")
     watch = Watch(time_limit, progress)
     with interruptible(watch):
         data = read_problem(problem)

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from extremal.models.arrays import Array
 from extremal.models.elements import cartesian_to_classical
 from extremal.report.drawing import BLUE, DARK, GREY, WIDTH, panels
-from extremal.report.scene import BURNING, Plate, Scene, local_components
+from extremal.report.scene import Plate, Scene, local_components
+from extremal.sampling import BURNING
 
 Panel = tuple[str, str, Array]  # a name, an SI unit and a value for each row
 

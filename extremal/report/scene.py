@@ -23,7 +23,6 @@ from extremal.sampling import Sample, dense_sample, stage_rows
 # With more revolutions than this, single cycles can no longer be told apart across a page.
 MANY_REVOLUTIONS = 40
 _MOST_BINS = 300
-BURNING = 0.01  # the throttle above which the thrust has a direction worth showing
 
 
 class Plate(NamedTuple):

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from extremal.models.arrays import Array
+from extremal.models.arrays import Array, accumulated
 from extremal.models.engine import Engine
 from extremal.models.trajectory import TURN, Sketch, interpolate
 from extremal.models.transfer.request import Request
-from extremal.models.transfer.route import Route, accumulated, destination, gauss
+from extremal.models.transfer.route import Route, destination, gauss
 from extremal.models.transfer.target import has_place
 
 # Knots for each revolution of a guess that follows the time within revolutions.

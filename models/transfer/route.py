@@ -11,7 +11,7 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
-from extremal.models.arrays import Array, compiled, evaluate
+from extremal.models.arrays import Array, accumulated, compiled, evaluate
 from extremal.models.elements import cartesian_to_classical, classical_to_cartesian
 from extremal.models.trajectory import TURN, ring
 from extremal.models.transfer.orbit import Orbit
@@ -68,10 +68,6 @@ class Route:
     def sweeps(self, request: Request) -> Array:
         """The longitude swept up to each step."""
         return accumulated(self.motion, self.times(request))
-
-
-def accumulated(rates: Array, times: Array) -> Array:
-    return np.append(0.0, np.cumsum((rates[1:] + rates[:-1]) / 2 * np.diff(times)))
 
 
 def destination(request: Request) -> Array:
