@@ -136,7 +136,10 @@ def _replica(course: Course, engine: Engine, pull: Pull, r: ca.SX, v: ca.SX, con
 
 
 def cartesian_mission(
-    starts: Starts, forces: Callable[[Constants, float], Forces] = lambda *_: Forces(), intervals: int = 0
+    starts: Starts,
+    forces: Callable[[Constants, float], Forces] = lambda *_: Forces(),
+    intervals: int = 0,
+    advice: str | None = None,
 ) -> Mission:
     """`forces` is given the constants and a rough duration; `intervals` are added to the first mesh."""
     course, constants = starts.course, Constants()

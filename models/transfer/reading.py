@@ -24,5 +24,5 @@ def read_mission(problem: Table) -> Mission:
     plain = not (request.zonal_degree or request.eclipse or request.tide or mission.obstacle)
     if plain and request.goal.minimize == "time" and _outruns_gravity(request):
         starts = Starts(course_of(request))
-        return mission if starts.suit_elements else cartesian_mission(starts, mission.advice)
+        return mission if starts.suit_elements else cartesian_mission(starts, advice=mission.advice)
     return mission
