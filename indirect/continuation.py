@@ -7,13 +7,14 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from extremal.indirect.descent import ROUGH, descend, slide, spring_at
+from extremal.indirect.descent import ROUGH, descend, spring_at
 from extremal.indirect.edges import clear_of_edges
 from extremal.indirect.equations import Shot
 from extremal.indirect.extremal import Extremal, onwards
 from extremal.indirect.flow import Flow
 from extremal.indirect.grazing import WIDE_EDGE
 from extremal.indirect.shooting import ARCS, TOLERANCE, active_in, seed, shoot
+from extremal.indirect.sliding import slide
 from extremal.indirect.turns import recounted
 from extremal.models.arrays import compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
@@ -82,6 +83,7 @@ def release(shot: Shot, watch: Watch, at_once: bool = True) -> Shot:
     tolerance = TOLERANCE if shot.path.smoothing.edge <= SHARP_EDGE else ROUGH
     ways: list[Callable[[], Shot]] = [
         lambda: shoot(replace(shot, spring=None), watch, tolerance, 2),
+        lambda: slide(shot, watch, tolerance, by_turning=True),
         lambda: slide(shot, watch, tolerance),
     ]
     for way in ways[0 if at_once else 1 :]:

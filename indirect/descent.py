@@ -5,7 +5,6 @@ that tie the state to where it is make the problem well-conditioned there. Movin
 slackening them is the proximal-point method, which goes downhill, and so towards a minimum and not a saddle.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,26 +14,19 @@ from extremal.indirect.extremal import Extremal
 from extremal.indirect.newton import inverse
 from extremal.indirect.shooting import shoot
 from extremal.models.arrays import Array
-from extremal.models.symmetry import is_symmetric, rotation
 from extremal.models.trajectory import TURN
 from extremal.models.watch import Failure, Watch
 
-# A solve on the way to another needs no more than this.
-ROUGH = 1e-7
+# A solve on the way to another needs no more than the first, and a step downhill than the second.
+ROUGH, _PASSING = 1e-7, 1e-5
 # The cost swings with the arrival phase by about one radian's worth; a spring is this much stiffer.
 _STIFFNESS = 30.0
-# And a step downhill, no more than this.
-_PASSING = 1e-5
 _MOST_STAGES, _SLACKEST, _STIFFEST = 100, 1e-5, 1e4
 # Steps in the scaled state and costate, in which a radian of the sweep counts for this much.
 _FIRST_REACH, _LEAST_REACH, _RADIAN = 0.05, 1e-4, 0.2
 _PATIENCE = 4
 # The reach grows when Newton's method took fewer steps than this.
 _EASY_STEPS = 6
-# Radians of arrival phase.
-_FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.6, 0.02, 20
-# Each stride is solved to this share of the last slope. A slope counts from this many times its tolerance.
-_SLOPE_SHARE, _RESOLVED = 1e-3, 10
 
 
 def spring_at(path: Extremal, final_state: Array, end: float = 1.0, inner: float = 0.0) -> Spring:
@@ -116,69 +108,3 @@ def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
         else:
             return moved
     raise Failure("shooting found no bottom to the valley of the cost")
-
-
-def _predicted(known: dict[float, Shot], arrival: float) -> Shot:
-    """The shot at `arrival`, from the parabola through the nearest known ones."""
-    near = sorted(known, key=lambda other: abs(other - arrival))[:3]
-    weights = [np.prod([(arrival - b) / (a - b) for b in near if b != a]) for a in near]
-    shot, paths = known[near[0]], [known[a].path for a in near]
-    nodes, knots = (
-        np.tensordot(weights, [getattr(p, name) for p in paths], 1) for name in ("nodes", "knots")
-    )
-    return replace(shot, path=replace(shot.path, nodes=nodes, knots=knots))
-
-
-def _turned(shot: Shot, angle: float) -> Shot:
-    """A symmetric shot turned through `angle`. Its first arc grows by as much, and the others still hold."""
-    path, phase = shot.path, shot.path.form.phase
-    matrix = np.kron(np.eye(2), rotation(path.form, angle)) * path.scale / path.scale[:, None]
-    nodes, knots = path.nodes @ matrix.T, np.append(0.0, path.knots[1:] + angle)
-    nodes[1:, phase] += angle / path.scale[phase]
-    known = None if shot.transitions is None else matrix @ shot.transitions @ np.linalg.inv(matrix)
-    return replace(shot, path=replace(path, nodes=nodes, knots=knots), transitions=known)
-
-
-def slide(shot: Shot, watch: Watch, tolerance: float) -> Shot:
-    """The extremal with a free end, by the secant method on the slope of the cost in the arrival phase.
-
-    A stiff spring holds the phase, and its force is that slope. Where the phase drags a free angle with
-    it, the valley is curved, and this takes strides that Newton's method could not: the longest where the
-    path is symmetric, and can simply be turned.
-    """
-    form = shot.path.form
-    assert form.phase is not None
-    phase, scale = form.phase, form.scale[form.phase]
-    known: dict[float, Shot] = {}
-    # Each arrival, the slope there, and the tolerance to which that is known.
-    slopes: list[tuple[float, float, float]] = []
-    symmetric = is_symmetric(form, shot.path) and shot.path.knots[1] > 2 * TURN
-    end, stride = shot.path.final_state.copy(), _LONGEST_STRIDE if symmetric else _FIRST_STRIDE
-
-    curvature, wanted = 0.0, 10 * ROUGH
-
-    def towards(arrival: float) -> Shot:
-        if symmetric:
-            return _turned(shot, arrival - shot.path.final_state[phase])
-        return _predicted(known, arrival)
-
-    for _ in range(_MOST_STRIDES):
-        watch.say("sliding the arrival downhill")
-        stiffness, rest = spring_at(shot.path, end)
-        spring = Spring(stiffness * (np.arange(form.size) == phase), rest)
-        trial = replace(towards(end[phase]) if known else shot, spring=spring)
-        shot = shoot(trial, watch, wanted, _PATIENCE)
-        arrival = float(shot.path.final_state[phase])
-        known[arrival] = shot
-        slope = float(stiffness[-1, phase] * (end[phase] - arrival) / scale) * form.costate_weights[phase]
-        if slopes and abs(slope - slopes[-1][1]) > _RESOLVED * (wanted + slopes[-1][2]):
-            secant = (slope - slopes[-1][1]) / (arrival - slopes[-1][0] + 1e-300)
-            curvature = secant if secant > 0 or abs(arrival - slopes[-1][0]) > _LAST_STRIDE else curvature
-        slopes.append((arrival, slope, wanted))
-        step = float(np.clip(-slope / curvature if curvature > 0 else -np.sign(slope), -stride, stride))
-        if abs(step) < _LAST_STRIDE:
-            with suppress(Failure):
-                return shoot(replace(shot, spring=None), watch, tolerance, 0)
-        wanted = max(tolerance, min(wanted, _SLOPE_SHARE * abs(slope)))
-        end[phase], stride = arrival + step, min(4 * stride, _LONGEST_STRIDE)
-    raise Failure("the cost kept falling with the arrival phase")

@@ -46,8 +46,8 @@ class Spring(NamedTuple):
 class Shot:
     """An extremal with what the next solve can reuse: its spring, and its arcs' transition matrices.
 
-    `partway` goes with those. `active` says which of the inequalities at the start and then the end are held
-    as equalities.
+    `partway` goes with those, and `places` are where the path passes near a gate's edge. `active` says
+    which of the inequalities at the start and then the end are held as equalities.
     """
 
     path: Extremal
@@ -55,6 +55,7 @@ class Shot:
     spring: Spring | None = None
     transitions: Array | None = None
     partway: Partway | None = None
+    places: Array | None = None
 
 
 @lru_cache(maxsize=8)
@@ -106,7 +107,9 @@ class Equations:
         self.boundary = _boundary(path.form)
         self.grazing = skims > 0 and grazes(path)
         self._passes: dict[bytes, Passes] = {}
-        self._hints = find_passes(path, np.zeros(0), watch).places if self.grazing else np.zeros(0)
+        self.places = shot.places
+        if self._narrow:
+            self._find_passes(path)
         self.spring = shot.spring or Spring(*np.zeros((2, len(path.nodes), path.form.size)))
         roomy = path.form.phase is not None and path.knots[-1] - path.knots[-2] > _ROOMY_ARC
         self.stretch = path.span * (path.knots == path.span) if roomy else path.knots
@@ -115,6 +118,10 @@ class Equations:
         multipliers = self._fit_multipliers()
         self.start = np.concatenate([path.nodes.ravel(), [0.0], multipliers])
         self._last = self.start, path
+
+    @property
+    def _narrow(self) -> bool:
+        return self.grazing and self.base.smoothing.edge < WIDE_EDGE
 
     @property
     def advice(self) -> Advice:
@@ -152,6 +159,16 @@ class Equations:
             self._last = x, replace(self.base, knots=knots, nodes=x[:count].reshape(self.base.nodes.shape))
         return self._last[1]
 
+    def _find_passes(self, path: Extremal) -> Passes:
+        """Once for each path. The first search has no places to start from, and is repeated."""
+        key = path.nodes.tobytes() + path.knots.tobytes()
+        if key not in self._passes:
+            if self.places is None:
+                self.places = find_passes(path, np.zeros(0), self.watch).places
+            self._passes[key] = find_passes(path, self.places, self.watch)
+            self.places = self._passes[key].places
+        return self._passes[key]
+
     def _ends(self, path: Extremal, multipliers: Array) -> tuple[Array, Array, Array]:
         unknowns = np.concatenate([path.nodes[0], path.fly(self.watch)[-1].end, multipliers])
         constants = path.form.values(path.smoothing)
@@ -176,9 +193,8 @@ class Equations:
 
     def residual(self, x: Array) -> Array:
         path = self.path(x)
-        if self.grazing:
-            self._passes[x.tobytes()] = passes = find_passes(path, self._hints, self.watch)
-            self._hints = passes.places
+        if self._narrow:
+            self._find_passes(path)
         joins = np.array([course.end for course in path.fly(self.watch)[:-1]]) - path.nodes[1:]
         size, (stiffness, rest) = path.form.size, self.spring
         joins[:, size:] += stiffness[:-1] * (path.nodes[1:, :size] - rest[:-1])
@@ -202,7 +218,9 @@ class Equations:
         self.skims -= 1
         self.grazing &= self.skims >= 0
         if self.grazing:
-            self.transitions, self.partway = wide_transitions(path, self._passes[x.tobytes()], self.watch)
+            self.transitions, self.partway = wide_transitions(
+                path, lambda: self._find_passes(path), self.watch
+            )
         elif self.skims >= 0 and can_skim(path) and path.form.statement.gate is None:
             self.transitions = skimmed_transitions(path, self.watch)
         else:
@@ -211,8 +229,7 @@ class Equations:
         return self.assemble(x, self.transitions)
 
     def _kicks(self, x: Array) -> Kicks | None:
-        narrow = self.grazing and self.base.smoothing.edge < WIDE_EDGE
-        passes = self._passes[x.tobytes()] if narrow else None
+        passes = self._find_passes(self.path(x)) if self._narrow else None
         if passes is None or not len(passes.arcs):
             return None
         return kicks(self.path(x), passes, self.partway, *self._linear)
@@ -260,7 +277,6 @@ def with_transitions(shot: Shot, watch: Watch) -> Shot:
     if shot.transitions is not None:
         return shot
     equations = Equations(shot, watch, 1)
-    equations.residual(equations.start)
     equations.jacobian(equations.start)
     return replace(shot, transitions=equations.transitions, partway=equations.partway)
 

@@ -198,12 +198,17 @@ def with_ramps(path: Extremal, transitions: Array, watch: Watch, sign: int = 1) 
     return np.asarray(factors[0] @ transitions @ factors[1])
 
 
-def wide_transitions(path: Extremal, passes: Passes, watch: Watch) -> tuple[Array, Partway]:
-    """With the wide ramp: each arc's transition matrix, less `with_ramps`, and those up to the passes."""
-    wide = replace(path, smoothing=replace(path.smoothing, edge=WIDE_EDGE))
+def wide_transitions(path: Extremal, find: Callable[[], Passes], watch: Watch) -> tuple[Array, Partway]:
+    """With the wide ramp: each arc's transition matrix, less `with_ramps`, and those up to the passes.
+
+    `find` gives the passes, and is not called where the matrices are skimmed.
+    """
+    smoothing = replace(path.smoothing, edge=WIDE_EDGE)
+    wide = path if smoothing == path.smoothing else replace(path, smoothing=smoothing)
     if can_skim(wide):
         whole, partway = skim(wide, watch)
     else:
+        passes = find()
         grids = [passes.places[passes.arcs == arc] - knot for arc, knot in enumerate(path.knots[:-1])]
         spans = np.diff(path.knots)
         whole, parts = path.flow.sampled_transitions(path.nodes, spans, wide.constants, watch, grids)

@@ -43,28 +43,31 @@ def seed(flow: Flow, estimate: Trajectory, smoothing: Smoothing, watch: Watch) -
     return _arcs(flow, estimate, smoothing, 2 * ARCS)
 
 
-def _arcs(flow: Flow, estimate: Trajectory, smoothing: Smoothing, arcs: int) -> Extremal:
-    """Arcs that start from the states and costates of `estimate`.
+def balanced(path: Extremal) -> Extremal:
+    """An estimate with the phase's costate set from K = 0: it swings by more than an estimate can follow."""
+    flow, nodes = path.flow, path.nodes.copy()
+    assert flow.form.phase is not None
+    swinging = flow.form.size + flow.form.phase
+    for _ in range(2):
+        _, value, gradient = evaluate(
+            flow.slopes, nodes, path.constants, flow.integrator.sides(nodes, path.constants)
+        )
+        nodes[:, swinging] -= value[:, 0] / gradient[:, swinging]
+    return replace(path, nodes=nodes)
 
-    A fast angle's costate swings over each revolution by more than an estimate can follow, so it is set
-    from K = 0 instead.
-    """
+
+def _arcs(flow: Flow, estimate: Trajectory, smoothing: Smoothing, arcs: int) -> Extremal:
+    """Arcs that start from the states and costates of `estimate`."""
     form = flow.form
     knots = _knots(form, estimate, arcs)
     states, costates, _ = estimate.sample(knots)
     size = max(float(np.abs(costates * form.scale).max()), 1e-6 * form.statement.cost_scale)
     scale = np.concatenate([form.scale, size / form.scale])
     nodes = np.hstack([states, costates])[:-1] / scale
-    if form.phase is not None:
-        constants = flow.values(smoothing, scale, estimate.span)
-        for _ in range(2):
-            _, value, gradient = evaluate(
-                flow.slopes, nodes, constants, flow.integrator.sides(nodes, constants)
-            )
-            nodes[:, form.size + form.phase] -= value[:, 0] / gradient[:, form.size + form.phase]
     # The flight through a replica would show it if the rates did not repeat with the phase.
     centred = form.phase is not None and form.statement.replica is not None
-    return Extremal(flow, knots, nodes, scale, smoothing, centred)
+    path = Extremal(flow, knots, nodes, scale, smoothing, centred)
+    return path if form.phase is None else balanced(path)
 
 
 def shoot(
@@ -83,7 +86,13 @@ def shoot(
         watch.count("indirect", root.steps)
         reusable = equations.grazing or not grazes(shot.path)
         transitions = equations.transitions if reusable else None
-        shot = replace(shot, path=equations.path(root.x), transitions=transitions, partway=equations.partway)
+        shot = replace(
+            shot,
+            path=equations.path(root.x),
+            transitions=transitions,
+            partway=equations.partway,
+            places=equations.places,
+        )
         if (misfit := equations.misfit(root.x, tolerance)) is None:
             return shot
         shot = replace(shot, active=tuple(held != (i == misfit) for i, held in enumerate(shot.active)))

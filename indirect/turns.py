@@ -26,7 +26,10 @@ def shifted(shot: Shot, turns: int) -> Shot:
     if np.diff(path.knots + moves).min() <= 0:
         raise Failure("too few revolutions are left")
     return replace(
-        shot, path=replace(path, knots=path.knots + moves, nodes=nodes), spring=spring_at(path, final)
+        shot,
+        path=replace(path, knots=path.knots + moves, nodes=nodes),
+        spring=spring_at(path, final),
+        places=None,
     )
 
 

@@ -1,0 +1,101 @@
+"""Freeing a path's end along one angle in which the cost is flat or wavy, by the secant method."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from extremal.indirect.descent import ROUGH, spring_at
+from extremal.indirect.equations import Shot, Spring
+from extremal.indirect.extremal import Extremal
+from extremal.indirect.shooting import balanced, shoot
+from extremal.models.arrays import Array
+from extremal.models.symmetry import is_symmetric, rotation
+from extremal.models.trajectory import TURN
+from extremal.models.watch import Failure, Watch
+
+_PATIENCE = 4
+# In radians.
+_FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.6, 0.02, 20
+# Each stride is solved to this share of the last slope. A slope counts from this many times its tolerance.
+_SLOPE_SHARE, _RESOLVED = 1e-3, 10
+# An end that a radian's turn moves by less than this, scaled, gives a spring nothing to hold.
+_LEAST_LEVER = 0.05
+
+
+def _predicted(known: dict[float, Shot], arrival: float) -> Shot:
+    """The shot at `arrival`, from the parabola through the nearest known ones."""
+    near = sorted(known, key=lambda other: abs(other - arrival))[:3]
+    weights = [np.prod([(arrival - b) / (a - b) for b in near if b != a]) for a in near]
+    shot, paths = known[near[0]], [known[a].path for a in near]
+    nodes, knots = (
+        np.tensordot(weights, [getattr(p, name) for p in paths], 1) for name in ("nodes", "knots")
+    )
+    return replace(shot, path=replace(shot.path, nodes=nodes, knots=knots))
+
+
+def _turned(shot: Shot, angle: float) -> Shot:
+    """A symmetric shot turned through `angle`. Its first arc grows by as much, and the others still hold."""
+    path, phase = shot.path, shot.path.form.phase
+    matrix = np.kron(np.eye(2), rotation(path.form, angle)) * path.scale / path.scale[:, None]
+    nodes, knots = path.nodes @ matrix.T, np.append(0.0, path.knots[1:] + angle)
+    nodes[1:, phase] += angle / path.scale[phase]
+    known = None if shot.transitions is None else matrix @ shot.transitions @ np.linalg.inv(matrix)
+    return replace(shot, path=balanced(replace(path, nodes=nodes, knots=knots)), transitions=known)
+
+
+def _turning(path: Extremal) -> Array:
+    """How the scaled final state, but for its phase, moves for each radian that the path is turned."""
+    form, angle = path.form, 1e-4
+    return np.asarray(
+        (rotation(form, angle) - rotation(form, -angle)) @ path.final_state / (2 * angle * form.scale)
+    )
+
+
+def can_turn(path: Extremal) -> bool:
+    """Whether the path is symmetric, and its first arc long enough to take up a turn."""
+    return is_symmetric(path.form, path) and bool(path.knots[1] > 2 * TURN)
+
+
+def slide(shot: Shot, watch: Watch, tolerance: float, by_turning: bool = False) -> Shot:
+    """The extremal with a free end, by the secant method on the slope of the cost in one angle.
+
+    A stiff spring holds that angle, and its force is the slope. The angle is the arrival phase, or
+    `by_turning` the one through which a symmetric path is turned. Either way the valley may be curved, and
+    this takes strides that Newton's method could not.
+    """
+    form = shot.path.form
+    assert form.phase is not None
+    phase, symmetric = form.phase, can_turn(shot.path)
+    if by_turning and not (symmetric and np.linalg.norm(_turning(shot.path)) > _LEAST_LEVER):
+        raise Failure("the path cannot be turned")
+    known: dict[float, Shot] = {}
+    # Each angle, the slope there, and the tolerance to which that is known.
+    slopes: list[tuple[float, float, float]] = []
+    angle = step = curvature = 0.0
+    stride, wanted = _LONGEST_STRIDE if symmetric else _FIRST_STRIDE, 10 * ROUGH
+    for _ in range(_MOST_STRIDES):
+        watch.say("sliding the arrival downhill")
+        end, lever = shot.path.final_state, (np.arange(form.size) == phase) / form.scale
+        if by_turning:
+            end, lever = rotation(form, step) @ end, rotation(form, step) @ _turning(shot.path)
+        stiffness, rest = spring_at(shot.path, end + step * (np.arange(form.size) == phase))
+        per_radian = stiffness[-1, phase] / form.scale[phase] ** 2
+        stiffness[-1] = per_radian / (lever @ lever) * (lever != 0)
+        trial = shot if not known else _turned(shot, step) if symmetric else _predicted(known, angle + step)
+        shot = shoot(replace(trial, spring=Spring(stiffness, rest)), watch, wanted, _PATIENCE)
+        stretch = float((shot.path.final_state / form.scale - rest[-1]) @ lever / (lever @ lever))
+        angle += step + stretch
+        known[angle] = shot
+        slope = float(-per_radian * stretch * form.scale[phase] * form.costate_weights[phase])
+        if slopes and abs(slope - slopes[-1][1]) > _RESOLVED * (wanted + slopes[-1][2]):
+            secant = (slope - slopes[-1][1]) / (angle - slopes[-1][0] + 1e-300)
+            curvature = secant if secant > 0 or abs(angle - slopes[-1][0]) > _LAST_STRIDE else curvature
+        slopes.append((angle, slope, wanted))
+        step = float(np.clip(-slope / curvature if curvature > 0 else -np.sign(slope), -stride, stride))
+        if abs(step) < _LAST_STRIDE:
+            with suppress(Failure):
+                return shoot(replace(shot, spring=None), watch, tolerance, 0)
+        wanted = max(tolerance, min(wanted, _SLOPE_SHARE * abs(slope)))
+        stride = min(4 * stride, _LONGEST_STRIDE)
+    raise Failure("the cost kept falling with the arrival phase")
