@@ -96,7 +96,9 @@ def _factors(path: Extremal, turns: Indices, watch: Watch) -> list[Array]:
     plans = [_weights(course, count, sharp) for course, count in zip(courses, turns, strict=True)]
     # The test is the last revolution of those furthest from any pick.
     tests = [len(w) - 1 - np.argmax(np.abs(np.arange(len(w))[::-1, None] - p).min(axis=1)) for p, w in plans]
-    chosen = [[*picks, test, len(weights)] for (picks, weights), test in zip(plans, tests, strict=True)]
+    chosen = [
+        np.array([*picks, test, len(weights)]) for (picks, weights), test in zip(plans, tests, strict=True)
+    ]
     rests = np.diff(path.knots) - TURN * turns
     pieces = _pieces(
         path,

@@ -53,7 +53,7 @@ def _times(joint: dict[int, Result], staged: dict[int, Result], misprinted: Resu
     rows = [["case", "time of", "paper", "ours", "difference"]]
     for number, published in _PUBLISHED.items():
         stages = [staged[number].details[f"{part}_duration"] for part in ("in_plane", "lateral")]
-        ours = [joint[number].duration, *stages, staged[number].duration]
+        ours = np.array([joint[number].duration, *stages, staged[number].duration], dtype=float)
         rows += [
             [str(number), name, f"{theirs:.4f}", f"{mine:.8f}", f"{mine - theirs:+.5f}"]
             for name, theirs, mine in zip(_TIMES, published, ours, strict=True)

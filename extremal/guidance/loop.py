@@ -42,7 +42,7 @@ class Track(NamedTuple):
     lyapunov: Array
     miss: Array
 
-    def rows(self, which: slice | Array) -> "Track":
+    def rows(self, which: slice | NDArray[np.bool_]) -> "Track":
         return Track(*(values[which] for values in self))
 
     @property
