@@ -10,6 +10,7 @@ from extremal.indirect.cvodes import Cvodes
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.flow import TOLERANCE, Flow
 from extremal.indirect.integrators import integrator
+from extremal.indirect.midpoint import EIGHTH_ORDER, extrapolated, stages
 from extremal.indirect.ode import Integrator, Ode
 from extremal.models.arrays import Array, column, compiled, evaluate
 from extremal.models.form import Form
@@ -95,28 +96,23 @@ def begin_flight(path: Extremal, watch: Watch) -> Callable[[], float]:
 
 def fly_samples(form: Form, path: Trajectory, grid: Array, watch: Watch) -> float:
     """The miss when a sampled control is flown, by one eighth-order Runge-Kutta step between grid points."""
-    from scipy.integrate import DOP853
-
-    replica, stages = _replica(form), DOP853.n_stages
+    replica, places = _replica(form), stages(EIGHTH_ORDER)
     inputs = column(form.u, form.open, *(parameter.symbol for parameter in form.statement.parameters))
     rates = compiled("rates", [replica.states, inputs, form.constants], [replica.rates])
-    step, given = ca.SX.sym("step"), ca.SX.sym("given", inputs.numel(), stages)
-    slopes = ca.SX.zeros(replica.states.numel(), stages)
-    for i in range(stages):
-        slopes[:, i] = rates(replica.states + step * slopes @ DOP853.A[i], given[:, i], form.values())
-    advance = compiled(
-        "advance", [replica.states, step, ca.vec(given)], [replica.states + step * slopes @ DOP853.B]
+    step, given = ca.SX.sym("step"), ca.SX.sym("given", inputs.numel(), len(places))
+    after = extrapolated(
+        lambda y, x: step * rates(y, given[:, places.index(x)], form.values()), replica.states, EIGHTH_ORDER
     )
+    advance = compiled("advance", [replica.states, step, ca.vec(given)], [after])
     first, last = path.ends().states
     flown = form.measure(replica.image, first)[0]
-    # Stages stay just inside their step, since the control may jump at its ends.
-    inside, order = np.clip(DOP853.C, 1e-7, 1 - 1e-7), np.argsort(DOP853.C)
+    # The first stage stays just inside its step, since the control may jump between steps.
+    inside = np.maximum(places, 1e-7)
     for begin in range(0, len(grid) - 1, _STEPS_AT_A_TIME):
         watch.check()
         part = grid[begin : begin + _STEPS_AT_A_TIME + 1]
         steps = np.diff(part)
-        states, _, controls = path.sample((part[:-1, None] + steps[:, None] * inside[order]).ravel())
-        values = form.measure(inputs, states, controls, path.smoothed)
-        values = values.reshape(len(steps), stages, -1)[:, np.argsort(order)].reshape(len(steps), -1)
+        states, _, controls = path.sample((part[:-1, None] + steps[:, None] * inside).ravel())
+        values = form.measure(inputs, states, controls, path.smoothed).reshape(len(steps), -1)
         flown = np.asarray(advance.fold(len(steps))(flown, steps[None], values.T)).ravel()
     return _miss(form, flown, last) if np.isfinite(flown).all() else np.inf

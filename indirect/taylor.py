@@ -27,6 +27,8 @@ _KINK_WEIGHT = 1e-9
 # heyoka's time runs in units of about a stride, and an event is blind for this long after it has occurred.
 # Its own choice can be shorter than a step that changes a large state, or longer than a short burn.
 _COOLDOWN = 3e-10
+# The default level, 3, compiles for half as long again, and its code is no faster.
+_COMPILER = {"compact_mode": True, "opt_level": 2}
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     name: getattr(hy, name)
     for name in (
@@ -75,7 +77,7 @@ class Taylor(Integrator):
         ]
         system, blank = list(zip(variables, expressions, strict=False)), np.zeros((len(variables), lanes))
         self._compiling = in_background(
-            lambda: hy.taylor_adaptive_batch(system, blank, tol=tolerance, compact_mode=True, t_events=events)
+            lambda: hy.taylor_adaptive_batch(system, blank, tol=tolerance, t_events=events, **_COMPILER)
         )
         self._cores: list[Any] = []
 

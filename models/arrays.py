@@ -1,5 +1,6 @@
 """The array type of the project, and evaluation of a CasADi function on many rows at once."""
 
+import os
 from typing import Any
 
 import casadi as ca
@@ -11,6 +12,22 @@ Indices = NDArray[np.signedinteger[Any]]
 
 # Shared arguments are repeated for this many rows at most.
 _ROWS_AT_A_TIME = 4096
+# More operations than this are shared between threads, where CasADi was built with them.
+_WORK_FOR_A_THREAD = 300_000
+_THREADS = (
+    min(2, os.cpu_count() or 1) if "-DCASADI_WITH_THREAD" in ca.CasadiMeta.compiler_flags().split() else 1
+)
+
+
+def repeated(function: ca.Function, count: int) -> ca.Function:
+    """`function` applied to `count` columns of each argument."""
+    if (
+        _THREADS > 1
+        and function.is_a("SXFunction")
+        and count * function.n_instructions() > _WORK_FOR_A_THREAD
+    ):
+        return function.map(count, "thread", _THREADS)
+    return function.map(count)
 
 
 def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
@@ -34,7 +51,7 @@ def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     ]
     for first in range(0, count, block):
         rows = slice(first, min(first + block, count))
-        buffer, run = (function if block == 1 else function.map(rows.stop - first)).buffer()
+        buffer, run = (function if block == 1 else repeated(function, rows.stop - first)).buffer()
         for i, array in enumerate(arrays):
             if array.size:
                 buffer.set_arg(i, (array if shared[i] else array[rows]).reshape(-1).data)

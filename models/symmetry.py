@@ -3,13 +3,11 @@
 The turned path solves the same equations from another starting phase, so the cost is almost flat that way.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from extremal.models.arrays import Array, column, evaluate
 from extremal.models.form import Form
-from extremal.models.trajectory import TURN, Samples, Trajectory, ring
+from extremal.models.trajectory import TURN, Trajectory, ring
 
 _TEST_ANGLE, _TEST_POINTS, _TEST_PHASES = 1.0, 9, 32
 # A path is symmetric if turning it upsets its ends and its scaled equations by less than this. The turned
@@ -48,25 +46,3 @@ def is_symmetric(form: Form, path: Trajectory) -> bool:
     along = np.abs(upset(controls) - coasting).max(axis=1) + np.abs(coasting.mean(axis=1))
     conditions = form.measure(column(*form.end.equal), np.array([states[-1], moved[-1]]))
     return bool(max(along.mean(axis=0).max(), np.ptp(conditions, axis=0).max(initial=0)) < _UPSET)
-
-
-@dataclass(frozen=True, eq=False)
-class Turned(Trajectory):
-    """A mean path turned through `angle`, as a guess for averaged collocation."""
-
-    form: Form
-    path: Trajectory
-    angle: float
-
-    @property
-    def span(self) -> float:
-        return self.path.span
-
-    def sample(self, s: Array) -> Samples:
-        assert self.form.phase is not None
-        states, controls = self.around(s, self.form.phase, np.zeros(1))
-        return Samples(states, np.zeros_like(states), controls[:, 0])
-
-    def around(self, s: Array, phase: int, angles: Array) -> tuple[Array, Array]:
-        states, controls = self.path.around(s, phase, angles - self.angle)
-        return states @ rotation(self.form, self.angle).T, controls

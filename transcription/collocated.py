@@ -136,9 +136,9 @@ class Averaged(Collocated):
             "ik,ikz->iz", harmonics(phases, self.ripple.shape[2] // 2), self.ripple_at(fractions)
         )
         size = self.form.size
-        return Samples(both[:, :size], both[:, size:], self._steering_at(fractions, phases[:, None])[:, 0])
+        return Samples(both[:, :size], both[:, size:], self.steering_at(fractions, phases[:, None])[:, 0])
 
-    def _steering_at(self, fractions: Array, phases: Array) -> Array:
+    def steering_at(self, fractions: Array, phases: Array) -> Array:
         """Controls at several phases for each point, linear between the longitudes."""
         controls = self.steering(fractions)
         count = controls.shape[1]
@@ -149,5 +149,5 @@ class Averaged(Collocated):
 
     def around(self, s: Array, phase: int, angles: Array) -> tuple[Array, Array]:
         fractions = s / self.span
-        controls = self._steering_at(fractions, np.tile(angles, (len(s), 1)))
+        controls = self.steering_at(fractions, np.tile(angles, (len(s), 1)))
         return self.mesh.interpolate(self.states, fractions), controls

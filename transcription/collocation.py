@@ -223,17 +223,16 @@ class Transcription:
     def _collocate(self) -> None:
         form, mesh, count = self.form, self.mesh, self.control_columns.shape[1]
         span, width, weight, angle = (ca.SX.sym(name) for name in ("span", "width", "weight", "angle"))
-        step = width * span * self.span_scale
-        outputs = column(
-            -step * self._in_thrust(form.rates) / form.scale,
-            step * weight * form.penalty * self.objective_scale,
-        )
+        step = width * span
+        outputs = column(-step * self._in_thrust(form.rates) / form.scale, step * weight * form.penalty)
         state = self._y * form.scale
         if self.averaging:
             state[form.phase] = angle
         columns = self._point_columns
         data = np.broadcast_arrays(
-            mesh.widths[:, None, None] / count, mesh.scheme.weights[:, None], longitudes(count)
+            mesh.widths[:, None, None] * (self.span_scale / count),
+            mesh.scheme.weights[:, None] * self.objective_scale,
+            longitudes(count),
         )
         rows = np.column_stack([np.repeat(self._defects, count, axis=0), np.full(len(columns), OBJECTIVE)])
         kept = form.size + bool(self.smoothing.control or self.smoothing.wall)

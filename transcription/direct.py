@@ -7,7 +7,7 @@ import numpy as np
 
 from extremal.models.arrays import column
 from extremal.models.form import SHARP, Form, Smoothing
-from extremal.models.symmetry import Turned
+from extremal.models.symmetry import rotation
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
 from extremal.transcription.collocated import Averaged, Collocated, harmonics, longitudes
@@ -38,6 +38,7 @@ USUAL_OPTIONS: IpoptOptions = {
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",
     "constr_mult_init_max": 1e10,
+    "min_refinement_steps": 0,
     "mumps_permuting_scaling": 0,
     "mumps_pivot_order": 6,
     "mumps_mem_percent": 100,
@@ -169,9 +170,16 @@ class Direct:
 
     def rephased(self, path: Averaged) -> tuple[Averaged, float]:
         """A symmetric mean path, turned so that it starts at the cheapest phase; and its arrival phase."""
-        guess = Turned(self.form, path, _lateness(path))
-        averaging = Averaging(len(path.angles), self._arrival(guess), anchored=True)
-        return self._mean(guess, path.mesh, path.smoothing, averaging, warm=True)
+        angle = _lateness(path)
+        matrix = rotation(self.form, angle)
+        controls = path.steering_at(path.mesh.nodes, np.tile(path.angles - angle, (len(path.mesh.nodes), 1)))
+        turned = replace(
+            path,
+            states=path.states @ matrix.T,
+            costates=path.costates @ np.linalg.inv(matrix),
+            controls=controls.reshape(path.controls.shape),
+        )
+        return turned, self._arrival(turned)
 
     def matched(self, path: Averaged, arrival: float, shift: int = 0) -> Averaged:
         """Solve again with the short-period terms of `path` in the end conditions.

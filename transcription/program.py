@@ -4,24 +4,19 @@ Differentiating each small function once and scattering the results takes no lon
 thousand unknowns than for a hundred.
 """
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from extremal.models.arrays import Array, Indices
+from extremal.models.arrays import Array, Indices, repeated
 from extremal.models.watch import Watch
 
 # The row number that stands for the objective.
 OBJECTIVE = -1
-# A block of more operations than this is shared between threads, where CasADi was built with them.
-_WORK_FOR_A_THREAD = 300_000
-_THREADS = (
-    min(2, os.cpu_count() or 1) if "-DCASADI_WITH_THREAD" in ca.CasadiMeta.compiler_flags().split() else 1
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,29 +110,50 @@ def _nonzeros(matrix: ca.SX) -> tuple[Indices, Indices, ca.SX]:
 Entries = tuple[Indices, Indices, ca.MX]
 
 
-def _entries(block: Block, x: ca.MX, constants: ca.DM, weights: ca.MX) -> tuple[Entries, Entries, Entries]:
-    """The block's share of the values, of their Jacobian and of the Lagrangian's Hessian."""
-    inputs = block.function.sx_in()[:2]
-    output = block.function(*inputs, constants)
+class _Differentiated(NamedTuple):
+    """A block's outputs, and the nonzeros of their Jacobian and of their weighted sum's Hessian."""
+
+    values: ca.Function
+    slopes: ca.Function
+    curvatures: ca.Function
+    slope_places: tuple[Indices, Indices]
+    curvature_places: tuple[Indices, Indices]
+
+
+@lru_cache(maxsize=64)
+def _differentiated(serialized: str, constants: tuple[float, ...]) -> _Differentiated:
+    """Kept by the function's text, since the programs of one solve share most of their blocks."""
+    function = ca.Function.deserialize(serialized)
+    inputs = function.sx_in()[:2]
+    output = function(*inputs, ca.DM(constants))
     weight = ca.SX.sym("weight", output.numel())
-    count = len(block.columns)
-    given = [ca.reshape(x[block.columns.ravel().tolist()], -1, count), ca.DM(block.data.T)]
-    given.append(ca.reshape(weights[(block.rows.ravel() + 1).tolist()], -1, count))
-
-    def everywhere(values: ca.SX, arguments: int) -> ca.MX:
-        function = ca.Function("block", [*inputs, weight][:arguments], [values], {"cse": True})
-        threaded = _THREADS > 1 and count * function.n_instructions() > _WORK_FOR_A_THREAD
-        mapped = function.map(count, "thread", _THREADS) if threaded else function.map(count)
-        return ca.vec(mapped(*given[:arguments]))
-
-    rows = block.rows.ravel()
     outputs, unknowns, slopes = _nonzeros(ca.jacobian(output, inputs[0]))
     first, second, curvatures = _nonzeros(ca.triu(ca.hessian(ca.dot(weight, output), inputs[0])[0]))
-    one, other = block.columns[:, first].ravel(), block.columns[:, second].ravel()
+    return _Differentiated(
+        ca.Function("values", inputs, [output], {"cse": True}),
+        ca.Function("slopes", inputs, [slopes], {"cse": True}),
+        ca.Function("curvatures", [*inputs, weight], [curvatures], {"cse": True}),
+        (outputs, unknowns),
+        (first, second),
+    )
+
+
+def _entries(block: Block, x: ca.MX, constants: Array, weights: ca.MX) -> tuple[Entries, Entries, Entries]:
+    """The block's share of the values, of their Jacobian and of the Lagrangian's Hessian."""
+    each = _differentiated(block.function.serialize(), tuple(constants.tolist()))
+    count, rows = len(block.columns), block.rows.ravel()
+    given = [ca.reshape(x[block.columns.ravel().tolist()], -1, count), ca.DM(block.data.T)]
+    given.append(ca.reshape(weights[(rows + 1).tolist()], -1, count))
+
+    def everywhere(function: ca.Function) -> ca.MX:
+        return ca.vec(repeated(function, count)(*given[: function.n_in()]))
+
+    outputs, unknowns = each.slope_places
+    one, other = (block.columns[:, places].ravel() for places in each.curvature_places)
     return (
-        (rows, np.zeros_like(rows), everywhere(output, 2)),
-        (block.rows[:, outputs].ravel(), block.columns[:, unknowns].ravel(), everywhere(slopes, 2)),
-        (np.minimum(one, other), np.maximum(one, other), everywhere(curvatures, 3)),
+        (rows, np.zeros_like(rows), everywhere(each.values)),
+        (block.rows[:, outputs].ravel(), block.columns[:, unknowns].ravel(), everywhere(each.slopes)),
+        (np.minimum(one, other), np.maximum(one, other), everywhere(each.curvatures)),
     )
 
 
@@ -150,9 +166,9 @@ def derivatives(program: Program) -> Derivatives:
     n, m = len(program.start), len(program.floor)
     x, p = ca.MX.sym("x", n), ca.MX.sym("p", 0)
     factor, multipliers = ca.MX.sym("factor"), ca.MX.sym("multipliers", m)
-    constants, weights = ca.DM(program.constants), ca.vertcat(factor, multipliers)
+    weights = ca.vertcat(factor, multipliers)
     values, slopes, curvatures = zip(
-        *(_entries(block, x, constants, weights) for block in program.blocks), strict=True
+        *(_entries(block, x, program.constants, weights) for block in program.blocks), strict=True
     )
     linear, coefficients = program.linear, ca.DM(program.linear.values)
     terms = (linear.rows, np.zeros_like(linear.rows), coefficients * x[linear.columns.tolist()])

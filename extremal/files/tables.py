@@ -26,8 +26,14 @@ def write_table(path: Path, names: Sequence[str], rows: Array) -> None:
         file.write(header.getvalue().encode())
         for first in range(0, len(rows), _ROWS_AT_A_TIME):
             part = np.ascontiguousarray(rows[first : first + _ROWS_AT_A_TIME])
-            text = orjson.dumps(part, option=orjson.OPT_SERIALIZE_NUMPY)
-            file.write(text[2:-2].replace(b"],[", b"\n").replace(b"null", b"nan") + b"\n")
+            text = orjson.dumps(part.ravel(), option=orjson.OPT_SERIALIZE_NUMPY)
+            if not np.isfinite(part).all():
+                text = text.replace(b"null", b"nan")
+            # Between the brackets, each row's last comma becomes its line end.
+            letters = np.frombuffer(text, dtype=np.uint8)[1:].copy()
+            letters[np.flatnonzero(letters == ord(","))[len(names) - 1 :: len(names)]] = ord("\n")
+            letters[-1] = ord("\n")
+            file.write(letters.data)
 
 
 def read_table(path: Path) -> Array:

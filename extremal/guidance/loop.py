@@ -21,8 +21,9 @@ from extremal.models.watch import Watch
 
 # The places of the states in a transfer's extended state.
 LONGITUDE, SPENT, TIME = 5, 6, 7
-# Relative to the largest state, which is the longitude swept in one stretch: about 1e-10 in the elements.
-_TOLERANCE = 1e-12
+# Relative to the largest state, which is the longitude swept in one stretch: the elements are known to about
+# a hundred times this. The second serves an arrival tolerance below `_FINE_ARRIVAL`, and takes twice as long.
+_TOLERANCE, _FINE_TOLERANCE, _FINE_ARRIVAL = 1e-10, 1e-12, 1e-3
 # The kinks are made this much smaller, and so their poles stronger, to be felt at that tolerance.
 _KINK_SCALE = 1e-3
 # Between two rows, the thrust as a share of full thrust, and the radius as a share of itself, change by
@@ -97,7 +98,8 @@ class Loop:
         self._read = compiled("read", [state, symbols], [law.thrust, law.slope, law.lyapunov, miss])
         self._vigour = compiled("vigour", [state, symbols], [law.vigour])
         self._shaded = gate is not None
-        self._integrator = integrator(self._ode, _TOLERANCE)
+        fine = settings.tolerance < _FINE_ARRIVAL
+        self._integrator = integrator(self._ode, _FINE_TOLERANCE if fine else _TOLERANCE)
         # A Taylor series gives spare samples for less than a second pass, which a shadow needs anyway.
         self._generous = not (self._shaded or isinstance(self._integrator, Cvodes))
 

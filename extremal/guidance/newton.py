@@ -1,10 +1,9 @@
 """The check that a table of rows follows from Newton's law under the thrust that it states."""
 
-from collections.abc import Callable
-
 import casadi as ca
 import numpy as np
 
+from extremal.indirect.midpoint import EIGHTH_ORDER, SIXTH_ORDER, extrapolated
 from extremal.models.arrays import column, compiled, evaluate
 from extremal.models.form import Form
 from extremal.models.mission import Check
@@ -16,20 +15,7 @@ from extremal.models.trajectory import Tabulated
 _WHOLE_LIMIT, _WORST_LIMIT = 0.02, 0.4
 # A change of velocity below this share of the speed, in one radian, is lost in the integrators' errors.
 _RESOLVED = 1e-7
-# Substeps for sixth order, and for the eighth that is used where the sixth may be what misses.
-_QUICK, _CAREFUL = (2, 4, 6), (2, 4, 6, 8)
 _ROUNDING = 1e-12
-
-
-def _extrapolated(rates: Callable[[ca.SX, float], ca.SX], start: ca.SX, substeps: tuple[int, ...]) -> ca.SX:
-    """The solution of y' = rates(y, x) at x = 1: Gragg's midpoint rule, extrapolated to no step."""
-    first, end = rates(start, 0.0), ca.SX.zeros(start.numel())
-    for count in substeps:
-        before, now = start, start + first / count
-        for step in range(1, count):
-            before, now = now, before + 2 / count * rates(now, step / count)
-        end += now * float(np.prod([count**2 / (count**2 - n**2) for n in substeps if n != count]))
-    return end
 
 
 def _step_miss(form: Form, replica: Replica, substeps: tuple[int, ...]) -> ca.Function:
@@ -45,7 +31,7 @@ def _step_miss(form: Form, replica: Replica, substeps: tuple[int, ...]) -> ca.Fu
     rates = ca.Function("rates", [replica.states, form.u, constants], [column(moving[:6], burning[6:])])
     step, first, second = ca.SX.sym("step"), ca.SX.sym("first", 12), ca.SX.sym("second", 12)
     start, change = first[:8], second[8:] - first[8:]
-    flown = _extrapolated(lambda y, x: step * rates(y, first[8:] + x * change, constants), start, substeps)
+    flown = extrapolated(lambda y, x: step * rates(y, first[8:] + x * change, constants), start, substeps)
     gap = flown - second[:8]
     coasting, pushed = (rates(start, column(0, level, 0, level), constants) for level in (0, 1))
     radius, speed = ca.norm_2(start[:3]), ca.norm_2(start[3:6])
@@ -68,7 +54,8 @@ def newton_checks(form: Form, path: Tabulated) -> list[Check]:
     level = form.u[3] * (form.open if form.statement.gate else 1)
     rows = form.measure(column(replica.image, level * form.u[:3], level), path.states, path.controls)
     misses = np.full(len(steps), np.inf)
-    for substeps in (_QUICK, _CAREFUL):
+    # The eighth order is used where the sixth may be what misses.
+    for substeps in (SIXTH_ORDER, EIGHTH_ORDER):
         unsure = np.flatnonzero(misses > _WHOLE_LIMIT / 2 * steps.max())
         pairs = steps[unsure, None], rows[unsure], rows[unsure + 1]
         misses[unsure] = evaluate(_step_miss(form, replica, substeps), *pairs, form.values())[0][:, 0]

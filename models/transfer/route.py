@@ -132,7 +132,9 @@ def _size(request: Request, a: float, e: float) -> float:
 def _priced(elements: Array) -> Route:
     matrices, pace = gauss(ring(np.column_stack([elements, np.zeros(len(elements))]), 5, _LONGITUDES))
     matrices, pace = matrices.reshape(len(elements), -1, 5, 3), pace.reshape(len(elements), -1)
-    metric = np.einsum("sl,slia,slja->sij", pace / pace.sum(axis=1, keepdims=True), matrices, matrices)
+    weighted = matrices * np.sqrt(pace / pace.sum(axis=1, keepdims=True))[..., None, None]
+    weighted = weighted.swapaxes(1, 2).reshape(len(elements), 5, -1)
+    metric = weighted @ weighted.swapaxes(1, 2)
     steps = np.gradient(elements, axis=0)
     pulls = np.linalg.solve(metric, steps[..., None])[..., 0]
     costs = np.sqrt(np.sum(pulls * steps, axis=1)) + _LEAST_DELTA_V / _STEPS
