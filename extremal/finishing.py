@@ -26,6 +26,8 @@ _WALKED_REVOLUTIONS, _WALKED_SWITCHING = 3000, 300
 _SEED_TOLERANCE, _FLIGHT_TOLERANCE = 3e-4, 2e-5
 # A mesh that only seeds shooting is not refined beyond this.
 _SEED_INTERVALS = 1500
+# A smooth path is refined this often in the hope that it flies, before its errors are driven down.
+_SMOOTH_ROUNDS = 2
 # The control smoothing of a second try, when shooting fails from a path that switches.
 _SOFT = 0.15
 # A limit binds if it accounts for this much of the scaled cost.
@@ -75,6 +77,10 @@ def _shoot(
     return first.sound
 
 
+def _is_smooth(path: Collocated) -> bool:
+    return not (path.form.switches or path.form.statement.gate or binds(path))
+
+
 def _fly(search: Search, path: Collocated, cause: str, limited: bool) -> Attempts:
     """Refine a collocated path until it flies and keeps its limits between the nodes too."""
     direct, margin, tolerance = replace(search.direct, rounding=0.0, stepped=True), 0.0, _FLIGHT_TOLERANCE
@@ -88,11 +94,13 @@ def _fly(search: Search, path: Collocated, cause: str, limited: bool) -> Attempt
         if isinstance(path, Averaged) or path.smoothing != smoothing or path.form.bang_bang:
             path = direct.full(path, mesh, smoothing, warm=True)
         # The mesh's errors are a cautious bound, and a smooth path often flies well before they say so.
-        if not (limited or path.form.switches):
-            leg = judged(Leg(search.mission, path, cause=cause), search.watch)
-            if leg.sound:
+        for _ in range(_SMOOTH_ROUNDS if _is_smooth(path) and not limited else 0):
+            coarser, path = path, direct.raised(path, _SEED_TOLERANCE, _SEED_INTERVALS)
+            if (leg := judged(Leg(search.mission, path, cause=cause), search.watch)).sound:
                 yield leg
                 return True
+            if path is coarser:
+                break
         for _ in range(6):
             large = len(path.mesh) > _SEED_INTERVALS
             if not large:
@@ -173,7 +181,7 @@ def finish(search: Search, path: Collocated, thorough: bool = True) -> Attempts:
     averaged, phased = isinstance(path, Averaged), path.form.phase is not None
     steadied = averaged or (phased and path.span > TURN * MANY_REVOLUTIONS)
     try:
-        if not averaged and (search.direct_only or binds(path)):
+        if not averaged and (binds(path) or (search.direct_only and not _is_smooth(path))):
             path = search.direct.refine(path, _SEED_TOLERANCE, 2, _SEED_INTERVALS)
         if search.direct_only:
             return (yield from _fly(search, path, "", limited=False))

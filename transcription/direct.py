@@ -26,6 +26,8 @@ _COARSE_LONGITUDES, _LONGITUDES = 16, 32
 
 # The free thrust in a solve from a rough guess, and in one that only has to seed shooting.
 _COLD_ROUNDING, _ROUNDING = 0.05, 3e-3
+# A smooth path takes polynomials of this degree, and no bound to identify, so its barrier may start low.
+_HIGH_DEGREE, _SMOOTH_BARRIER = 5, 1e-6
 
 USUAL_OPTIONS: IpoptOptions = {
     "print_level": 0,
@@ -114,6 +116,16 @@ class Direct:
             self.watch.say(f"refining the mesh to {len(mesh)} intervals")
             path = self.full(path, mesh, path.smoothing, warm=True, margin=margin)
         return path
+
+    def raised(self, path: Collocated, tolerance: float, most: int) -> Collocated:
+        """Solve again on a finer mesh of higher degree, which for a smooth path is worth two rounds."""
+        if (mesh := refined(path, tolerance, most)) is None:
+            return path
+        self.watch.say(f"refining the mesh to {len(mesh)} intervals of degree {_HIGH_DEGREE}")
+        close = replace(self.solver, options={"mu_init": _SMOOTH_BARRIER, **self.solver.options})
+        return replace(self, solver=close).full(
+            path, replace(mesh, degree=_HIGH_DEGREE), path.smoothing, True
+        )
 
     def again(self, path: Collocated, smoothing: Smoothing) -> Collocated:
         """The same transcription with another smoothing."""
