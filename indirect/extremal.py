@@ -98,10 +98,13 @@ class Extremal(Trajectory):
     def sample(self, s: Array) -> Samples:
         return self.unscaled(*self.scaled(s))
 
+    def glimpse(self) -> Samples:
+        last = self.courses[-1]
+        sides = [*(course.crossings[0].sides for course in self.courses), last.crossings[-1].sides]
+        return self.unscaled(np.vstack([self.nodes, last.end]), np.array(sides))
+
     def ends(self) -> Samples:
-        first, last = self.courses[0], self.courses[-1]
-        sides = np.array([first.crossings[0].sides, last.crossings[-1].sides])
-        return self.unscaled(np.array([self.nodes[0], last.end]), sides)
+        return Samples(*(values[[0, -1]] for values in self.glimpse()))
 
 
 def onwards(previous: Extremal | None, path: Extremal, field: str, wanted: float) -> Extremal:

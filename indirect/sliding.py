@@ -10,7 +10,8 @@ from extremal.indirect.equations import Shot, Spring
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.shooting import balanced, shoot
 from extremal.models.arrays import Array
-from extremal.models.symmetry import is_symmetric, rotation
+from extremal.models.form import Form
+from extremal.models.symmetry import is_symmetric, turned
 from extremal.models.trajectory import TURN
 from extremal.models.watch import Failure, Watch
 
@@ -21,6 +22,8 @@ _FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.6, 0.02, 20
 _SLOPE_SHARE, _RESOLVED = 1e-3, 10
 # An end that a radian's turn moves by less than this, scaled, gives a spring nothing to hold.
 _LEAST_LEVER = 0.05
+# A state that moves by less than this share of the most takes no part in the turn.
+_STILL = 1e-6
 
 
 def _predicted(known: dict[float, Shot], arrival: float) -> Shot:
@@ -36,20 +39,21 @@ def _predicted(known: dict[float, Shot], arrival: float) -> Shot:
 
 def _turned(shot: Shot, angle: float) -> Shot:
     """A symmetric shot turned through `angle`. Its first arc grows by as much, and the others still hold."""
-    path, phase = shot.path, shot.path.form.phase
-    matrix = np.kron(np.eye(2), rotation(path.form, angle)) * path.scale / path.scale[:, None]
-    nodes, knots = path.nodes @ matrix.T, np.append(0.0, path.knots[1:] + angle)
-    nodes[1:, phase] += angle / path.scale[phase]
-    known = None if shot.transitions is None else matrix @ shot.transitions @ np.linalg.inv(matrix)
+    path, phase, scale = shot.path, shot.path.form.phase, shot.path.scale
+    both = np.array([path.nodes, [course.end for course in path.courses]]) * scale
+    states, costates, jacobians = turned(path.form, angle, *np.split(both, 2, axis=-1))
+    nodes, knots = np.hstack([states[0], costates[0]]) / scale, np.append(0.0, path.knots[1:] + angle)
+    nodes[1:, phase] += angle / scale[phase]
+    at_starts, at_ends = jacobians * scale / scale[:, None]
+    known = None if shot.transitions is None else at_ends @ shot.transitions @ np.linalg.inv(at_starts)
     return replace(shot, path=balanced(replace(path, nodes=nodes, knots=knots)), transitions=known)
 
 
-def _turning(path: Extremal) -> Array:
-    """How the scaled final state, but for its phase, moves for each radian that the path is turned."""
-    form, angle = path.form, 1e-4
-    return np.asarray(
-        (rotation(form, angle) - rotation(form, -angle)) @ path.final_state / (2 * angle * form.scale)
-    )
+def _turning(form: Form, state: Array) -> Array:
+    """How a scaled state, but for its phase, moves for each radian that it is turned."""
+    angle = 1e-4
+    before, after = (turned(form, x, state).states for x in (-angle, angle))
+    return np.asarray((after - before) / (2 * angle * form.scale) * (np.arange(form.size) != form.phase))
 
 
 def can_turn(path: Extremal) -> bool:
@@ -67,7 +71,9 @@ def slide(shot: Shot, watch: Watch, tolerance: float, by_turning: bool = False) 
     form = shot.path.form
     assert form.phase is not None
     phase, symmetric = form.phase, can_turn(shot.path)
-    if by_turning and not (symmetric and np.linalg.norm(_turning(shot.path)) > _LEAST_LEVER):
+    if by_turning and not (
+        symmetric and np.linalg.norm(_turning(form, shot.path.final_state)) > _LEAST_LEVER
+    ):
         raise Failure("the path cannot be turned")
     known: dict[float, Shot] = {}
     # Each angle, the slope there, and the tolerance to which that is known.
@@ -78,10 +84,11 @@ def slide(shot: Shot, watch: Watch, tolerance: float, by_turning: bool = False) 
         watch.say("sliding the arrival downhill")
         end, lever = shot.path.final_state, (np.arange(form.size) == phase) / form.scale
         if by_turning:
-            end, lever = rotation(form, step) @ end, rotation(form, step) @ _turning(shot.path)
+            end = turned(form, step, end).states
+            lever = _turning(form, end)
         stiffness, rest = spring_at(shot.path, end + step * (np.arange(form.size) == phase))
         per_radian = stiffness[-1, phase] / form.scale[phase] ** 2
-        stiffness[-1] = per_radian / (lever @ lever) * (lever != 0)
+        stiffness[-1] = per_radian / (lever @ lever) * (np.abs(lever) > _STILL * np.abs(lever).max())
         trial = shot if not known else _turned(shot, step) if symmetric else _predicted(known, angle + step)
         shot = shoot(replace(trial, spring=Spring(stiffness, rest)), watch, wanted, _PATIENCE)
         stretch = float((shot.path.final_state / form.scale - rest[-1]) @ lever / (lever @ lever))

@@ -11,7 +11,7 @@ Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.signedinteger[Any]]
 
 # Shared arguments are repeated for this many rows at most.
-_ROWS_AT_A_TIME = 4096
+_ROWS_AT_A_TIME = 1024
 # More operations than this are shared between threads, where CasADi was built with them.
 _WORK_FOR_A_THREAD = 300_000
 _THREADS = (
@@ -49,9 +49,12 @@ def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:
     arrays = [
         np.ascontiguousarray(a if a.ndim == 2 or block == 1 else np.tile(a, (block, 1))) for a in arrays
     ]
+    buffers = {
+        n: (function if n == 1 else repeated(function, n)).buffer() for n in {block, count % block} - {0}
+    }
     for first in range(0, count, block):
         rows = slice(first, min(first + block, count))
-        buffer, run = (function if block == 1 else repeated(function, rows.stop - first)).buffer()
+        buffer, run = buffers[rows.stop - first]
         for i, array in enumerate(arrays):
             if array.size:
                 buffer.set_arg(i, (array if shared[i] else array[rows]).reshape(-1).data)

@@ -123,8 +123,8 @@ class Statement:
     angle, advancing by about one radian per unit of s; the problem can then be orbit-averaged.
     `blur` is a symbol in the rates that fades out a forcing too quick for a mesh to follow: 0 gives the true
     rates, and 1 leaves only the mean of that forcing.
-    `turn` gives, for an angle, the rotation matrix of the states that may go with that much more phase and
-    leave the rates and the start alone, but for its phase. Whether it does so is tested on each path.
+    `turn` gives, for an angle, the states turned so that, with that much more phase, they may leave the
+    rates and the start alone, but for its phase. Whether they do is tested on each path.
     """
 
     time: Variable
@@ -144,4 +144,4 @@ class Statement:
     gate: Gate | None = None
     replica: Replica | None = None
     blur: ca.SX | None = None
-    turn: Callable[[float], Array] | None = None
+    turn: Callable[[ca.SX], ca.SX] | None = None

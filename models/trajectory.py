@@ -45,6 +45,10 @@ class Trajectory(ABC):
     def ends(self) -> Samples:
         return self.sample(np.array([0.0, self.span]))
 
+    def glimpse(self) -> Samples:
+        """A few samples from the start to the end, wherever they are cheapest to take."""
+        return self.sample(np.linspace(0, self.span, 9))
+
     def switches(self) -> Array:
         """The values of s at which a control jumps, or meets or leaves a bound."""
         return np.zeros(0)

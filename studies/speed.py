@@ -25,6 +25,8 @@ from extremal.studies.study import Comparison, Findings, Say
 _REPEATS, _ENOUGH_SECONDS = 3, 10.0
 # Betts' published final weight in pounds, and half a unit of its last digit.
 _BETTS_WEIGHT, _BETTS_ROUNDING = 0.22018, 5e-6
+# One BLAS thread is what the command line chooses for itself. Bytecode is kept, as pip keeps the peers'.
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}
 _EXTREMAL = (sys.executable, "-m", "extremal")
 _LIBRARY = (sys.executable, "-m", "extremal.studies.speed_library", OUT)
 
@@ -104,8 +106,7 @@ def time_jobs(jobs: Sequence[Job], scratch: Path, repeats: int | None, say: Say)
             if not _due(job, timing, turn, repeats):
                 continue
             say(f"{job.name}: {f'run {turn}' if turn else 'cold run'}")
-            # One BLAS thread is what the command line chooses for itself.
-            environment = {"HEYOKA_CACHE_DIR": str(home / "cache"), "OPENBLAS_NUM_THREADS": "1"}
+            environment = {"HEYOKA_CACHE_DIR": str(home / "cache"), **_ENVIRONMENT}
             run = measure(job.command, home / str(turn), environment)
             timing = replace(timing, runs=[*timing.runs, run]) if turn else replace(timing, cold=run)
             timings[job.name] = replace(timing, failure=job.fault(run))

@@ -1,5 +1,6 @@
 """Element conversions against a textbook example, hand-made states and rotation matrices."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,6 +14,7 @@ from extremal.models.elements import (
     classical_to_cartesian,
     equinoctial_to_cartesian,
 )
+from extremal.models.transfer.orbit import Orbit
 
 seeded = settings(derandomize=True, max_examples=100, deadline=None, database=None)
 angles = st.floats(0, 2 * np.pi)
@@ -84,3 +86,17 @@ def test_leading_axes_are_kept():
     elements = cartesian_to_equinoctial(1.0, r, v)
     assert elements.shape == (2, 4, 6)
     assert_allclose(equinoctial_to_cartesian(1.0, *np.moveaxis(elements, -1, 0))[0], r)
+
+
+@seeded
+@given(orbits(2.0), angles, st.floats(0, 0.5), st.floats(-3, 3))
+def test_a_turned_orbit_is_the_rotated_state(orbit, azimuth, tilt, angle):
+    axis = np.array([np.sin(tilt) * np.cos(azimuth), np.sin(tilt) * np.sin(azimuth), np.cos(tilt)])
+    position, velocity = classical_to_cartesian(1.0, *orbit)
+    symbols = Orbit()
+    turn = ca.Function("turn", [symbols.elements], [symbols.turned(ca.SX(angle), ca.SX(axis))])
+    elements = (
+        turn(list(cartesian_to_equinoctial(1.0, position, velocity))).full()[:, 0] + angle * np.eye(6)[5]
+    )
+    expected = Rotation.from_rotvec(angle * axis).apply([position, velocity])
+    assert_allclose(equinoctial_to_cartesian(1.0, *elements), expected, atol=1e-9)

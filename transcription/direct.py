@@ -7,7 +7,7 @@ import numpy as np
 
 from extremal.models.arrays import column
 from extremal.models.form import SHARP, Form, Smoothing
-from extremal.models.symmetry import rotation
+from extremal.models.symmetry import turned
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
 from extremal.transcription.collocated import Averaged, Collocated, harmonics, longitudes
@@ -21,6 +21,8 @@ MOST_INTERVALS = 20_000
 _MEAN_INTERVALS, _MOST_MEAN_INTERVALS = 6, 96
 # Summed scaled errors. Where a control jumps between the longitudes, a finer mesh would only trace the jumps.
 _MEAN_TOLERANCE, _JUMPY_MEAN_TOLERANCE = 5e-3, 5e-2
+# Errors up to this many times that are mended by one more refinement.
+_LEFT_TO_MATCHING = 6.0
 # Longitudes of the first averaged solve and of the last. A gate's edge needs twice as many.
 _COARSE_LONGITUDES, _LONGITUDES = 16, 32
 
@@ -150,9 +152,9 @@ class Direct:
         assert form.phase is not None
         averaging = Averaging(_COARSE_LONGITUDES * (2 if form.statement.gate else 1), self._arrival(guess))
         path, arrival = self._mean(guess, self._mean_mesh(guess), smoothing, averaging, warm=False)
-        tolerance = _JUMPY_MEAN_TOLERANCE if form.switches or form.statement.gate else _MEAN_TOLERANCE
         for _ in range(3):
-            if (mesh := refined(path, tolerance, min(2 * len(path.mesh), _MOST_MEAN_INTERVALS))) is None:
+            # The last refinement is left to `matched`, which solves again in any case.
+            if _finer(path, _LEFT_TO_MATCHING) is None or (mesh := _finer(path)) is None:
                 break
             path, arrival = self._mean(path, mesh, smoothing, replace(averaging, arrival=arrival), warm=True)
         return path, arrival
@@ -183,15 +185,10 @@ class Direct:
     def rephased(self, path: Averaged) -> tuple[Averaged, float]:
         """A symmetric mean path, turned so that it starts at the cheapest phase; and its arrival phase."""
         angle = _lateness(path)
-        matrix = rotation(self.form, angle)
+        states, costates, _ = turned(self.form, angle, path.states, path.costates)
         controls = path.steering_at(path.mesh.nodes, np.tile(path.angles - angle, (len(path.mesh.nodes), 1)))
-        turned = replace(
-            path,
-            states=path.states @ matrix.T,
-            costates=path.costates @ np.linalg.inv(matrix),
-            controls=controls.reshape(path.controls.shape),
-        )
-        return turned, self._arrival(turned)
+        path = replace(path, states=states, costates=costates, controls=controls.reshape(path.controls.shape))
+        return path, self._arrival(path)
 
     def matched(self, path: Averaged, arrival: float, shift: int = 0) -> Averaged:
         """Solve again with the short-period terms of `path` in the end conditions.
@@ -219,7 +216,14 @@ class Direct:
             _LONGITUDES * (2 if form.statement.gate else 1), arrival, turns, offset, last, anchored=True
         )
         guess = stretched(path, arrival + TURN * turns - end[phase])
-        return self._mean(guess, path.mesh, path.smoothing, averaging, warm=True)[0]
+        return self._mean(guess, _finer(path) or path.mesh, path.smoothing, averaging, warm=True)[0]
+
+
+def _finer(path: Averaged, slack: float = 1.0) -> Mesh | None:
+    """A finer mesh, if the errors of a mean path are more than `slack` times what they may be."""
+    jumpy = path.form.switches or path.form.statement.gate
+    tolerance = slack * (_JUMPY_MEAN_TOLERANCE if jumpy else _MEAN_TOLERANCE)
+    return refined(path, tolerance, min(2 * len(path.mesh), _MOST_MEAN_INTERVALS))
 
 
 def _lateness(path: Averaged) -> float:

@@ -14,10 +14,10 @@ from extremal.models.mission import Check, Mission, Quantity, View
 from extremal.models.statement import Conditions, Constants, Gate, Limit, Statement, Variable
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.transfer.guesses import full_guesses, likely_delta_v, likely_span, mean_guesses
-from extremal.models.transfer.orbit import ELEMENTS, Orbit
+from extremal.models.transfer.orbit import ELEMENTS, Orbit, plane_axes
 from extremal.models.transfer.replica import cartesian_replica
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
-from extremal.models.transfer.route import Route, routes, turned
+from extremal.models.transfer.route import Route, routes
 from extremal.models.transfer.surroundings import Surroundings
 from extremal.models.transfer.target import target_conditions
 
@@ -66,12 +66,13 @@ def _turn_conditions(request: Request, orbit: Orbit, constants: Constants) -> li
     return [(least - orbit.longitude) / (TURN * turns), (orbit.longitude - most) / (TURN * turns)]
 
 
-def _symmetry(request: Request) -> Callable[[float], Array] | None:
-    """A circular start can be turned about its normal: the node goes along if that is the polar axis."""
+def _symmetry(request: Request, orbit: Orbit, spent: ca.SX) -> Callable[[ca.SX], ca.SX] | None:
+    """A circular start can be turned about its normal. Where forces move the plane, that axis moves too."""
     if np.hypot(*request.start[1:3]) > _CIRCULAR:
         return None
-    polar = np.hypot(*request.start[3:5]) < _CIRCULAR
-    return lambda angle: turned(np.eye(7), np.array(angle), np.array(angle * polar)).T
+    drifts = (request.zonal_degree or request.tide) and np.hypot(*request.start[3:5]) > _CIRCULAR
+    axis = None if drifts else plane_axes(*map(ca.SX, request.start[3:5].tolist()))[:, 2]
+    return lambda angle: column(orbit.turned(angle, axis), spent)
 
 
 def _refuse_if_too_long(request: Request, span: float) -> None:
@@ -148,7 +149,7 @@ def transfer_mission(
         phase=orbit.longitude,
         gate=Gate(lit, *margins) if margins else None,
         blur=surroundings.blur,
-        turn=_symmetry(request),
+        turn=_symmetry(request, orbit, engine.spent.symbol),
         replica=cartesian_replica(request, engine, surroundings, constants, column(position, velocity)),
     )
     names = ("p" if request.canonical else "p_m", *ELEMENTS[1:5], "true_longitude_rad")

@@ -63,6 +63,23 @@ class Orbit:
             turn,
         )
 
+    def turned(self, angle: ca.SX, axis: ca.SX | None) -> ca.SX:
+        """The elements of the orbit turned about a unit `axis`, or its own normal, less `angle` of longitude.
+
+        The equinoctial axes are the quaternion (1, h, k, 0). Turned, that is another of the same form
+        followed by a turn in the plane.
+        """
+        h, k, slip = self.h, self.k, ca.SX(0)
+        if axis is not None:
+            cos, sin, node = ca.cos(angle / 2), ca.sin(angle / 2), ca.vertcat(h, k, 0)
+            w = cos - sin * ca.dot(axis, node)
+            x, y, z = ca.vertsplit(cos * node + sin * (axis + ca.cross(axis, node)))
+            h, k = (x * w - y * z) / (w**2 + z**2), (x * z + y * w) / (w**2 + z**2)
+            slip = 2 * ca.atan2(z * cos - w * sin, w * cos + z * sin)
+        cos, sin = ca.cos(angle + slip), ca.sin(angle + slip)
+        f, g = cos * self.f - sin * self.g, sin * self.f + cos * self.g
+        return ca.vertcat(self.p, f, g, h, k, self.longitude + slip)
+
     def rates(self, acceleration: ca.SX) -> ca.SX:
         """The elements' derivatives in time."""
         return (self.change(acceleration) + ca.vertcat(0, 0, 0, 0, 0, 1)) / self.pace
