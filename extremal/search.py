@@ -9,12 +9,13 @@ import numpy as np
 
 from extremal.attempt import AFFORDABLE_REVOLUTIONS, MANY_REVOLUTIONS, Attempts, Search
 from extremal.finishing import binds, finish, glance, sharpened, unlimited
+from extremal.indirect.continuation import switching_size
 from extremal.leg import Leg
 from extremal.models.symmetry import is_symmetric
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure
 from extremal.transcription.collocated import Averaged, Collocated
-from extremal.transcription.direct import stretched
+from extremal.transcription.direct import Direct, stretched
 from extremal.transcription.errors import mesh_error
 
 # Below this many, an averaged path says too little to be the only guess.
@@ -26,6 +27,10 @@ _RIVAL_ITERATIONS = 80
 _LISTED_INTERVALS = 64
 # One optimum's cost on its first mesh may be this many times as far off as another's was.
 _DOUBT = 4
+# The free thrust of a first solve alone gives the switching function about two thirds of this size.
+_FLAT = 0.075
+# Smoothing and free thrust may be worth this share of what is at stake.
+_BIAS = 0.1
 
 
 def _distinct(paths: Sequence[Collocated], path: Collocated) -> bool:
@@ -95,10 +100,28 @@ def every_revolution(search: Search, guesses: Iterable[Trajectory], warm: bool =
     return bool(sound)
 
 
+def _delicate(search: Search, first: Averaged) -> tuple[Direct, Averaged, float] | None:
+    """If the switching function of `first` is nearly flat, a solver that can tell burns from coasts there,
+    with its mean path and arrival phase."""
+    found = search.mission.delicate_guess() if search.form.switches else None
+    if found is None or binds(first) or switching_size(search.flow, first) > _FLAT:
+        return None
+    search.watch.say("collocating again from burns at the apsides")
+    guess, level = found[0], _BIAS * found[1]
+    direct = search.direct.delicate(level)
+    try:
+        return direct, *direct.first_mean(guess, replace(first.smoothing, control=level), warm=True)
+    except Failure as failure:
+        search.watch.say(str(failure))
+        return None
+
+
 def _mean_path(search: Search, guess: Trajectory) -> Generator[Leg, None, Averaged | None]:
     search.watch.say("collocating the averaged problem")
     try:
-        path, arrival = search.direct.averaged(guess, search.smoothing)
+        path, arrival = search.direct.first_mean(guess, search.smoothing)
+        direct, path, arrival = _delicate(search, path) or (search.direct, path, arrival)
+        path, arrival = direct.refined_mean(path, arrival)
     except Failure as failure:
         yield from search.failed(failure)
         return None
@@ -106,8 +129,8 @@ def _mean_path(search: Search, guess: Trajectory) -> Generator[Leg, None, Averag
     if path.span > TURN * _FEW_REVOLUTIONS:
         try:
             if is_symmetric(path.form, path):
-                path, arrival = search.direct.rephased(path)
-            path = search.direct.matched(path, arrival)
+                path, arrival = direct.rephased(path)
+            path = direct.matched(path, arrival)
         except Failure as failure:
             search.watch.say(str(failure))
     return path

@@ -7,7 +7,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from extremal.indirect.descent import ROUGH, descend, spring_at
+from extremal.indirect.descent import ROUGH, descend
 from extremal.indirect.edges import clear_of_edges
 from extremal.indirect.equations import Shot
 from extremal.indirect.extremal import Extremal, onwards
@@ -15,6 +15,7 @@ from extremal.indirect.flow import Flow
 from extremal.indirect.grazing import WIDE_EDGE
 from extremal.indirect.shooting import ARCS, TOLERANCE, active_in, seed, shoot
 from extremal.indirect.sliding import slide
+from extremal.indirect.springs import spring_at
 from extremal.indirect.turns import recounted
 from extremal.models.arrays import compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing

@@ -13,38 +13,17 @@ from extremal.indirect.equations import Shot, Spring, linearised, with_transitio
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.newton import inverse
 from extremal.indirect.shooting import shoot
-from extremal.models.arrays import Array
-from extremal.models.trajectory import TURN
+from extremal.indirect.springs import spring_at
 from extremal.models.watch import Failure, Watch
 
 # A solve on the way to another needs no more than the first, and a step downhill than the second.
 ROUGH, _PASSING = 1e-7, 1e-5
-# The cost swings with the arrival phase by about one radian's worth; a spring is this much stiffer.
-_STIFFNESS = 30.0
 _MOST_STAGES, _SLACKEST, _STIFFEST = 100, 1e-5, 1e4
 # Steps in the scaled state and costate, in which a radian of the sweep counts for this much.
 _FIRST_REACH, _LEAST_REACH, _RADIAN = 0.05, 1e-4, 0.2
 _PATIENCE = 4
 # The reach grows when Newton's method took fewer steps than this.
 _EASY_STEPS = 6
-
-
-def spring_at(path: Extremal, final_state: Array, end: float = 1.0, inner: float = 0.0) -> Spring:
-    """Springs at rest on the path's knots and `final_state`, with that many times the usual stiffness.
-
-    The one on the arrival phase is stiff for each radian, since the cost has a dip on every revolution.
-    """
-    form = path.form
-    usual = (
-        _STIFFNESS
-        / max(path.span, TURN)
-        * form.statement.cost_scale
-        / (path.scale[0] * path.scale[form.size])
-    )
-    stiffness = np.full((len(path.nodes), form.size), usual * inner)
-    stiffness[-1] = usual * end
-    stiffness[-1, form.phase] *= form.scale[form.phase] ** 2
-    return Spring(stiffness, np.vstack([path.nodes[1:, : form.size], final_state / form.scale]))
 
 
 def _springs(path: Extremal, level: float, held: bool) -> Spring | None:

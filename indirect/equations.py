@@ -36,7 +36,7 @@ _GRAZING_TURNS = 40
 
 
 class Spring(NamedTuple):
-    """A cost of `stiffness` . (y - `rest`)^2 / 2 on the scaled state at each arc's end, one row each."""
+    """A cost of d . `stiffness` d / 2 for d = y - `rest`, on the scaled state y at the end of each arc."""
 
     stiffness: Array
     rest: Array
@@ -66,7 +66,7 @@ def _boundary(form: Form) -> ca.Function:
     """
     size = form.size
     first, last, scale = (ca.SX.sym(name, 2 * size) for name in ("first", "last", "scale"))
-    stiffness, rest = ca.SX.sym("stiffness", size), ca.SX.sym("rest", size)
+    stiffness, rest = ca.SX.sym("stiffness", size, size), ca.SX.sym("rest", size)
 
     def at(z: ca.SX, *expressions: ca.SX) -> ca.SX:
         return ca.substitute(column(*expressions), form.y, (z * scale)[:size])
@@ -76,7 +76,7 @@ def _boundary(form: Form) -> ca.Function:
     multipliers, weights, held = (ca.SX.sym(name, conditions.numel()) for name in ("nu", "weights", "held"))
     conditions = weights * conditions
     total = at(last, form.cost) / (scale[0] * scale[size]) + ca.dot(multipliers, conditions)
-    total += ca.dot(stiffness, (last[:size] - rest) ** 2) / 2
+    total += ca.bilin(stiffness, last[:size] - rest) / 2
 
     residual = column(
         first[size:] - ca.gradient(total, first[:size]),
@@ -84,7 +84,7 @@ def _boundary(form: Form) -> ca.Function:
         held * conditions + (1 - held) * multipliers,
     )
     unknowns = column(first, last, multipliers)
-    inputs = [unknowns, weights, held, stiffness, rest, scale, form.constants]
+    inputs = [unknowns, weights, held, ca.vec(stiffness), rest, scale, form.constants]
     return compiled("boundary", inputs, [residual, ca.jacobian(residual, unknowns), conditions])
 
 
@@ -110,7 +110,8 @@ class Equations:
         self.places = shot.places
         if self._narrow:
             self._find_passes(path)
-        self.spring = shot.spring or Spring(*np.zeros((2, len(path.nodes), path.form.size)))
+        arcs, size = len(path.nodes), path.form.size
+        self.spring = shot.spring or Spring(np.zeros((arcs, size, size)), np.zeros((arcs, size)))
         roomy = path.form.phase is not None and path.knots[-1] - path.knots[-2] > _ROOMY_ARC
         self.stretch = path.span * (path.knots == path.span) if roomy else path.knots
         self.weights = np.ones(self.boundary.nnz_in(1))
@@ -177,7 +178,7 @@ class Equations:
             unknowns,
             self.weights,
             self.held,
-            *(part[-1] for part in self.spring),
+            *(part[-1].ravel() for part in self.spring),
             path.scale,
             constants,
         )
@@ -197,7 +198,7 @@ class Equations:
             self._find_passes(path)
         joins = np.array([course.end for course in path.fly(self.watch)[:-1]]) - path.nodes[1:]
         size, (stiffness, rest) = path.form.size, self.spring
-        joins[:, size:] += stiffness[:-1] * (path.nodes[1:, :size] - rest[:-1])
+        joins[:, size:] += np.einsum("aij,aj->ai", stiffness[:-1], path.nodes[1:, :size] - rest[:-1])
         ends = self._ends(path, x[path.nodes.size + 1 :])[0]
         return np.concatenate([joins.ravel(), self._hamiltonian(path)[0].sum(axis=0), ends])
 
@@ -254,9 +255,9 @@ class Equations:
         for arc in range(arcs - 1):
             here = slice(arc * size, (arc + 1) * size)
             matrix[here, here], matrix[here, span] = transitions[arc], lengthening[arc]
-            matrix[here, (arc + 1) * size : (arc + 2) * size] = np.diag(
-                self.spring.stiffness[arc], -size // 2
-            ) - np.eye(size)
+            following = matrix[here, (arc + 1) * size : (arc + 2) * size]
+            following -= np.eye(size)
+            following[size // 2 :, : size // 2] = self.spring.stiffness[arc]
         row = span - size
         matrix[row, :span] = self._hamiltonian(path)[1].ravel()
         first, last, multipliers = np.hsplit(self._ends(path, x[span + 1 :])[1], [size, 2 * size])

@@ -7,6 +7,7 @@ from extremal.indirect.descent import ROUGH
 from extremal.indirect.equations import Shot
 from extremal.indirect.extremal import Extremal
 from extremal.indirect.shooting import shoot
+from extremal.indirect.springs import pin_of
 from extremal.indirect.turns import shifted
 from extremal.models.symmetry import is_symmetric
 from extremal.models.trajectory import TURN
@@ -31,7 +32,7 @@ def best_revolution(shot: Shot, watch: Watch) -> Shot:
     The cost has a local minimum on each revolution, and those minima lie on a parabola.
     """
     many = shot.path.span >= _BOTH_SIDES * TURN
-    if many and is_symmetric(shot.path.form, shot.path):
+    if many and is_symmetric(shot.path.form, shot.path) and not pin_of(shot.path):
         return shot  # Turning it has already brought the sweep to its best.
     downhill = _downhill(shot.path)
     found = {0: shot}

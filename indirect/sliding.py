@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from extremal.indirect.descent import ROUGH, spring_at
+from extremal.indirect.descent import ROUGH
 from extremal.indirect.equations import Shot, Spring
-from extremal.indirect.extremal import Extremal
 from extremal.indirect.shooting import balanced, shoot
+from extremal.indirect.springs import END, Handle, arc_ends, levers, turning_handle
 from extremal.models.arrays import Array
-from extremal.models.form import Form
 from extremal.models.symmetry import is_symmetric, turned
 from extremal.models.trajectory import TURN
 from extremal.models.watch import Failure, Watch
@@ -20,10 +19,6 @@ _PATIENCE = 4
 _FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.6, 0.02, 20
 # Each stride is solved to this share of the last slope. A slope counts from this many times its tolerance.
 _SLOPE_SHARE, _RESOLVED = 1e-3, 10
-# An end that a radian's turn moves by less than this, scaled, gives a spring nothing to hold.
-_LEAST_LEVER = 0.05
-# A state that moves by less than this share of the most takes no part in the turn.
-_STILL = 1e-6
 
 
 def _predicted(known: dict[float, Shot], arrival: float) -> Shot:
@@ -49,16 +44,11 @@ def _turned(shot: Shot, angle: float) -> Shot:
     return replace(shot, path=balanced(replace(path, nodes=nodes, knots=knots)), transitions=known)
 
 
-def _turning(form: Form, state: Array) -> Array:
-    """How a scaled state, but for its phase, moves for each radian that it is turned."""
-    angle = 1e-4
-    before, after = (turned(form, x, state).states for x in (-angle, angle))
-    return np.asarray((after - before) / (2 * angle * form.scale) * (np.arange(form.size) != form.phase))
-
-
-def can_turn(path: Extremal) -> bool:
-    """Whether the path is symmetric, and its first arc long enough to take up a turn."""
-    return is_symmetric(path.form, path) and bool(path.knots[1] > 2 * TURN)
+def _held(shot: Shot, handles: list[Handle], rest: Array) -> Shot:
+    stiffness = np.zeros((*rest.shape, rest.shape[1]))
+    for handle in handles:
+        stiffness[handle.arc] += handle.stiffness(shot.path)
+    return replace(shot, spring=Spring(stiffness, rest))
 
 
 def slide(shot: Shot, watch: Watch, tolerance: float, by_turning: bool = False) -> Shot:
@@ -66,40 +56,48 @@ def slide(shot: Shot, watch: Watch, tolerance: float, by_turning: bool = False) 
 
     A stiff spring holds that angle, and its force is the slope. The angle is the arrival phase, or
     `by_turning` the one through which a symmetric path is turned. Either way the valley may be curved, and
-    this takes strides that Newton's method could not.
+    this takes strides that Newton's method could not. Between circles the two angles are independent, and
+    the turn is held until the arrival has settled.
     """
     form = shot.path.form
     assert form.phase is not None
-    phase, symmetric = form.phase, can_turn(shot.path)
-    if by_turning and not (
-        symmetric and np.linalg.norm(_turning(form, shot.path.final_state)) > _LEAST_LEVER
-    ):
-        raise Failure("the path cannot be turned")
+    phase, turn = form.phase, turning_handle(shot.path)
+    pins = [turn] if turn is not None and turn.arc != END and not by_turning else []
+    # The first arc must be long enough to take up a turn.
+    turns = not pins and shot.path.knots[1] > 2 * TURN and is_symmetric(form, shot.path)
+    handle = Handle(END, (np.arange(form.size) == phase) / form.scale)
+    if by_turning:
+        if turn is None or not turns:
+            raise Failure("the path cannot be turned")
+        handle = turn
     known: dict[float, Shot] = {}
     # Each angle, the slope there, and the tolerance to which that is known.
     slopes: list[tuple[float, float, float]] = []
     angle = step = curvature = 0.0
-    stride, wanted = _LONGEST_STRIDE if symmetric else _FIRST_STRIDE, 10 * ROUGH
+    stride, wanted = _LONGEST_STRIDE if turns else _FIRST_STRIDE, 10 * ROUGH
     for _ in range(_MOST_STRIDES):
         watch.say("sliding the arrival downhill")
-        end, lever = shot.path.final_state, (np.arange(form.size) == phase) / form.scale
+        rest = arc_ends(shot.path, shot.path.final_state)
         if by_turning:
-            end = turned(form, step, end).states
-            lever = _turning(form, end)
-        stiffness, rest = spring_at(shot.path, end + step * (np.arange(form.size) == phase))
-        per_radian = stiffness[-1, phase] / form.scale[phase] ** 2
-        stiffness[-1] = per_radian / (lever @ lever) * (np.abs(lever) > _STILL * np.abs(lever).max())
-        trial = shot if not known else _turned(shot, step) if symmetric else _predicted(known, angle + step)
-        shot = shoot(replace(trial, spring=Spring(stiffness, rest)), watch, wanted, _PATIENCE)
-        stretch = float((shot.path.final_state / form.scale - rest[-1]) @ lever / (lever @ lever))
+            rest = turned(form, step, rest * form.scale).states / form.scale
+            handle = handle._replace(lever=levers(shot.path, rest[handle.arc]))
+        else:
+            rest[END] += step * handle.lever
+        trial = shot if not known else _turned(shot, step) if turns else _predicted(known, angle + step)
+        shot = shoot(_held(trial, [handle, *pins], rest), watch, wanted, _PATIENCE)
+        lever, pull = handle.lever, (arc_ends(shot.path, shot.path.final_state) - rest)[handle.arc]
+        stretch = float(pull @ lever / (lever @ lever))
         angle += step + stretch
         known[angle] = shot
-        slope = float(-per_radian * stretch * form.scale[phase] * form.costate_weights[phase])
+        force = lever @ handle.stiffness(shot.path) @ pull
+        slope = float(-force * form.scale[phase] * form.costate_weights[phase])
         if slopes and abs(slope - slopes[-1][1]) > _RESOLVED * (wanted + slopes[-1][2]):
             secant = (slope - slopes[-1][1]) / (angle - slopes[-1][0] + 1e-300)
             curvature = secant if secant > 0 or abs(angle - slopes[-1][0]) > _LAST_STRIDE else curvature
         slopes.append((angle, slope, wanted))
         step = float(np.clip(-slope / curvature if curvature > 0 else -np.sign(slope), -stride, stride))
+        if abs(step) < _LAST_STRIDE and pins:
+            return slide(shot, watch, tolerance, by_turning=True)
         if abs(step) < _LAST_STRIDE:
             with suppress(Failure):
                 return shoot(replace(shot, spring=None), watch, tolerance, 0)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from extremal.indirect.descent import spring_at
 from extremal.indirect.equations import Shot, linearised, with_transitions
 from extremal.indirect.newton import inverse
+from extremal.indirect.springs import spring_at
 from extremal.models.trajectory import TURN
 from extremal.models.watch import Failure, Watch
 

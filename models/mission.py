@@ -89,6 +89,8 @@ class Mission:
     `spare_guesses` follow only if none of those gives a result.
     `seeds` are paths whose costates the model knows, to shoot from if a collocated path will not do.
     `mean_guesses` start averaged collocation, each only if those before it fail.
+    `delicate_guess` serves an averaged problem whose switching function proves nearly flat. It gives a
+    guess with burns and coasts, and the share of the cost that they save over an even throttle.
     `states` describes the statement's states and then its parameters. `cost` does the same for the cost.
     `least_time` is a rough estimate, in the problem's units, given where the duration is fixed.
     `checks` and `details` are the model's own; `notes` says what to record of each local optimum.
@@ -105,6 +107,7 @@ class Mission:
     states: Sequence[Quantity]
     cost: Quantity
     mean_guesses: Callable[[], Iterable[Trajectory]] | None = None
+    delicate_guess: Callable[[], tuple[Trajectory, float] | None] = lambda: None
     spare_guesses: Callable[[], Iterable[Trajectory]] = lambda: ()
     seeds: Callable[[], Iterable[Trajectory]] = lambda: ()
     least_time: float | None = None

@@ -146,16 +146,17 @@ class Transcription:
 
     def _step_controls(self) -> None:
         form, unknowns, first = self.form, self._unknowns[-1], 0
-        shape = (len(self.mesh), self.mesh.degree, form.u.numel())
+        shape = (len(self.mesh), self.mesh.degree, *self.control_columns.shape[1:])
         columns, (start, lower, upper) = self.control_columns.reshape(shape), unknowns.reshape(3, *shape)
         for i in form.bang_bang:
             # The first node's unknown serves them all, and the others' are put out of play.
-            columns[:, 1:, i] = columns[:, :1, i]
-            start[:, :, i] = (start[:, :, i] @ self.mesh.scheme.weights)[:, None]
-            lower[:, 1:, i] = upper[:, 1:, i] = start[:, 1:, i]
+            columns[:, 1:, :, i] = columns[:, :1, :, i]
+            start[..., i] = (self.mesh.scheme.weights @ start[..., i])[:, None]
+            lower[:, 1:, :, i] = upper[:, 1:, :, i] = start[:, 1:, :, i]
+        start, lower, upper = start[:, :, 0], lower[:, :, 0], upper[:, :, 0]
         for control in form.statement.controls:
             last = first + control.symbols.numel()
-            if isinstance(control, Throttled) and not self.rounding:
+            if isinstance(control, Throttled) and not (self.rounding or self.averaging):
                 # Where the throttle is shut the direction is undetermined, which IPOPT copes with badly.
                 burning = start[:, 0, last - 1] > _COASTING * start[:, 0, last - 1].max()
                 coasting = np.convolve(burning, np.ones(3))[1:-1] == 0

@@ -18,7 +18,7 @@ from extremal.transcription.program import IpoptOptions, Outcome, Solver
 
 # About 2 GB in IPOPT's factorisation.
 MOST_INTERVALS = 20_000
-_MEAN_INTERVALS, _MOST_MEAN_INTERVALS = 6, 96
+_MEAN_INTERVALS, _STEPPED_INTERVALS, _MOST_MEAN_INTERVALS = 6, 10, 96
 # Summed scaled errors. Where a control jumps between the longitudes, a finer mesh would only trace the jumps.
 _MEAN_TOLERANCE, _JUMPY_MEAN_TOLERANCE = 5e-3, 5e-2
 # Errors up to this many times that are mended by one more refinement.
@@ -30,11 +30,12 @@ _COARSE_LONGITUDES, _LONGITUDES = 16, 32
 _COLD_ROUNDING, _ROUNDING = 0.05, 3e-3
 # A smooth path takes polynomials of this degree, and no bound to identify, so its barrier may start low.
 _HIGH_DEGREE, _SMOOTH_BARRIER = 5, 1e-6
+_TOLERANCE = 1e-6
 
 USUAL_OPTIONS: IpoptOptions = {
     "print_level": 0,
     "sb": "yes",
-    "tol": 1e-6,
+    "tol": _TOLERANCE,
     "constr_viol_tol": 1e-9,
     "acceptable_tol": 1e-4,
     "acceptable_constr_viol_tol": 1e-7,
@@ -71,6 +72,17 @@ class Direct:
     rounding: float = _ROUNDING
     patience: int = 200
     stepped: bool = False
+
+    def _defaulting(self, options: IpoptOptions) -> "Direct":
+        return replace(self, solver=replace(self.solver, options={**options, **self.solver.options}))
+
+    def delicate(self, level: float) -> "Direct":
+        """For a cost that the throttle's pattern hardly changes: nothing may bias it by more than `level`.
+
+        A throttle left free at each node would ring, and gain more from the mesh's errors than is at stake.
+        """
+        fine = self._defaulting({"mu_init": level / 10, "tol": min(_TOLERANCE, level / 100)})
+        return replace(fine, rounding=level, stepped=True)
 
     def _rounding(self, warm: bool) -> float:
         return self.rounding if warm else _COLD_ROUNDING
@@ -124,10 +136,8 @@ class Direct:
         if (mesh := refined(path, tolerance, most)) is None:
             return path
         self.watch.say(f"refining the mesh to {len(mesh)} intervals of degree {_HIGH_DEGREE}")
-        close = replace(self.solver, options={"mu_init": _SMOOTH_BARRIER, **self.solver.options})
-        return replace(self, solver=close).full(
-            path, replace(mesh, degree=_HIGH_DEGREE), path.smoothing, True
-        )
+        close = self._defaulting({"mu_init": _SMOOTH_BARRIER})
+        return close.full(path, replace(mesh, degree=_HIGH_DEGREE), path.smoothing, warm=True)
 
     def again(self, path: Collocated, smoothing: Smoothing) -> Collocated:
         """The same transcription with another smoothing."""
@@ -140,23 +150,31 @@ class Direct:
     ) -> tuple[Averaged, float]:
         with self.watch.timing("direct"):
             transcription = Transcription(
-                self.form, mesh, guess, smoothing, averaging, 0.0, self._rounding(warm)
+                self.form, mesh, guess, smoothing, averaging, 0.0, self._rounding(warm), self.stepped
             )
             path, outcome = self._run(transcription, warm)
         assert isinstance(path, Averaged)
         return path, transcription.arrival(outcome)
 
+    def first_mean(
+        self, guess: Trajectory, smoothing: Smoothing, warm: bool = False
+    ) -> tuple[Averaged, float]:
+        """The mean path between the end conditions as they stand, on a first mesh; and its arrival phase."""
+        mesh = Mesh.uniform(_STEPPED_INTERVALS) if self.stepped else self._mean_mesh(guess)
+        averaging = Averaging(
+            _COARSE_LONGITUDES * (2 if self.form.statement.gate else 1), self._arrival(guess)
+        )
+        return self._mean(guess, mesh, smoothing, averaging, warm)
+
     def averaged(self, guess: Trajectory, smoothing: Smoothing = SHARP) -> tuple[Averaged, float]:
-        """The mean path between the end conditions as they stand, and its arrival phase."""
-        form = self.form
-        assert form.phase is not None
-        averaging = Averaging(_COARSE_LONGITUDES * (2 if form.statement.gate else 1), self._arrival(guess))
-        path, arrival = self._mean(guess, self._mean_mesh(guess), smoothing, averaging, warm=False)
+        return self.refined_mean(*self.first_mean(guess, smoothing))
+
+    def refined_mean(self, path: Averaged, arrival: float) -> tuple[Averaged, float]:
         for _ in range(3):
-            # The last refinement is left to `matched`, which solves again in any case.
+            # A smooth path's last refinement is left to `matched`, which solves again in any case.
             if _finer(path, _LEFT_TO_MATCHING) is None or (mesh := _finer(path)) is None:
                 break
-            path, arrival = self._mean(path, mesh, smoothing, replace(averaging, arrival=arrival), warm=True)
+            path, arrival = self._mean(path, mesh, path.smoothing, Averaging(len(path.angles), arrival), True)
         return path, arrival
 
     def _mean_mesh(self, guess: Trajectory) -> Mesh:
@@ -216,13 +234,17 @@ class Direct:
             _LONGITUDES * (2 if form.statement.gate else 1), arrival, turns, offset, last, anchored=True
         )
         guess = stretched(path, arrival + TURN * turns - end[phase])
-        return self._mean(guess, _finer(path) or path.mesh, path.smoothing, averaging, warm=True)[0]
+        mesh = path.mesh if _is_jumpy(form) else _finer(path) or path.mesh
+        return self._mean(guess, mesh, path.smoothing, averaging, warm=True)[0]
+
+
+def _is_jumpy(form: Form) -> bool:
+    return form.switches or form.statement.gate is not None
 
 
 def _finer(path: Averaged, slack: float = 1.0) -> Mesh | None:
-    """A finer mesh, if the errors of a mean path are more than `slack` times what they may be."""
-    jumpy = path.form.switches or path.form.statement.gate
-    tolerance = slack * (_JUMPY_MEAN_TOLERANCE if jumpy else _MEAN_TOLERANCE)
+    """A finer mesh, if a mean path's errors are too large. A smooth one is allowed `slack` times more."""
+    tolerance = _JUMPY_MEAN_TOLERANCE if _is_jumpy(path.form) else slack * _MEAN_TOLERANCE
     return refined(path, tolerance, min(2 * len(path.mesh), _MOST_MEAN_INTERVALS))
 
 

@@ -8,7 +8,7 @@ from extremal.models.arrays import Array, accumulated
 from extremal.models.engine import Engine
 from extremal.models.trajectory import TURN, Sketch, interpolate
 from extremal.models.transfer.request import Request
-from extremal.models.transfer.route import Route, destination, gauss
+from extremal.models.transfer.route import Route, destination, gauss, two_burn_routes
 from extremal.models.transfer.target import has_place
 
 # Knots for each revolution of a guess that follows the time within revolutions.
@@ -17,10 +17,18 @@ _KNOTS_A_TURN = 24
 _COUNTS = 5
 # Beyond this many revolutions a guess only follows the mean time.
 _FEW_TURNS = 100
+# Hohmann's transfer saves about this times the climb squared of a spiral's delta-v. Outside these bounds the
+# saving is lost in IPOPT's tolerance, or is plain enough.
+_SAVING, _LEAST_SAVING, _PLAIN_SAVING = 0.25, 2e-5, 0.06
 
 
-def sketch(request: Request, engine: Engine, route: Route, span: float, mean: bool = False) -> Sketch:
-    """The route flown within `span` of longitude; `mean` leaves out the swing of time in each revolution."""
+def sketch(
+    request: Request, engine: Engine, route: Route, span: float, mean: bool = False, aim: Route | None = None
+) -> Sketch:
+    """The route flown within `span` of longitude; `mean` leaves out the swing of time in each revolution.
+
+    With `aim`, the thrust points as on that route, and the throttle alone makes the difference.
+    """
     sweeps = route.sweeps(request)
     sweeps *= span / sweeps[-1]
     mean = mean or span > _FEW_TURNS * TURN
@@ -33,11 +41,19 @@ def sketch(request: Request, engine: Engine, route: Route, span: float, mean: bo
     spent = request.craft.spent(request.goal, route.delta_v * request.units.speed)
     spent = np.interp(knots, sweeps, spent / request.units.speed if request.craft.mass is None else spent)
 
+    def thrust_on(way: Route, states: Array) -> Array:
+        pulls = interpolate(np.interp(states[:, -1], times, knots), sweeps, way.pulls)
+        return np.asarray(np.einsum("ni,nia->na", pulls, gauss(states[:, :6])[0]) + np.array([0, 1e-300, 0]))
+
     def steer(states: Array) -> Array:
-        pulls = interpolate(np.interp(states[:, -1], times, knots), sweeps, route.pulls)
-        thrust = np.einsum("ni,nia->na", pulls, gauss(states[:, :6])[0]) + np.array([0, 1e-300, 0])
-        thrust /= np.abs(thrust).max(axis=1, keepdims=True)
-        return engine.controls(thrust / np.linalg.norm(thrust, axis=1, keepdims=True))
+        thrust = thrust_on(aim or route, states)
+        largest = np.abs(thrust).max(axis=1, keepdims=True)
+        length = np.linalg.norm(thrust / largest, axis=1, keepdims=True)
+        controls = engine.controls(thrust / largest / length)
+        if aim is not None:
+            share = np.sum(controls[:, :3] * thrust_on(route, states) / (largest * length), axis=1)
+            controls[:, 3] = np.clip(engine.duty * share, 0.01, 0.99)
+        return controls
 
     return Sketch(knots, np.column_stack([elements, spent, times]), steer)
 
@@ -103,3 +119,12 @@ def full_guesses(request: Request, engine: Engine, routes: list[Route]) -> Itera
 def mean_guesses(request: Request, engine: Engine, routes: list[Route]) -> Iterator[Sketch]:
     for route in routes[:4]:
         yield sketch(request, engine, route, likely_span(request, route), mean=True)
+
+
+def delicate_guess(request: Request, engine: Engine) -> tuple[Sketch, float] | None:
+    """Burns at one apsis and then at the other, and roughly the share of a spiral's cost that they save."""
+    straight, route = two_burn_routes(request, min(engine.duty, 1.0))
+    saving = min(_SAVING * straight.climb**2, _PLAIN_SAVING)
+    if saving < _LEAST_SAVING or request.goal.minimize != "propellant":
+        return None
+    return sketch(request, engine, route, likely_span(request, straight), mean=True, aim=straight), saving

@@ -13,7 +13,13 @@ from extremal.models.inputs.table import InputError
 from extremal.models.mission import Check, Mission, Quantity, View
 from extremal.models.statement import Conditions, Constants, Gate, Limit, Statement, Variable
 from extremal.models.trajectory import TURN, Trajectory
-from extremal.models.transfer.guesses import full_guesses, likely_delta_v, likely_span, mean_guesses
+from extremal.models.transfer.guesses import (
+    delicate_guess,
+    full_guesses,
+    likely_delta_v,
+    likely_span,
+    mean_guesses,
+)
 from extremal.models.transfer.orbit import ELEMENTS, Orbit, plane_axes
 from extremal.models.transfer.replica import cartesian_replica
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
@@ -194,6 +200,7 @@ def transfer_mission(
         statement=statement,
         guesses=lambda: full_guesses(request, engine, ways),
         mean_guesses=lambda: mean_guesses(request, engine, ways),
+        delicate_guess=lambda: delicate_guess(request, engine),
         view=view,
         units=units,
         states=[
