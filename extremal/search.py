@@ -31,6 +31,8 @@ _DOUBT = 4
 _FLAT = 0.075
 # Smoothing and free thrust may be worth this share of what is at stake.
 _BIAS = 0.1
+# A saving below the first is lost in IPOPT's tolerance, and the second smoothing keeps the throttle even.
+_LEAST_SAVING, _EVEN = 2e-5, 1e-3
 
 
 def _distinct(paths: Sequence[Collocated], path: Collocated) -> bool:
@@ -101,13 +103,13 @@ def every_revolution(search: Search, guesses: Iterable[Trajectory], warm: bool =
 
 
 def _delicate(search: Search, first: Averaged) -> tuple[Direct, Averaged, float] | None:
-    """If the switching function of `first` is nearly flat, a solver that can tell burns from coasts there,
-    with its mean path and arrival phase."""
-    found = search.mission.delicate_guess() if search.form.switches else None
-    if found is None or binds(first) or switching_size(search.flow, first) > _FLAT:
+    """If the switching function of `first` is nearly flat: a solver fit for that, its path and arrival."""
+    offer = search.mission.delicate_guess
+    if not (offer and search.form.switches) or binds(first) or switching_size(search.flow, first) > _FLAT:
         return None
-    search.watch.say("collocating again from burns at the apsides")
-    guess, level = found[0], _BIAS * found[1]
+    search.watch.say("collocating again with a stepped throttle")
+    guess, saving = offer()
+    guess, level = (guess, _BIAS * saving) if saving > _LEAST_SAVING else (first, _EVEN)
     direct = search.direct.delicate(level)
     try:
         return direct, *direct.first_mean(guess, replace(first.smoothing, control=level), warm=True)

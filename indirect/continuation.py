@@ -15,7 +15,7 @@ from extremal.indirect.flow import Flow
 from extremal.indirect.grazing import WIDE_EDGE
 from extremal.indirect.shooting import ARCS, TOLERANCE, active_in, seed, shoot
 from extremal.indirect.sliding import slide
-from extremal.indirect.springs import spring_at
+from extremal.indirect.springs import pin_of, spring_at
 from extremal.indirect.turns import recounted
 from extremal.models.arrays import compiled, evaluate
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
@@ -152,7 +152,7 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
             shot = _persist(shot, watch, ROUGH, 6 if steadied else 10)
         else:
             shot = shoot(shot, watch, ROUGH, 6 if steadied else 10)
-        if steadied and control and flat:
+        if steadied and control and flat and not pin_of(shot.path):
             # So flat a cost has no dip on each revolution, and is easier to follow while it is still smooth.
             with suppress(Failure):
                 shot = shoot(replace(shot, spring=None), watch, ROUGH, 6)

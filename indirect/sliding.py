@@ -15,6 +15,8 @@ from extremal.models.trajectory import TURN
 from extremal.models.watch import Failure, Watch
 
 _PATIENCE = 4
+# A stride that fails is tried again shorter, this often in all.
+_RETREATS = 3
 # In radians.
 _FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.6, 0.02, 20
 # Each stride is solved to this share of the last slope. A slope counts from this many times its tolerance.
@@ -74,6 +76,7 @@ def slide(shot: Shot, watch: Watch, tolerance: float, by_turning: bool = False) 
     # Each angle, the slope there, and the tolerance to which that is known.
     slopes: list[tuple[float, float, float]] = []
     angle = step = curvature = 0.0
+    retreats = _RETREATS
     stride, wanted = _LONGEST_STRIDE if turns else _FIRST_STRIDE, 10 * ROUGH
     for _ in range(_MOST_STRIDES):
         watch.say("sliding the arrival downhill")
@@ -84,7 +87,13 @@ def slide(shot: Shot, watch: Watch, tolerance: float, by_turning: bool = False) 
         else:
             rest[END] += step * handle.lever
         trial = shot if not known else _turned(shot, step) if turns else _predicted(known, angle + step)
-        shot = shoot(_held(trial, [handle, *pins], rest), watch, wanted, _PATIENCE)
+        try:
+            shot = shoot(_held(trial, [handle, *pins], rest), watch, wanted, _PATIENCE)
+        except Failure:
+            if abs(step) < _FIRST_STRIDE or not retreats:
+                raise
+            step, stride, retreats = step / 3, abs(step) / 3, retreats - 1
+            continue
         lever, pull = handle.lever, (arc_ends(shot.path, shot.path.final_state) - rest)[handle.arc]
         stretch = float(pull @ lever / (lever @ lever))
         angle += step + stretch

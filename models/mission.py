@@ -107,7 +107,7 @@ class Mission:
     states: Sequence[Quantity]
     cost: Quantity
     mean_guesses: Callable[[], Iterable[Trajectory]] | None = None
-    delicate_guess: Callable[[], tuple[Trajectory, float] | None] = lambda: None
+    delicate_guess: Callable[[], tuple[Trajectory, float]] | None = None
     spare_guesses: Callable[[], Iterable[Trajectory]] = lambda: ()
     seeds: Callable[[], Iterable[Trajectory]] = lambda: ()
     least_time: float | None = None

@@ -17,9 +17,8 @@ _KNOTS_A_TURN = 24
 _COUNTS = 5
 # Beyond this many revolutions a guess only follows the mean time.
 _FEW_TURNS = 100
-# Hohmann's transfer saves about this times the climb squared of a spiral's delta-v. Outside these bounds the
-# saving is lost in IPOPT's tolerance, or is plain enough.
-_SAVING, _LEAST_SAVING, _PLAIN_SAVING = 0.25, 2e-5, 0.06
+# Hohmann's transfer saves about the first times the climb squared of a spiral's delta-v, while that is small.
+_SAVING, _MOST_SAVING = 0.25, 0.06
 
 
 def sketch(
@@ -121,10 +120,8 @@ def mean_guesses(request: Request, engine: Engine, routes: list[Route]) -> Itera
         yield sketch(request, engine, route, likely_span(request, route), mean=True)
 
 
-def delicate_guess(request: Request, engine: Engine) -> tuple[Sketch, float] | None:
+def delicate_guess(request: Request, engine: Engine) -> tuple[Sketch, float]:
     """Burns at one apsis and then at the other, and roughly the share of a spiral's cost that they save."""
     straight, route = two_burn_routes(request, min(engine.duty, 1.0))
-    saving = min(_SAVING * straight.climb**2, _PLAIN_SAVING)
-    if saving < _LEAST_SAVING or request.goal.minimize != "propellant":
-        return None
+    saving = min(_SAVING * straight.climb**2, _MOST_SAVING)
     return sketch(request, engine, route, likely_span(request, straight), mean=True, aim=straight), saving
