@@ -67,14 +67,19 @@ def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
         except Failure:
             if (level := 20 * level) > _STIFFEST:
                 raise
-    shot, reach = replace(shot, transitions=None), _FIRST_REACH
+    shot, reach, passing = replace(shot, transitions=None), _FIRST_REACH, _PASSING
     for stage in range(_MOST_STAGES):
         shot = with_transitions(shot, watch)
         level, length = _slackest(shot, watch, held, min(100 * max(level, _SLACKEST), _STIFFEST), reach)
         watch.say(f"shooting downhill, step {stage + 1}")
         trial, before = replace(shot, spring=_springs(shot.path, level, held)), watch.iterations["indirect"]
         try:
-            moved = shoot(trial, watch, _PASSING * min(1.0, 10 * length) if level else tolerance, _PATIENCE)
+            moved = shoot(
+                trial,
+                watch,
+                max(passing * min(1.0, 10 * length), tolerance) if level else tolerance,
+                _PATIENCE,
+            )
         except Failure:
             moved = None
         if moved is None or not (level or held or moved.path.cost <= shot.path.cost + slack + _PASSING):
@@ -82,8 +87,11 @@ def descend(shot: Shot, watch: Watch, tolerance: float, held: bool) -> Shot:
             if reach < _LEAST_REACH:
                 break
         elif level:
-            easy = watch.iterations["indirect"] - before < _EASY_STEPS
-            shot, reach = replace(moved, transitions=None), max(reach, 2 * length) if easy else reach
+            steps = watch.iterations["indirect"] - before
+            # A slope gentler than the tolerance moves nothing.
+            passing = passing if steps else passing / 30
+            shot = replace(moved, transitions=None)
+            reach = max(reach, 2 * length) if steps < _EASY_STEPS else reach
         else:
             return moved
     raise Failure("shooting found no bottom to the valley of the cost")

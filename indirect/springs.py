@@ -16,6 +16,8 @@ END = -1
 _STIFFNESS = 30.0
 # An end, and a knot, that a radian's turn moves by less than this, scaled, gives a spring nothing to hold.
 _LEAST_LEVER, _LEAST_INNER_LEVER = 0.05, 0.01
+# Any path is out of round by its short-period terms: up to what it does in this many radians.
+_RIPPLE = 5.0
 
 
 class Handle(NamedTuple):
@@ -58,7 +60,8 @@ def turning_handle(path: Extremal) -> Handle | None:
     if lengths[-1] > _LEAST_LEVER:
         return Handle(END, every[END])
     arc = int(lengths[:-1].argmax())
-    return Handle(arc, every[arc]) if path.form.switches and lengths[arc] > _LEAST_INNER_LEVER else None
+    least = max(_LEAST_INNER_LEVER, _RIPPLE / path.span)
+    return Handle(arc, every[arc]) if path.form.switches and lengths[arc] > least else None
 
 
 def pin_of(path: Extremal) -> Handle | None:

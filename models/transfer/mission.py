@@ -25,7 +25,7 @@ from extremal.models.transfer.replica import cartesian_replica
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
 from extremal.models.transfer.route import Route, routes
 from extremal.models.transfer.surroundings import Surroundings
-from extremal.models.transfer.target import target_conditions
+from extremal.models.transfer.target import is_circular, target_conditions
 
 # A smaller scale for an element would ask the joins to hold to below rounding.
 _LEAST_SCALE = 1e-3
@@ -77,6 +77,8 @@ def _symmetry(request: Request, orbit: Orbit, spent: ca.SX) -> Callable[[ca.SX],
     if np.hypot(*request.start[1:3]) > _CIRCULAR:
         return None
     drifts = (request.zonal_degree or request.tide) and np.hypot(*request.start[3:5]) > _CIRCULAR
+    if drifts and request.goal.minimize == "propellant" and is_circular(request.target):
+        return None  # So flat a cost feels those forces more than the start.
     axis = None if drifts else plane_axes(*map(ca.SX, request.start[3:5].tolist()))[:, 2]
     return lambda angle: column(orbit.turned(angle, axis), spent)
 
