@@ -8,18 +8,15 @@ from itertools import chain, islice
 import numpy as np
 
 from extremal.attempt import AFFORDABLE_REVOLUTIONS, MANY_REVOLUTIONS, Attempts, Search
+from extremal.averaging import FEW_REVOLUTIONS, mean_path
 from extremal.finishing import binds, finish, glance, sharpened, unlimited
-from extremal.indirect.continuation import switching_size
 from extremal.leg import Leg
-from extremal.models.symmetry import is_symmetric
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure
 from extremal.transcription.collocated import Averaged, Collocated
-from extremal.transcription.direct import Direct, stretched
+from extremal.transcription.direct import stretched
 from extremal.transcription.errors import mesh_error
 
-# Below this many, an averaged path says too little to be the only guess.
-_FEW_REVOLUTIONS = 5
 _MOST_CANDIDATES = 8
 # Once one guess has converged, the others get only this many iterations.
 _RIVAL_ITERATIONS = 80
@@ -27,12 +24,6 @@ _RIVAL_ITERATIONS = 80
 _LISTED_INTERVALS = 64
 # One optimum's cost on its first mesh may be this many times as far off as another's was.
 _DOUBT = 4
-# The free thrust of a first solve alone gives the switching function about two thirds of this size.
-_FLAT = 0.075
-# Smoothing and free thrust may be worth this share of what is at stake.
-_BIAS = 0.1
-# A saving below the first is lost in IPOPT's tolerance, and the second smoothing keeps the throttle even.
-_LEAST_SAVING, _EVEN = 2e-5, 1e-3
 
 
 def _distinct(paths: Sequence[Collocated], path: Collocated) -> bool:
@@ -102,42 +93,6 @@ def every_revolution(search: Search, guesses: Iterable[Trajectory], warm: bool =
     return bool(sound)
 
 
-def _delicate(search: Search, first: Averaged) -> tuple[Direct, Averaged, float] | None:
-    """If the switching function of `first` is nearly flat: a solver fit for that, its path and arrival."""
-    offer = search.mission.delicate_guess
-    if not (offer and search.form.switches) or binds(first) or switching_size(search.flow, first) > _FLAT:
-        return None
-    search.watch.say("collocating again with a stepped throttle")
-    guess, saving = offer()
-    guess, level = (guess, _BIAS * saving) if saving > _LEAST_SAVING else (first, _EVEN)
-    direct = search.direct.delicate(level)
-    try:
-        return direct, *direct.first_mean(guess, replace(first.smoothing, control=level), warm=True)
-    except Failure as failure:
-        search.watch.say(str(failure))
-        return None
-
-
-def _mean_path(search: Search, guess: Trajectory) -> Generator[Leg, None, Averaged | None]:
-    search.watch.say("collocating the averaged problem")
-    try:
-        path, arrival = search.direct.first_mean(guess, search.smoothing)
-        direct, path, arrival = _delicate(search, path) or (search.direct, path, arrival)
-        path, arrival = direct.refined_mean(path, arrival)
-    except Failure as failure:
-        yield from search.failed(failure)
-        return None
-    yield Leg(search.mission, path)
-    if path.span > TURN * _FEW_REVOLUTIONS:
-        try:
-            if is_symmetric(path.form, path):
-                path, arrival = direct.rephased(path)
-            path = direct.matched(path, arrival)
-        except Failure as failure:
-            search.watch.say(str(failure))
-    return path
-
-
 def _unrolled(mean: Averaged) -> list[Trajectory]:
     """The mean path with several sweeps, since each arrival revolution has a local optimum of its own."""
     turns = mean.span / TURN
@@ -152,7 +107,7 @@ def averaged_first(search: Search, guesses: Iterable[Trajectory], thorough: bool
     mission = search.mission
     tried: list[Collocated] = []
     for guess in guesses:
-        mean = yield from _mean_path(search, guess)
+        mean = yield from mean_path(search, guess)
         if mean is None or not _distinct(tried, mean):
             continue
         tried.append(mean)
@@ -193,7 +148,7 @@ def _usual(search: Search) -> Attempts:
     if mission.mean_guesses is None:
         return (yield from every_revolution(search, mission.guesses()))
     turns = next(iter(mission.mean_guesses())).span / TURN
-    if search.transcription != "averaged" and turns < _FEW_REVOLUTIONS:
+    if search.transcription != "averaged" and turns < FEW_REVOLUTIONS:
         if (yield from every_revolution(search, mission.guesses())):
             return True
         return (yield from averaged_first(search, mission.mean_guesses(), thorough=False))

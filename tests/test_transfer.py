@@ -70,6 +70,31 @@ def test_strong_thrust_with_time_to_spare_approaches_hohmann():
     assert hohmann(7000, 9000) < result.delta_v < 1.005 * hohmann(7000, 9000)
 
 
+def spiral_with_time_to_spare(first, second, newtons, duty, degrees=0):
+    exhaust = 2000 * 9.80665
+    burning = -1000 * np.expm1(-abs(speed(first) - speed(second)) / exhaust) * exhaust / newtons
+    ends = circle(first, degrees), circle(second, degrees)
+    return transfer(*ends, f"{newtons} N", duration=f"{burning / duty:.0f} s")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "newtons", "duty", "degrees"),
+    [
+        (7000, 12000, 2, 0.77, 0),
+        pytest.param(7000, 8000, 1, 0.5, 0, marks=pytest.mark.slow),
+        pytest.param(7000, 9000, 0.2, 0.25, 0, marks=pytest.mark.slow),
+        pytest.param(12000, 7000, 1, 0.5, 98, marks=pytest.mark.slow),
+    ],
+)
+def test_burns_at_the_apsides_save_their_share_of_hohmanns_saving(first, second, newtons, duty, degrees):
+    # The saving goes as the square of the eccentricity reached, which burns of that width cut by a sinc.
+    result = verified(spiral_with_time_to_spare(first, second, newtons, duty, degrees))
+    spiral = abs(speed(first) - speed(second))
+    saving = np.sinc(duty) ** 2 * (spiral - abs(hohmann(first, second)))
+    assert spiral - result.delta_v == pytest.approx(saving, rel=0.25)
+    assert set(np.round(result.table()["throttle"], 9)) == {0, 1}
+
+
 def test_constant_power_spiral_follows_its_closed_form():
     result = verified(transfer(circle(7000), circle(12000), "2 N", duration="10 d", minimize="energy"))
     power = 2 * 2000 * 9.80665 / 2

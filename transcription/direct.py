@@ -31,6 +31,7 @@ _COLD_ROUNDING, _ROUNDING = 0.05, 3e-3
 # A smooth path takes polynomials of this degree, and no bound to identify, so its barrier may start low.
 _HIGH_DEGREE, _SMOOTH_BARRIER = 5, 1e-6
 _TOLERANCE = 1e-6
+_DELICATE_ITERATIONS = 120
 
 USUAL_OPTIONS: IpoptOptions = {
     "print_level": 0,
@@ -82,7 +83,7 @@ class Direct:
         A throttle left free at each node would ring, and gain more from the mesh's errors than is at stake.
         """
         fine = self._defaulting({"mu_init": level / 10, "tol": min(_TOLERANCE, level / 100)})
-        return replace(fine, rounding=level, stepped=True)
+        return replace(fine, rounding=level, stepped=True, patience=_DELICATE_ITERATIONS)
 
     def _rounding(self, warm: bool) -> float:
         return self.rounding if warm else _COLD_ROUNDING
