@@ -16,6 +16,8 @@ _RANK_CUT = 1e-11
 _HEAVIEST = 1e4
 # Where a singular Jacobian cannot reach the residual, the corrections shrink for ever and mean nothing.
 _MOST_REUSES = 25
+# An update that would multiply the steps by more than the inverse of this is not made.
+_LEAST_AGREEMENT = 0.01
 # With little patience a step is halved once at most, since the caller has another way to try.
 _LEAST_DAMPING, _LEAST_HASTY_DAMPING, _HASTY = 0.01, 0.5, 3
 # A step this damped that still fails has met a kink, such as the birth of a burn. It is taken all the same,
@@ -49,7 +51,24 @@ class Root(NamedTuple):
     steps: int
 
 
-def inverse(matrix: Array) -> Callable[[Array], Array]:
+@dataclass(frozen=True, eq=False)
+class Inverse:
+    """Called on a residual, it gives the step that would cause it."""
+
+    matrix: Array
+
+    def __call__(self, residual: Array) -> Array:
+        return np.asarray(self.matrix @ residual)
+
+    def updated(self, step: Array, change: Array, weights: Array) -> "Inverse | None":
+        """Broyden's update, by Sherman and Morrison's formula, so that `change` gives `step`."""
+        given, row = self(change), weights @ self.matrix
+        if not (agreement := float(weights @ given)) > _LEAST_AGREEMENT * (weights @ step):
+            return None
+        return Inverse(self.matrix + np.outer(step - given, row / agreement))
+
+
+def inverse(matrix: Array) -> Inverse:
     """Solves with `matrix`; where that is singular, gives the shortest least-squares solution."""
     if not np.isfinite(matrix).all():
         raise Failure("the Jacobian is not finite")
@@ -61,8 +80,7 @@ def inverse(matrix: Array) -> Callable[[Array], Array]:
         inverted = np.linalg.inv(matrix)
     if inverted is None or not np.linalg.norm(matrix, 1) * np.linalg.norm(inverted, 1) < 100 / _RANK_CUT:
         inverted = np.linalg.pinv(matrix, _RANK_CUT)
-    solver = columns[:, None] * inverted * rows
-    return lambda r: np.asarray(solver @ r)
+    return Inverse(columns[:, None] * inverted * rows)
 
 
 def _attempt(equations: Equations, x: Array) -> Array | None:
@@ -120,16 +138,16 @@ def newton(
     residual, fresh, steps, kinks = _start(equations, x), False, 0, _KINKS
     least = _LEAST_HASTY_DAMPING if patience <= _HASTY else _LEAST_DAMPING
     damping, best, sizes = 1.0, equations.error(residual), advice.sizes
+    solve = None if jacobian is None or best <= tolerance else inverse(jacobian)
     while (error := equations.error(residual)) > tolerance:
-        if jacobian is None:
+        if solve is None:
             if error < best / 4:
                 patience, best = patience + 1, error
             if steps and error < _NOISE_ALLOWANCE * tolerance:
                 break
             if patience == 0:
                 raise Failure(f"Newton's method was too slow, with a residual of {error:.1e} left")
-            jacobian, fresh, patience = equations.jacobian(x), True, patience - 1
-        solve = inverse(jacobian)
+            solve, fresh, patience = inverse(equations.jacobian(x)), True, patience - 1
         step, smooth = advice.correction(x, residual, solve)
         length = float(np.linalg.norm(step * sizes))
         if length < 1e-6 * tolerance:
@@ -158,10 +176,8 @@ def newton(
             bend = float(np.linalg.norm((after - (1 - damping) * step) * sizes))
             damping = float(np.clip(length * damping**2 / (2 * bend + 1e-300), damping / 5, damping / 2))
         good = contraction < advice.contraction
-        if trial is not None and damping == 1 and good and steps < _MOST_REUSES:
-            jacobian = jacobian + np.outer(moved - smooth - jacobian @ step, step * sizes**2) / length**2
-        else:
-            jacobian = None
+        reusable = trial is not None and damping == 1 and good and steps < _MOST_REUSES
+        solve = solve.updated(step, moved - smooth, step * sizes**2) if reusable else None
         if trial is not None:
             x, residual, steps = x + damping * step, trial, steps + 1
         fresh, damping = False, min(1.0, 4 * damping)
