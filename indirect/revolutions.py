@@ -15,7 +15,7 @@ from extremal.models.watch import Failure, Watch
 
 # Revolutions are not searched for a relative gain below this.
 _LEAST_GAIN = 2e-7
-_MOST_MOVES = 8
+_MOST_MOVES, _LONGEST_LEAP = 8, 6
 # Below this many revolutions the slope is too rough a guide, and both neighbours are tried.
 _BOTH_SIDES = 100
 
@@ -39,14 +39,17 @@ def best_revolution(shot: Shot, watch: Watch) -> Shot:
     costs = {0: shot.path.cost}
     least_gain = _LEAST_GAIN * shot.path.form.statement.cost_scale
 
+    leap = _LONGEST_LEAP
+
     def visit(turns: int) -> None:
+        nonlocal leap
         nearest = min(found, key=lambda known: abs(known - turns))
         watch.say(f"trying an arrival {abs(turns)} revolutions {'later' if turns > 0 else 'earlier'}")
         try:
             found[turns] = shoot(shifted(found[nearest], turns - nearest), watch, ROUGH, 3)
             costs[turns] = found[turns].path.cost
         except Failure:
-            costs[turns] = np.inf
+            costs[turns], leap = np.inf, max(1, min(leap, abs(turns - nearest)) // 2)
 
     for _ in range(_MOST_MOVES):
         best = min(costs, key=lambda turns: costs[turns])
@@ -57,7 +60,7 @@ def best_revolution(shot: Shot, watch: Watch) -> Shot:
         if len(found) >= 3:
             near = sorted(found, key=lambda turns: abs(turns - best))[:3]
             parabola = np.polynomial.Polynomial.fit(near, [costs[turns] for turns in near], 2)
-            reach = [best + step for step in range(-6, 7) if best + step not in costs]
+            reach = [best + step for step in range(-leap, leap + 1) if best + step not in costs]
             options = [
                 turns for turns in sorted(reach, key=parabola) if parabola(turns) < costs[best] - least_gain
             ]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from extremal.models.inputs.table import Table
+from extremal.models.inputs.table import REVISION, Table
 from extremal.models.mission import Mission
 
 # Each module has a function read_mission(problem: Table) -> Mission, and is imported only when needed.
@@ -18,16 +18,18 @@ MODELS = {
 }
 
 
-def problem_table(data: Mapping[str, Any]) -> Table:
+def problem_table(data: Mapping[str, Any], revision: int = REVISION) -> Table:
     """The top table of a problem, in the units that it asks for."""
     table = Table(data)
     table.text("name", "")
-    return Table(data, canonical=table.choice("units", ("si", "canonical"), "si") == "canonical")
+    return Table(
+        data, canonical=table.choice("units", ("si", "canonical"), "si") == "canonical", revision=revision
+    )
 
 
-def mission_of(data: Mapping[str, Any]) -> Mission:
+def mission_of(data: Mapping[str, Any], revision: int = REVISION) -> Mission:
     """The first leg of the problem in `data`. Raises `InputError` if the problem is not well stated."""
-    problem = problem_table(data)
+    problem = problem_table(data, revision)
     module = import_module(f"extremal.models.{MODELS[problem.choice('model', MODELS)]}")
     mission: Mission = module.read_mission(problem)
     return mission

@@ -9,6 +9,7 @@ import casadi as ca
 
 from extremal.models.arrays import Array
 from extremal.models.form import Form
+from extremal.models.inputs.table import REVISION
 from extremal.models.statement import Statement
 from extremal.models.trajectory import Samples, Trajectory
 
@@ -119,6 +120,7 @@ class Mission:
     mesh: int | None = None
     optima: int = 3
     advice: str | None = None
+    revision: int = REVISION
 
     @cached_property
     def form(self) -> Form:

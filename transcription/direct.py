@@ -1,5 +1,8 @@
 """The direct stage: collocate from a guess, refine the mesh, and match an averaged path to its true ends."""
 
+import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -23,6 +26,8 @@ _MEAN_INTERVALS, _STEPPED_INTERVALS, _MOST_MEAN_INTERVALS = 6, 10, 96
 _MEAN_TOLERANCE, _JUMPY_MEAN_TOLERANCE = 5e-3, 5e-2
 # Errors up to this many times that are mended by one more refinement.
 _LEFT_TO_MATCHING = 6.0
+# Short-period terms that are worth this many revolutions change their best number.
+_FREEING_WORTH = 1.5
 # Longitudes of the first averaged solve and of the last. A gate's edge needs twice as many.
 _COARSE_LONGITUDES, _LONGITUDES = 16, 32
 
@@ -209,34 +214,59 @@ class Direct:
         path = replace(path, states=states, costates=costates, controls=controls.reshape(path.controls.shape))
         return path, self._arrival(path)
 
-    def matched(self, path: Averaged, arrival: float, shift: int = 0) -> Averaged:
+    def matched(self, path: Averaged, arrival: float) -> Averaged:
         """Solve again with the short-period terms of `path` in the end conditions.
 
-        Those terms add -costate . w(phase) to the cost, so a free arrival starts from the phase where that
-        is least. The revolution of arrival is the one nearest to the mean path's, plus `shift`.
+        The arrival is on the revolution nearest to the mean path's. Where those terms are worth more than a
+        revolution, as those of oblateness can be, the sweep is first left free to answer to them. It is then
+        rounded up, since a least time may allow no less.
         """
-        form, phase = self.form, path.phase
-        first, last = path.ripple_at(np.array([0.0, 1.0]))[..., : form.size]
-        first[:, phase] = last[:, phase] = 0
-        count, start, end = len(first) // 2, path.states[0, 0, phase], path.states[-1, -1]
-        if not form.placed:
-            phases = longitudes(256)
-            arrival = float(phases[np.argmax(harmonics(phases, count) @ last @ path.costates[-1, -1])])
-        nearest = round((end[phase] - arrival) / TURN) + shift
+        ends = _ends(path, arrival)
+        if _worth(path, ends) < _FREEING_WORTH * abs(path.cost) * TURN / path.span:
+            return self._tied(path, ends, round)
+        path, arrival = self._mean(path, path.mesh, path.smoothing, ends, warm=True)
+        with suppress(NotConverged):
+            return self._tied(path, _ends(path, arrival), math.ceil)
+        return path
+
+    def _tied(self, path: Averaged, ends: Averaging, whole: Callable[[float], int]) -> Averaged:
+        """The solution whose sweep ends at its arrival phase, after a `whole` number of turns."""
+        form, phase, end = self.form, path.phase, path.states[-1, -1]
+        nearest = whole((end[phase] - ends.arrival) / TURN)
 
         def excess(turns: int) -> float:
-            state = np.where(np.arange(form.size) == phase, arrival + TURN * turns, end)
+            state = np.where(np.arange(form.size) == phase, ends.arrival + TURN * turns, end)
             below = [c for c in form.end.below if ca.depends_on(c, form.y[phase])]
             return float(form.measure(column(0, *below), state).max())
 
         turns = min((nearest, nearest - 1, nearest + 1), key=excess)
-        offset = harmonics(np.array(start), count) @ first
-        averaging = Averaging(
-            _LONGITUDES * (2 if form.statement.gate else 1), arrival, turns, offset, last, anchored=True
-        )
-        guess = stretched(path, arrival + TURN * turns - end[phase])
+        count = _LONGITUDES * (2 if form.statement.gate else 1)
+        averaging = replace(ends, longitudes=count, turns=turns, anchored=True)
+        guess = stretched(path, ends.arrival + TURN * turns - end[phase])
         mesh = path.mesh if _is_jumpy(form) else _finer(path) or path.mesh
         return self._mean(guess, mesh, path.smoothing, averaging, warm=True)[0]
+
+
+def _ends(path: Averaged, arrival: float) -> Averaging:
+    """The averaging of `path`, with its short-period terms at both ends.
+
+    Those terms add -costate . w(phase) to the cost, so a free arrival moves to the phase where that is least.
+    """
+    first, last = path.ripple_at(np.array([0.0, 1.0]))[..., : path.form.size]
+    first[:, path.phase] = last[:, path.phase] = 0
+    count, phases = len(first) // 2, longitudes(256)
+    if not path.form.placed:
+        arrival = float(phases[np.argmax(harmonics(phases, count) @ last @ path.costates[-1, -1])])
+    return Averaging(
+        len(path.angles), arrival, None, harmonics(path.states[0, 0, path.phase], count) @ first, last
+    )
+
+
+def _worth(path: Averaged, ends: Averaging) -> float:
+    """A bound on what the short-period terms at the ends do to the cost, to first order."""
+    assert ends.start_offset is not None and ends.end_ripple is not None
+    last = harmonics(np.array(ends.arrival), len(ends.end_ripple) // 2) @ ends.end_ripple
+    return float(abs(ends.start_offset @ path.costates[0, 0]) + abs(last @ path.costates[-1, -1]))
 
 
 def _is_jumpy(form: Form) -> bool:

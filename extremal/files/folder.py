@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from extremal.files.problem import problem_text, read_problem
-from extremal.files.stages import pack, unpack
+from extremal.files.stages import pack, revision_of, unpack
 from extremal.files.tables import write_table
 from extremal.models.catalogue import mission_of
 from extremal.models.inputs.table import InputError
@@ -140,12 +140,12 @@ def _keep_earlier(folder: Path) -> None:
             shutil.copyfile(folder / name, folder / _PREVIOUS / name)
 
 
-def _mission(problem: Mapping[str, Any], summary: Mapping[str, Any]) -> Mission:
+def _mission(problem: Mapping[str, Any], summary: Mapping[str, Any], revision: int) -> Mission:
     if "guidance" not in summary:
-        return mission_of(problem)
+        return mission_of(problem, revision)
     from extremal.guidance.guiding import guided_mission
 
-    return guided_mission(problem, summary["guidance"])
+    return guided_mission(problem, summary["guidance"], revision)
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -166,9 +166,12 @@ def load(folder: str | os.PathLike[str]) -> Result:
         problem = read_problem(path / PROBLEM)
         if summary["duration"] is None and not (path / STAGES).exists():
             return Result(summary, problem)
-        mission, name = _mission(problem, summary), STAGES
-        with np.load(path / STAGES, allow_pickle=False) as arrays:
-            return Result(summary, problem, unpack(mission, dict(arrays)))
+        name = STAGES
+        with np.load(path / STAGES, allow_pickle=False) as saved:
+            arrays = dict(saved)
+        revision, name = revision_of(arrays), PROBLEM
+        mission, name = _mission(problem, summary, revision), STAGES
+        return Result(summary, problem, unpack(mission, arrays))
     except InputError:
         raise
     except OSError as error:

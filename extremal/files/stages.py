@@ -10,6 +10,7 @@ from extremal.indirect.flow import Flow
 from extremal.leg import Leg
 from extremal.models.arrays import Array
 from extremal.models.form import Form, Smoothing
+from extremal.models.inputs.table import REVISION
 from extremal.models.mission import Mission
 from extremal.models.trajectory import Tabulated
 from extremal.transcription.collocated import Averaged, Collocated
@@ -17,7 +18,7 @@ from extremal.transcription.mesh import Mesh
 
 
 def pack(legs: Sequence[Leg]) -> dict[str, Array]:
-    arrays: dict[str, object] = {}
+    arrays: dict[str, object] = {"revision": legs[0].mission.revision}
     for number, leg in enumerate(legs):
         if direct := leg.direct:
             names = ("breaks", "span", "states", "costates", "controls", "smoothing", "rounding")
@@ -43,6 +44,13 @@ def pack(legs: Sequence[Leg]) -> dict[str, Array]:
                 for name in ("knots", "states", "controls")
             }
     return {name: np.asarray(value, dtype=float) for name, value in arrays.items()}
+
+
+def revision_of(arrays: Mapping[str, Array]) -> int:
+    """The revision of the equations that the stages obey."""
+    revision = int(arrays.get("revision", 0))
+    _require(0 <= revision <= REVISION)
+    return revision
 
 
 def _require(condition: object) -> None:

@@ -16,7 +16,7 @@ from extremal.leg import Leg
 from extremal.models.catalogue import MODELS, problem_table
 from extremal.models.engine import Goal
 from extremal.models.inputs.orbits import Target
-from extremal.models.inputs.table import InputError
+from extremal.models.inputs.table import REVISION, InputError
 from extremal.models.mission import Check, Mission
 from extremal.models.statement import Conditions
 from extremal.models.trajectory import TURN, Tabulated, Trajectory
@@ -34,9 +34,9 @@ _GUESS_TOLERANCE, _NEAR = 1e-2, 0.1
 _AT_TARGET = 1e-6
 
 
-def _request(problem: Mapping[str, Any]) -> Request:
+def _request(problem: Mapping[str, Any], revision: int = REVISION) -> Request:
     """The transfer with a throttle, and with no duration or count of revolutions to keep."""
-    table = problem_table(problem)
+    table = problem_table(problem, revision)
     if (model := table.choice("model", MODELS)) != "transfer":
         raise InputError("model", f'the feedback laws fly only "transfer" problems; use solve for "{model}"')
     request = read_request(table)
@@ -82,11 +82,11 @@ def _mission(request: Request, settings: Settings) -> Mission:
     return mission
 
 
-def guided_mission(problem: Mapping[str, Any], guidance: Mapping[str, Any]) -> Mission:
+def guided_mission(problem: Mapping[str, Any], guidance: Mapping[str, Any], revision: int) -> Mission:
     """The mission of a saved flight, from its problem and the settings under `guidance` in its summary."""
     if not isinstance(guidance, Mapping):
         raise TypeError("its guidance settings are not a table")
-    request = _request(problem)
+    request = _request(problem, revision)
     _refuse_rendezvous(problem, request.target)
     return _mission(request, read_settings(guidance))
 

@@ -17,6 +17,10 @@ SMALLEST_POSITIVE = 1e-30  # below this, powers and reciprocals in the dynamics 
 _QUOTED_LENGTH = 60  # characters of the user's own text that a message repeats
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
+# A saved path holds only under the very equations that it was solved with, so it keeps their revision.
+# In revision 0 the Sun's series of a shadowed flight of free duration covered a shorter span.
+REVISION = 1
+
 
 class InputError(ValueError):
     """Bad input: the dotted key (or the file) at fault, and the cause."""
@@ -73,11 +77,14 @@ class Table:
     """Typed access to a mapping whose keys match in any letter case.
 
     `path` is the table's dotted name, for messages. Dimensional values come back in SI, or as the bare
-    numbers given if `canonical`. A reader called without `default` refuses a missing key.
+    numbers given if `canonical`. A reader called without `default` refuses a missing key. `revision` says
+    how a top table's problem is to be stated.
     """
 
-    def __init__(self, data: Mapping[str, Any], path: str = "", canonical: bool = False) -> None:
-        self.path = path
+    def __init__(
+        self, data: Mapping[str, Any], path: str = "", canonical: bool = False, revision: int = REVISION
+    ) -> None:
+        self.path, self.revision = path, revision
         self.canonical = canonical
         self._data: dict[str, Any] = {}
         for key, value in data.items():

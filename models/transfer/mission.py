@@ -204,6 +204,7 @@ def transfer_mission(
         mean_guesses=lambda: mean_guesses(request, engine, ways),
         delicate_guess=lambda: delicate_guess(request, engine),
         view=view,
+        revision=request.revision,
         units=units,
         states=[
             Quantity("p", "m", units.length),

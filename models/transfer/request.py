@@ -11,7 +11,7 @@ from extremal.models.bodies import Body, read_body
 from extremal.models.elements import cartesian_to_classical, cartesian_to_equinoctial
 from extremal.models.engine import Goal, Spacecraft, read_goal, read_spacecraft
 from extremal.models.inputs.orbits import Target, read_start, read_target
-from extremal.models.inputs.table import Table
+from extremal.models.inputs.table import REVISION, Table
 from extremal.models.mission import Units
 
 # Time and the size of the result grow in proportion to the revolutions.
@@ -42,6 +42,7 @@ class Request:
     tide: bool = False
     floor: float = 0.0
     canonical: bool = False
+    revision: int = REVISION
 
     @cached_property
     def units(self) -> Units:
@@ -144,6 +145,7 @@ def read_conditions(
         tide=forces.flag("sun"),
         floor=read_floor(problem, body.radius, *places),
         canonical=problem.canonical,
+        revision=problem.revision,
     )
 
 

@@ -13,7 +13,8 @@ from extremal.models.transfer.orbit import Orbit
 from extremal.models.transfer.request import Request
 
 # The Sun's series is fitted to this multiple of the estimated duration, since the true one is not yet known.
-_FIT_MARGIN = 1.5
+# The estimate knows nothing of shadows, which in low orbit can more than double a least time.
+_FIT_MARGIN, _SHADOWED_FIT_MARGIN = 1.5, 4.0
 
 
 class Surroundings:
@@ -32,7 +33,10 @@ class Surroundings:
             self._zonal_radius = constants("zonal_radius", body.zonal_radius / units.length)
         if request.eclipse or request.tide:
             assert request.epoch is not None
-            self._fit = fit_sun(body, request.epoch, _FIT_MARGIN * duration)
+            unsure = request.eclipse and request.goal.duration is None and request.revision > 0
+            self._fit = fit_sun(
+                body, request.epoch, duration * (_SHADOWED_FIT_MARGIN if unsure else _FIT_MARGIN)
+            )
             self._series = constants("sun", self._fit.coefficients)
             self._second, self._per_metre = (
                 constants("second", units.time),
