@@ -35,6 +35,7 @@ _TURN_MARGIN = 1e-9
 _LEAST_W, _MOST_ECCENTRIC = 0.005, 0.99
 _SHADOW_SAMPLES = 4001
 _CIRCULAR = 1e-9
+_BEARABLE_RIPPLE = 0.01
 
 
 def _variables(orbit: Orbit, route: Route, span: float, delta_v: float) -> list[Variable]:
@@ -72,13 +73,21 @@ def _turn_conditions(request: Request, orbit: Orbit, constants: Constants) -> li
     return [(least - orbit.longitude) / (TURN * turns), (orbit.longitude - most) / (TURN * turns)]
 
 
-def _symmetry(request: Request, orbit: Orbit, spent: ca.SX) -> Callable[[ca.SX], ca.SX] | None:
+def _symmetry(request: Request, route: Route, orbit: Orbit, spent: ca.SX) -> Callable[[ca.SX], ca.SX] | None:
     """A circular start can be turned about its normal. Where forces move the plane, that axis moves too."""
     if np.hypot(*request.start[1:3]) > _CIRCULAR:
         return None
     drifts = (request.zonal_degree or request.tide) and np.hypot(*request.start[3:5]) > _CIRCULAR
-    if drifts and request.goal.minimize == "propellant" and is_circular(request.target):
-        return None  # So flat a cost feels those forces more than the start.
+    if (
+        drifts
+        and request.zonal_degree
+        and request.goal.minimize == "propellant"
+        and is_circular(request.target)
+    ):
+        # So flat a cost cannot bear a turn that upsets the short-period terms of oblateness.
+        ripple = request.body.zonal[0] * (request.body.zonal_radius / request.units.length) ** 2
+        if ripple > _BEARABLE_RIPPLE * route.climb:
+            return None
     axis = None if drifts else plane_axes(*map(ca.SX, request.start[3:5].tolist()))[:, 2]
     return lambda angle: column(orbit.turned(angle, axis), spent)
 
@@ -157,7 +166,7 @@ def transfer_mission(
         phase=orbit.longitude,
         gate=Gate(lit, *margins) if margins else None,
         blur=surroundings.blur,
-        turn=_symmetry(request, orbit, engine.spent.symbol),
+        turn=_symmetry(request, ways[0], orbit, engine.spent.symbol),
         replica=cartesian_replica(request, engine, surroundings, constants, column(position, velocity)),
     )
     names = ("p" if request.canonical else "p_m", *ELEMENTS[1:5], "true_longitude_rad")
