@@ -38,7 +38,7 @@ def _already_there(search: Search) -> Leg | None:
     if guess is None or not form.cost.is_symbolic():
         return None
     states, _, controls = guess.sample(np.zeros(1))
-    if form.cost.name() == form.names[form.time_index]:
+    if form.timed:
         still = Tabulated(np.zeros(1), states, controls)
         return judged(Leg(mission, flight=still), search.watch) if checks.ends(form, still).passed else None
     timeless = [c for c in form.end.equal if not ca.depends_on(c, form.y[form.time_index])]

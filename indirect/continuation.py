@@ -7,6 +7,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from extremal.indirect.arrival import shot_on_a_better_swing
 from extremal.indirect.descent import ROUGH, descend
 from extremal.indirect.edges import clear_of_edges
 from extremal.indirect.equations import Shot
@@ -144,6 +145,9 @@ def polish(flow: Flow, estimate: Trajectory, watch: Watch, steadied: bool, hasty
         spring = spring_at(path, estimate.ends().states[1]) if steadied else None
         shot = Shot(path, active_in(flow.form, estimate), spring)
         watch.say("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
+        tolerance = TOLERANCE if path.smoothing == SHARP else ROUGH
+        if not control and (free := shot_on_a_better_swing(shot, watch, tolerance)):
+            return free
         if first_edge < given.edge and not flow.form.placed:
             shot = recounted(shot, watch)
         if steadied and path.smoothing == SHARP and not symmetric and (free := _unaided(shot, watch)):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from extremal.indirect.arrival import shot_on_a_better_swing
 from extremal.indirect.descent import descend
 from extremal.indirect.equations import Shot
 from extremal.indirect.extremal import Extremal, onwards
@@ -65,6 +66,9 @@ def sharpen(shot: Shot, watch: Watch) -> Shot:
             try:
                 moved, factor = shoot(trial, watch, tolerance, 3), max(factor**1.5, _EDGE_FACTOR)
             except Failure:
+                if (other := shot_on_a_better_swing(trial, watch, tolerance)) is not None:
+                    previous, shot = None, other
+                    continue
                 if factor < _SHORT_STEP:
                     raise
                 moved = descend(trial, watch, tolerance, held=False)

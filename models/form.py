@@ -152,6 +152,11 @@ class Form:
         return statement.cost_scale / (max(prices) * statement.time.scale) if prices else 1.0
 
     @property
+    def timed(self) -> bool:
+        """Whether the cost is the duration."""
+        return bool(self.cost.is_symbolic() and self.cost.name() == self.names[self.time_index])
+
+    @property
     def placed(self) -> bool:
         """Whether the end conditions say at which phase to arrive."""
         return self.phase is not None and bool(ca.depends_on(column(*self.end.equal), self.y[self.phase]))

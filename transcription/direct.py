@@ -1,7 +1,5 @@
 """The direct stage: collocate from a guess, refine the mesh, and match an averaged path to its true ends."""
 
-import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -217,22 +215,22 @@ class Direct:
     def matched(self, path: Averaged, arrival: float) -> Averaged:
         """Solve again with the short-period terms of `path` in the end conditions.
 
-        The arrival is on the revolution nearest to the mean path's. Where those terms are worth more than a
-        revolution, as those of oblateness can be, the sweep is first left free to answer to them. It is then
-        rounded up, since a least time may allow no less.
+        Where those terms are worth more than a revolution, as those of oblateness can be, the sweep is first
+        left free to answer to them. It may then have little room to move, and the arrival is sought nearby.
         """
         ends = _ends(path, arrival)
         if _worth(path, ends) < _FREEING_WORTH * abs(path.cost) * TURN / path.span:
-            return self._tied(path, ends, round)
+            return self._tied(path, ends)
         path, arrival = self._mean(path, path.mesh, path.smoothing, ends, warm=True)
+        ends = _ends(path, arrival)
         with suppress(NotConverged):
-            return self._tied(path, _ends(path, arrival), math.ceil)
+            return self._tied(path, *((ends,) if self.form.placed else _nearby(path, ends)))
         return path
 
-    def _tied(self, path: Averaged, ends: Averaging, whole: Callable[[float], int]) -> Averaged:
-        """The solution whose sweep ends at its arrival phase, after a `whole` number of turns."""
+    def _tied(self, path: Averaged, ends: Averaging, extra: float = 0.0) -> Averaged:
+        """The solution that arrives on the revolution nearest to `extra` beyond the end of `path`."""
         form, phase, end = self.form, path.phase, path.states[-1, -1]
-        nearest = whole((end[phase] - ends.arrival) / TURN)
+        nearest = round((end[phase] + extra - ends.arrival) / TURN)
 
         def excess(turns: int) -> float:
             state = np.where(np.arange(form.size) == phase, ends.arrival + TURN * turns, end)
@@ -260,6 +258,22 @@ def _ends(path: Averaged, arrival: float) -> Averaging:
     return Averaging(
         len(path.angles), arrival, None, harmonics(path.states[0, 0, path.phase], count) @ first, last
     )
+
+
+def _nearby(path: Averaged, ends: Averaging) -> tuple[Averaging, float]:
+    """The nearest arrival phase that is about as cheap as any, and how far beyond the path's end it lies.
+
+    A least time may allow no shorter sweep, so it looks only ahead.
+    """
+    assert ends.end_ripple is not None
+    extras = longitudes(256) - (0 if path.form.timed else np.pi)
+    phases = path.states[-1, -1, path.phase] + extras
+    gains = harmonics(phases, len(ends.end_ripple) // 2) @ ends.end_ripple @ path.costates[-1, -1]
+    peaks = (gains >= np.maximum(np.roll(gains, 1), np.roll(gains, -1))) & (
+        gains > gains.max() - np.ptp(gains) / 4
+    )
+    best = np.argmin(np.where(peaks, np.abs(extras), np.inf))
+    return replace(ends, arrival=float(phases[best] % TURN)), float(extras[best])
 
 
 def _worth(path: Averaged, ends: Averaging) -> float:
