@@ -7,9 +7,10 @@ from dataclasses import replace
 from extremal.attempt import AFFORDABLE_REVOLUTIONS, EDGE, MANY_REVOLUTIONS, Attempts, Search
 from extremal.indirect.continuation import flyable, polish, switching_size
 from extremal.indirect.edges import sharpen
+from extremal.indirect.extremal import Extremal
 from extremal.indirect.focus import focus
 from extremal.indirect.law import NoLaw
-from extremal.indirect.revolutions import best_revolution
+from extremal.indirect.revolutions import best_revolution, gain_of_a_turn
 from extremal.judge import judged, rejudged
 from extremal.leg import Leg
 from extremal.models.form import SHARP, SHARP_EDGE, Smoothing
@@ -20,8 +21,8 @@ from extremal.transcription.direct import MOST_INTERVALS
 from extremal.transcription.errors import has_singular_arc
 
 # Above this many, a revolution beside the averaged path's gains less than about 1e-5 of the cost, and none is
-# tried. With switches each try costs more and gains less, so the search ends sooner.
-_WALKED_REVOLUTIONS, _WALKED_SWITCHING = 3000, 300
+# tried. With switches each try costs more, so from the second count on it must promise the third of the cost.
+_WALKED_REVOLUTIONS, _WALKED_SWITCHING, _PLAIN_GAIN = 3000, 300, 5e-5
 # Summed scaled errors: enough to shoot from, and to fly.
 _SEED_TOLERANCE, _FLIGHT_TOLERANCE = 3e-4, 2e-5
 # A mesh that only seeds shooting is not refined beyond this.
@@ -40,16 +41,24 @@ _LIFTED = -1e3
 _COMPARED_INTERVALS, _COMPARED_ROUNDING = 160, 1e-4
 
 
+def _worth_a_walk(path: Extremal) -> bool:
+    """Whether to try the neighbouring revolutions of arrival."""
+    turns, form = path.span / TURN, path.form
+    if not MANY_REVOLUTIONS - 1 < turns < _WALKED_REVOLUTIONS:
+        return False
+    dear = turns >= _WALKED_SWITCHING and (form.switches or form.statement.gate)
+    return not dear or abs(gain_of_a_turn(path)) > _PLAIN_GAIN
+
+
 def _shoot(
     search: Search, direct: Collocated, steadied: bool, seed: Trajectory | None = None, hasty: bool = False
 ) -> Attempts:
     """Polish `direct`, or a `seed` made from it, and check; returns whether that gave a sound leg."""
-    mission, watch, form = search.mission, search.watch, search.mission.form
-    most = _WALKED_SWITCHING if form.switches or form.statement.gate else _WALKED_REVOLUTIONS
-    walked = steadied and MANY_REVOLUTIONS - 1 < direct.span / TURN < most
+    mission, watch = search.mission, search.watch
     try:
         with watch.timing("indirect"):
             shot = polish(search.flow, seed or direct, watch, steadied, hasty)
+            walked = steadied and _worth_a_walk(shot.path)
             # The walk is easier while the problem is still smooth.
             if walked and (shot.path.smoothing.blur or shot.path.smoothing.edge > SHARP_EDGE):
                 shot, walked = best_revolution(shot, watch), False

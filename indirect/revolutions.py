@@ -15,15 +15,20 @@ from extremal.models.watch import Failure, Watch
 
 # Revolutions are not searched for a relative gain below this.
 _LEAST_GAIN = 2e-7
-_MOST_MOVES, _LONGEST_LEAP = 8, 6
+_MOST_MOVES, _FIRST_LEAP, _LONGEST_LEAP = 8, 2, 6
 # Below this many revolutions the slope is too rough a guide, and both neighbours are tried.
 _BOTH_SIDES = 100
 
 
-def _downhill(path: Extremal) -> int:
-    """Whether a later (1) or an earlier (-1) revolution is cheaper, by the phase's mean costate."""
+def gain_of_a_turn(path: Extremal) -> float:
+    """The share of the cost that one more revolution saves, to first order: the phase's mean costate."""
     first_turn = path.sample(np.linspace(0, TURN, 32, endpoint=False))
-    return -1 if first_turn.costates[:, path.form.phase].mean() > 0 else 1
+    return float(-TURN * first_turn.costates[:, path.form.phase].mean() / path.form.statement.cost_scale)
+
+
+def _downhill(path: Extremal) -> int:
+    """Whether a later (1) or an earlier (-1) revolution is cheaper."""
+    return -1 if gain_of_a_turn(path) < 0 else 1
 
 
 def best_revolution(shot: Shot, watch: Watch) -> Shot:
@@ -39,7 +44,7 @@ def best_revolution(shot: Shot, watch: Watch) -> Shot:
     costs = {0: shot.path.cost}
     least_gain = _LEAST_GAIN * shot.path.form.statement.cost_scale
 
-    leap = _LONGEST_LEAP
+    leap = _FIRST_LEAP
 
     def visit(turns: int) -> None:
         nonlocal leap
@@ -48,8 +53,11 @@ def best_revolution(shot: Shot, watch: Watch) -> Shot:
         try:
             found[turns] = shoot(shifted(found[nearest], turns - nearest), watch, ROUGH, 3)
             costs[turns] = found[turns].path.cost
+            leap = (
+                min(max(leap, 2 * abs(turns - nearest)), _LONGEST_LEAP) if len(costs) == len(found) else leap
+            )
         except Failure:
-            costs[turns], leap = np.inf, max(1, min(leap, abs(turns - nearest)) // 2)
+            costs[turns], leap = np.inf, 1
 
     for _ in range(_MOST_MOVES):
         best = min(costs, key=lambda turns: costs[turns])

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import extremal
@@ -19,3 +20,12 @@ def test_a_released_folder_still_holds(folder):
 
 def test_there_are_folders_of_the_current_format(quick):
     assert f"format-{quick.summary['format']}" in {folder.parent.name for folder in FOLDERS}
+
+
+def test_a_shadowed_path_keeps_the_sun_that_it_was_solved_with(tmp_path):
+    folder = Path(__file__).parent / "data" / "revision-0" / "shadowed"
+    extremal.load(folder).save(tmp_path)
+    assert extremal.verify(folder).status == extremal.verify(tmp_path).status == "verified"
+    stages = dict(np.load(tmp_path / "stages.npz"))
+    np.savez(tmp_path / "stages.npz", **stages | {"revision": 1})
+    assert extremal.verify(tmp_path).status == "failed"

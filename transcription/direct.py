@@ -238,15 +238,14 @@ class Direct:
             return float(form.measure(column(0, *below), state).max())
 
         turns = min((nearest, nearest - 1, nearest + 1), key=excess)
-        count = _LONGITUDES * (2 if form.statement.gate else 1)
-        averaging = replace(ends, longitudes=count, turns=turns, anchored=True)
+        averaging = replace(ends, turns=turns, anchored=True)
         guess = stretched(path, ends.arrival + TURN * turns - end[phase])
         mesh = path.mesh if _is_jumpy(form) else _finer(path) or path.mesh
         return self._mean(guess, mesh, path.smoothing, averaging, warm=True)[0]
 
 
 def _ends(path: Averaged, arrival: float) -> Averaging:
-    """The averaging of `path`, with its short-period terms at both ends.
+    """The finest averaging, with the short-period terms of `path` at both ends.
 
     Those terms add -costate . w(phase) to the cost, so a free arrival moves to the phase where that is least.
     """
@@ -256,7 +255,11 @@ def _ends(path: Averaged, arrival: float) -> Averaging:
     if not path.form.placed:
         arrival = float(phases[np.argmax(harmonics(phases, count) @ last @ path.costates[-1, -1])])
     return Averaging(
-        len(path.angles), arrival, None, harmonics(path.states[0, 0, path.phase], count) @ first, last
+        _LONGITUDES * (2 if path.form.statement.gate else 1),
+        arrival,
+        None,
+        harmonics(path.states[0, 0, path.phase], count) @ first,
+        last,
     )
 
 
