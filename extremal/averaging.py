@@ -12,6 +12,7 @@ from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure
 from extremal.transcription.collocated import Averaged
 from extremal.transcription.direct import Direct, NotConverged
+from extremal.transcription.means import rephased
 
 # Below this many, an averaged path says too little to be the only guess.
 FEW_REVOLUTIONS = 5
@@ -53,7 +54,7 @@ def mean_path(search: Search, guess: Trajectory) -> Generator[Leg, None, Average
     if path.span > TURN * FEW_REVOLUTIONS:
         try:
             if is_symmetric(path.form, path):
-                path, arrival = direct.rephased(path)
+                path, arrival = rephased(path)
             path = direct.matched(path, arrival)
         except Failure as failure:
             search.watch.say(str(failure))

@@ -14,8 +14,8 @@ from extremal.leg import Leg
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure
 from extremal.transcription.collocated import Averaged, Collocated
-from extremal.transcription.direct import stretched
 from extremal.transcription.errors import mesh_error
+from extremal.transcription.means import stretched
 
 _MOST_CANDIDATES = 8
 # Once one guess has converged, the others get only this many iterations.

@@ -348,7 +348,7 @@ class Transcription:
             assert form.phase is not None
             arrival, phase = ca.SX.sym("arrival"), form.y[form.phase]
             unknowns = column(unknowns, arrival)
-            used = averaging.turns is not None or form.placed
+            used = averaging.turns is not None or averaging.end_ripple is not None or form.placed
             bounds = (-np.inf, np.inf) if used else (averaging.arrival, averaging.arrival)
             columns = np.append(columns, self._add_unknowns(np.array([averaging.arrival]), *bounds))
             if averaging.start_offset is not None:

@@ -8,10 +8,10 @@ import numpy as np
 
 from extremal.models.arrays import column
 from extremal.models.form import SHARP, Form, Smoothing
-from extremal.models.symmetry import turned
 from extremal.models.trajectory import TURN, Trajectory
 from extremal.models.watch import Failure, Watch
-from extremal.transcription.collocated import Averaged, Collocated, harmonics, longitudes
+from extremal.transcription import means
+from extremal.transcription.collocated import Averaged, Collocated
 from extremal.transcription.collocation import Averaging, Transcription
 from extremal.transcription.errors import refined
 from extremal.transcription.mesh import Mesh
@@ -19,22 +19,20 @@ from extremal.transcription.program import IpoptOptions, Outcome, Solver
 
 # About 2 GB in IPOPT's factorisation.
 MOST_INTERVALS = 20_000
-_MEAN_INTERVALS, _STEPPED_INTERVALS, _MOST_MEAN_INTERVALS = 6, 10, 96
-# Summed scaled errors. Where a control jumps between the longitudes, a finer mesh would only trace the jumps.
-_MEAN_TOLERANCE, _JUMPY_MEAN_TOLERANCE = 5e-3, 5e-2
-# Errors up to this many times that are mended by one more refinement.
+_STEPPED_INTERVALS = 10
+# A mean path's errors, up to this many times their tolerance, are mended by one more refinement.
 _LEFT_TO_MATCHING = 6.0
 # Short-period terms that are worth this many revolutions change their best number.
 _FREEING_WORTH = 1.5
-# Longitudes of the first averaged solve and of the last. A gate's edge needs twice as many.
-_COARSE_LONGITUDES, _LONGITUDES = 16, 32
+# They change with the sweep, so it is freed up to this often, until it moves by fewer turns than this.
+_FREE_SWEEPS, _SETTLED_TURNS = 3, 8
 
 # The free thrust in a solve from a rough guess, and in one that only has to seed shooting.
 _COLD_ROUNDING, _ROUNDING = 0.05, 3e-3
 # A smooth path takes polynomials of this degree, and no bound to identify, so its barrier may start low.
 _HIGH_DEGREE, _SMOOTH_BARRIER = 5, 1e-6
 _TOLERANCE = 1e-6
-_DELICATE_ITERATIONS = 120
+_DELICATE_ITERATIONS, _BRISK_ITERATIONS = 120, 60
 
 USUAL_OPTIONS: IpoptOptions = {
     "print_level": 0,
@@ -164,11 +162,8 @@ class Direct:
         self, guess: Trajectory, smoothing: Smoothing, warm: bool = False
     ) -> tuple[Averaged, float]:
         """The mean path between the end conditions as they stand, on a first mesh; and its arrival phase."""
-        mesh = Mesh.uniform(_STEPPED_INTERVALS) if self.stepped else self._mean_mesh(guess)
-        averaging = Averaging(
-            _COARSE_LONGITUDES * (2 if self.form.statement.gate else 1), self._arrival(guess)
-        )
-        return self._mean(guess, mesh, smoothing, averaging, warm)
+        mesh = Mesh.uniform(_STEPPED_INTERVALS) if self.stepped else means.first_mesh(self.form, guess)
+        return self._mean(guess, mesh, smoothing, means.first_averaging(self.form, guess), warm)
 
     def averaged(self, guess: Trajectory, smoothing: Smoothing = SHARP) -> tuple[Averaged, float]:
         return self.refined_mean(*self.first_mean(guess, smoothing))
@@ -176,41 +171,10 @@ class Direct:
     def refined_mean(self, path: Averaged, arrival: float) -> tuple[Averaged, float]:
         for _ in range(3):
             # A smooth path's last refinement is left to `matched`, which solves again in any case.
-            if _finer(path, _LEFT_TO_MATCHING) is None or (mesh := _finer(path)) is None:
+            if means.finer_mesh(path, _LEFT_TO_MATCHING) is None or (mesh := means.finer_mesh(path)) is None:
                 break
             path, arrival = self._mean(path, mesh, path.smoothing, Averaging(len(path.angles), arrival), True)
         return path, arrival
-
-    def _mean_mesh(self, guess: Trajectory) -> Mesh:
-        """Intervals that share out the length of the guess in scaled states, and its turning."""
-        assert self.form.phase is not None
-        s = np.linspace(0, guess.span, 513)
-        steps = np.diff(guess.around(s, self.form.phase, longitudes(1))[0] / self.form.scale, axis=0)
-        lengths = np.append(0, np.cumsum(np.linalg.norm(steps, axis=1)))
-        s = np.interp(np.linspace(0, lengths[-1], 49), lengths, s)
-        steps = np.diff(guess.around(s, self.form.phase, longitudes(1))[0] / self.form.scale, axis=0)
-        bends = np.linalg.norm(np.diff(steps, axis=0), axis=1)
-        # A curve of length l that turns by a strays about l a^4 from a cubic.
-        need = bends**0.8 * (len(steps) / lengths[-1]) ** 0.6
-        shares = np.append(0, np.cumsum(_MEAN_INTERVALS / len(steps) + np.append(need, need[-1]) / 2))
-        count = int(np.clip(shares[-1], _MEAN_INTERVALS, _MOST_MEAN_INTERVALS))
-        return Mesh(np.interp(np.linspace(0, shares[-1], count + 1), shares, s / guess.span))
-
-    def _arrival(self, guess: Trajectory) -> float:
-        """The phase at which the guess comes nearest to the end conditions."""
-        phases = longitudes(64)
-        states = np.tile(guess.ends().states[1], (len(phases), 1))
-        states[:, self.form.phase] = phases
-        misses = self.form.measure(ca.sumsqr(column(*self.form.end.equal)), states)[:, 0]
-        return float(phases[np.argmin(np.nan_to_num(misses, nan=np.inf))])
-
-    def rephased(self, path: Averaged) -> tuple[Averaged, float]:
-        """A symmetric mean path, turned so that it starts at the cheapest phase; and its arrival phase."""
-        angle = _lateness(path)
-        states, costates, _ = turned(self.form, angle, path.states, path.costates)
-        controls = path.steering_at(path.mesh.nodes, np.tile(path.angles - angle, (len(path.mesh.nodes), 1)))
-        path = replace(path, states=states, costates=costates, controls=controls.reshape(path.controls.shape))
-        return path, self._arrival(path)
 
     def matched(self, path: Averaged, arrival: float) -> Averaged:
         """Solve again with the short-period terms of `path` in the end conditions.
@@ -218,14 +182,26 @@ class Direct:
         Where those terms are worth more than a revolution, as those of oblateness can be, the sweep is first
         left free to answer to them. It may then have little room to move, and the arrival is sought nearby.
         """
-        ends = _ends(path, arrival)
-        if _worth(path, ends) < _FREEING_WORTH * abs(path.cost) * TURN / path.span:
+        ends = means.true_ends(path, arrival)
+        if means.worth(path, ends) < _FREEING_WORTH * abs(path.cost) * TURN / path.span:
             return self._tied(path, ends)
-        path, arrival = self._mean(path, path.mesh, path.smoothing, ends, warm=True)
-        ends = _ends(path, arrival)
-        with suppress(NotConverged):
-            return self._tied(path, *((ends,) if self.form.placed else _nearby(path, ends)))
-        return path
+        brisk = replace(self, patience=min(self.patience, _BRISK_ITERATIONS))
+        for _ in range(_FREE_SWEEPS):
+            span = path.span
+            try:
+                path, arrival = brisk._mean(path, path.mesh, path.smoothing, ends, warm=True)
+            except NotConverged as failure:
+                # The sweep settles long before a flat cost does.
+                assert isinstance(failure.path, Averaged)
+                path, arrival = failure.path, ends.arrival
+            ends = replace(means.true_ends(path, arrival), arrival=arrival % TURN)
+            if abs(path.span - span) < _SETTLED_TURNS * TURN:
+                break
+        if not self.form.placed:
+            with suppress(NotConverged):
+                return (self if self.form.switches else brisk)._tied(path, *means.nearby(path, ends))
+        # The same arrival on the next revolution can be had, at a price.
+        return self._tied(path, ends, np.pi * self.form.timed)
 
     def _tied(self, path: Averaged, ends: Averaging, extra: float = 0.0) -> Averaged:
         """The solution that arrives on the revolution nearest to `extra` beyond the end of `path`."""
@@ -239,77 +215,6 @@ class Direct:
 
         turns = min((nearest, nearest - 1, nearest + 1), key=excess)
         averaging = replace(ends, turns=turns, anchored=True)
-        guess = stretched(path, ends.arrival + TURN * turns - end[phase])
-        mesh = path.mesh if _is_jumpy(form) else _finer(path) or path.mesh
+        guess = means.stretched(path, ends.arrival + TURN * turns - end[phase])
+        mesh = path.mesh if means.is_jumpy(form) else means.finer_mesh(path) or path.mesh
         return self._mean(guess, mesh, path.smoothing, averaging, warm=True)[0]
-
-
-def _ends(path: Averaged, arrival: float) -> Averaging:
-    """The finest averaging, with the short-period terms of `path` at both ends.
-
-    Those terms add -costate . w(phase) to the cost, so a free arrival moves to the phase where that is least.
-    """
-    first, last = path.ripple_at(np.array([0.0, 1.0]))[..., : path.form.size]
-    first[:, path.phase] = last[:, path.phase] = 0
-    count, phases = len(first) // 2, longitudes(256)
-    if not path.form.placed:
-        arrival = float(phases[np.argmax(harmonics(phases, count) @ last @ path.costates[-1, -1])])
-    return Averaging(
-        _LONGITUDES * (2 if path.form.statement.gate else 1),
-        arrival,
-        None,
-        harmonics(path.states[0, 0, path.phase], count) @ first,
-        last,
-    )
-
-
-def _nearby(path: Averaged, ends: Averaging) -> tuple[Averaging, float]:
-    """The nearest arrival phase that is about as cheap as any, and how far beyond the path's end it lies.
-
-    A least time may allow no shorter sweep, so it looks only ahead.
-    """
-    assert ends.end_ripple is not None
-    extras = longitudes(256) - (0 if path.form.timed else np.pi)
-    phases = path.states[-1, -1, path.phase] + extras
-    gains = harmonics(phases, len(ends.end_ripple) // 2) @ ends.end_ripple @ path.costates[-1, -1]
-    peaks = (gains >= np.maximum(np.roll(gains, 1), np.roll(gains, -1))) & (
-        gains > gains.max() - np.ptp(gains) / 4
-    )
-    best = np.argmin(np.where(peaks, np.abs(extras), np.inf))
-    return replace(ends, arrival=float(phases[best] % TURN)), float(extras[best])
-
-
-def _worth(path: Averaged, ends: Averaging) -> float:
-    """A bound on what the short-period terms at the ends do to the cost, to first order."""
-    assert ends.start_offset is not None and ends.end_ripple is not None
-    last = harmonics(np.array(ends.arrival), len(ends.end_ripple) // 2) @ ends.end_ripple
-    return float(abs(ends.start_offset @ path.costates[0, 0]) + abs(last @ path.costates[-1, -1]))
-
-
-def _is_jumpy(form: Form) -> bool:
-    return form.switches or form.statement.gate is not None
-
-
-def _finer(path: Averaged, slack: float = 1.0) -> Mesh | None:
-    """A finer mesh, if a mean path's errors are too large. A smooth one is allowed `slack` times more."""
-    tolerance = _JUMPY_MEAN_TOLERANCE if _is_jumpy(path.form) else slack * _MEAN_TOLERANCE
-    return refined(path, tolerance, min(2 * len(path.mesh), _MOST_MEAN_INTERVALS))
-
-
-def _lateness(path: Averaged) -> float:
-    """How far the start's phase lies beyond the one at which the short-period terms would cost least."""
-    size, phases = path.form.size, longitudes(256)
-    ripple, costate = path.ripple_at(np.zeros(1))[0, :, :size], path.costates[0, 0].copy()
-    costate[path.phase] = 0
-    return float(
-        path.states[0, 0, path.phase]
-        - phases[np.argmin(harmonics(phases, len(ripple) // 2) @ ripple @ costate)]
-    )
-
-
-def stretched(path: Averaged, extra: float) -> Averaged:
-    """The same mean path with `extra` more phase swept along it."""
-    extra = max(extra, -0.9 * path.span)
-    states = path.states.copy()
-    states[..., path.phase] += extra * path.mesh.spread(path.mesh.scheme.points).reshape(len(path.mesh), -1)
-    return replace(path, states=states, length=path.span + extra)
