@@ -23,7 +23,7 @@ from extremal.studies.audit import audit
 from extremal.studies.random_transfers import random_transfer
 from extremal.studies.study import Comparison, Findings, Say
 
-SEED, COUNT = 2027, 100
+SEED, COUNT = 7, 100
 _TIME_LIMIT = 300.0  # s, for each problem
 # A duration that is refused as too short is lengthened by this factor, as its user would do.
 _LONGER = 1.4

@@ -86,7 +86,13 @@ def _smoothing_error(path: Collocated) -> float:
     sharp, smooth = (
         evaluate(path.form.adjoint, *samples, path.form.values(s))[0] for s in (SHARP, path.smoothing)
     )
-    return float(np.abs(sharp - smooth).mean() * path.span)
+    error, form = float(np.abs(sharp - smooth).mean() * path.span), path.form
+    if not (form.timed and form.statement.gate):
+        return error
+    # An arrival on a swing of the elements has small costates, which price only a change within that swing.
+    # Beyond it, a least time goes inversely as the thrust.
+    sharp, smooth = (form.measure(form.open, samples.states, None, s) for s in (SHARP, path.smoothing))
+    return max(error, float(abs(path.cost * (smooth.mean() / max(sharp.mean(), 1e-9) - 1))))
 
 
 def _rounding_error(path: Collocated) -> float:
