@@ -179,11 +179,11 @@ class Direct:
     def matched(self, path: Averaged, arrival: float) -> Averaged:
         """Solve again with the short-period terms of `path` in the end conditions.
 
-        Where those terms are worth more than a revolution, as those of oblateness can be, the sweep is first
+        Where a force such as oblateness makes those terms worth more than a revolution, the sweep is first
         left free to answer to them. It may then have little room to move, and the arrival is sought nearby.
         """
         ends = means.true_ends(path, arrival)
-        if means.worth(path, ends) < _FREEING_WORTH * abs(path.cost) * TURN / path.span:
+        if not means.natural_worth(path, ends.arrival) > _FREEING_WORTH * abs(path.cost) * TURN / path.span:
             return self._tied(path, ends)
         brisk = replace(self, patience=min(self.patience, _BRISK_ITERATIONS))
         for _ in range(_FREE_SWEEPS):

@@ -94,11 +94,17 @@ def nearby(path: Averaged, ends: Averaging) -> tuple[Averaging, float]:
     return replace(ends, arrival=float(phases[best] % TURN)), float(extras[best])
 
 
-def worth(path: Averaged, ends: Averaging) -> float:
-    """A bound on what the short-period terms at the ends do to the cost, to first order."""
-    assert ends.start_offset is not None and ends.end_ripple is not None
-    last = harmonics(np.array(ends.arrival), len(ends.end_ripple) // 2) @ ends.end_ripple
-    return float(abs(ends.start_offset @ path.costates[0, 0]) + abs(last @ path.costates[-1, -1]))
+def natural_worth(path: Averaged, arrival: float) -> float:
+    """A bound on what the ends' short-period terms that owe nothing to the control do to the cost.
+
+    Those of thrust and of time are left out: they never amount to a revolution where they arise.
+    """
+    coasting = replace(path, controls=0 * path.controls)
+    ripples = coasting.ripple_at(np.array([0.0, 1.0]))[..., : path.form.size]
+    ripples[..., [path.phase, path.form.time_index]] = 0
+    waves = harmonics(np.array([path.states[0, 0, path.phase], arrival]), ripples.shape[1] // 2)
+    costates = np.array([path.costates[0, 0], path.costates[-1, -1]])
+    return float(np.abs(np.einsum("ek,ekz,ez->e", waves, ripples, costates)).sum())
 
 
 def is_jumpy(form: Form) -> bool:
