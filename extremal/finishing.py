@@ -21,8 +21,10 @@ from extremal.transcription.direct import MOST_INTERVALS
 from extremal.transcription.errors import has_singular_arc
 
 # Above this many, a revolution beside the averaged path's gains less than about 1e-5 of the cost, and none is
-# tried. With switches each try costs more, so from the second count on it must promise the third of the cost.
-_WALKED_REVOLUTIONS, _WALKED_SWITCHING, _PLAIN_GAIN = 3000, 300, 5e-5
+# tried.
+_WALKED_REVOLUTIONS = 3000
+# With switches a try is dear, so from this many revolutions it must promise this share of the cost.
+_WALKED_SWITCHING, _PLAIN_GAIN = 300, 5e-5
 # Summed scaled errors: enough to shoot from, and to fly.
 _SEED_TOLERANCE, _FLIGHT_TOLERANCE = 3e-4, 2e-5
 # A mesh that only seeds shooting is not refined beyond this.

@@ -35,6 +35,7 @@ _TURN_MARGIN = 1e-9
 _LEAST_W, _MOST_ECCENTRIC = 0.005, 0.99
 _SHADOW_SAMPLES = 4001
 _CIRCULAR = 1e-9
+# The short-period terms of oblateness, as a share of the climb, up to which a path may be turned.
 _BEARABLE_RIPPLE = 0.01
 
 
