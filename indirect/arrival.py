@@ -29,12 +29,12 @@ _SAME_SWING = 0.7
 _FACTORS = (0.1, 3.0)
 
 
-def _overshoot(path: Extremal, z: Array, slow: Array, watch: Watch) -> Array:
+def _overshoot(path: Extremal, z: Array, watch: Watch) -> Array:
     """How far each z lies beyond the target, in revolutions' progress, once the arcs of `path` are joined.
 
     The costates weigh the conditions, and price the gaps between the arcs.
     """
-    form, size = path.form, path.form.size
+    form, size, slow = path.form, path.form.size, path.form.slow
     ends, conditions = np.array([course.end for course in path.fly(watch)]), column(*form.end.equal)
     gradients = form.measure(ca.jacobian(conditions, form.y), path.final_state).reshape(-1, size) * form.scale
     weights = np.linalg.lstsq(gradients.T, ends[-1, size:] * slow, rcond=1e-9)[0]
@@ -50,18 +50,17 @@ def _moved(path: Extremal, watch: Watch) -> Extremal | None:
         return None
     if path.span < _MANY_TURNS * TURN:
         return None
-    slow = np.array([i not in (form.phase, form.time_index) for i in range(size)], dtype=float)
     s = np.linspace(max(path.knots[-2], path.span - _WINDOW * TURN), path.span + _WINDOW * TURN, _POINTS)
     z, sides = replace(path, knots=np.append(path.knots[:-1], s[-1])).scaled(s)
-    beyond = _overshoot(path, z, slow, watch)
+    beyond = _overshoot(path, z, watch)
     short = np.flatnonzero(beyond[: np.argmax(beyond > _CLEARANCE)] <= 0)
     swings = np.max(np.maximum.accumulate(beyond) - beyond) > 1
     if not (swings and len(short)) or abs(s[row := short[-1]] - path.span) < _SAME_SWING:
         return None
     # K = 0 there, where the phase has no costate.
     rates = evaluate(path.flow.slopes, z[row], path.constants, sides[row])[0][0, :size]
-    factor = -z[row, size + form.time_index] * rates[form.time_index] / (z[row, size:] * slow @ rates)
-    nodes = path.nodes * np.append(np.ones(size), np.clip(factor, *_FACTORS) ** slow)
+    factor = -z[row, size + form.time_index] * rates[form.time_index] / (z[row, size:] * form.slow @ rates)
+    nodes = path.nodes * np.append(np.ones(size), np.where(form.slow, np.clip(factor, *_FACTORS), 1))
     return balanced(replace(path, knots=np.append(path.knots[:-1], s[row]), nodes=nodes))
 
 

@@ -66,7 +66,7 @@ def turning_handle(path: Extremal) -> Handle | None:
 
 def pin_of(path: Extremal) -> Handle | None:
     """The handle of a turn that is independent of the arrival."""
-    handle = turning_handle(path)
+    handle = turning_handle(path) if path.form.switches else None
     return None if handle is None or handle.arc == END else handle
 
 

@@ -15,6 +15,7 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from extremal.models.arrays import Array, column, compiled, evaluate
 from extremal.models.controls import Box, ControlSet, Throttled, Unbounded
@@ -150,6 +151,11 @@ class Form:
         statement = self.statement
         prices = [c.price for c in statement.controls if isinstance(c, Throttled) and c.price]
         return statement.cost_scale / (max(prices) * statement.time.scale) if prices else 1.0
+
+    @property
+    def slow(self) -> NDArray[np.bool_]:
+        """Which states are neither the phase nor the time."""
+        return np.array([i not in (self.phase, self.time_index) for i in range(self.size)])
 
     @property
     def timed(self) -> bool:

@@ -249,7 +249,7 @@ class Transcription:
     def _anchor(self, guess: Array) -> None:
         """Weak springs all along, and a stiff one on the directions in which the end is free to move."""
         form, mesh, offset = self.form, self.mesh, ca.SX.sym("rest", self.form.size)
-        slow = np.array([i not in (form.phase, form.time_index) for i in range(form.size)])
+        slow = form.slow
         size, ends = (
             self.objective_scale * form.statement.cost_scale / 2,
             slice(mesh.degree, None, mesh.degree),
@@ -348,7 +348,7 @@ class Transcription:
             assert form.phase is not None
             arrival, phase = ca.SX.sym("arrival"), form.y[form.phase]
             unknowns = column(unknowns, arrival)
-            used = averaging.turns is not None or averaging.end_ripple is not None or form.placed
+            used = averaging.end_ripple is not None or form.placed
             bounds = (-np.inf, np.inf) if used else (averaging.arrival, averaging.arrival)
             columns = np.append(columns, self._add_unknowns(np.array([averaging.arrival]), *bounds))
             if averaging.start_offset is not None:

@@ -101,7 +101,7 @@ def natural_worth(path: Averaged, arrival: float) -> float:
     """
     coasting = replace(path, controls=0 * path.controls)
     ripples = coasting.ripple_at(np.array([0.0, 1.0]))[..., : path.form.size]
-    ripples[..., [path.phase, path.form.time_index]] = 0
+    ripples[..., ~path.form.slow] = 0
     waves = harmonics(np.array([path.states[0, 0, path.phase], arrival]), ripples.shape[1] // 2)
     costates = np.array([path.costates[0, 0], path.costates[-1, -1]])
     return float(np.abs(np.einsum("ek,ekz,ez->e", waves, ripples, costates)).sum())
