@@ -8,13 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from extremal.files.folder import load
-    from extremal.guidance.guiding import guide
-    from extremal.handover import pyomo_problem
-    from extremal.models.controls import Box, Direction, Throttled, Unbounded
-    from extremal.models.inputs.table import InputError
-    from extremal.own import Problem
-    from extremal.result import Result
+    from extremal.guiding import guide
+    from extremal.models.core.controls import Box, Direction, Throttled, Unbounded
+    from extremal.models.core.errors import InputError
+    from extremal.problem import Problem
+    from extremal.pyomo_export import pyomo_problem
+    from extremal.result import Result, load
     from extremal.solving import solve
     from extremal.sweeping.running import sweep
     from extremal.verifying import verify
@@ -36,16 +35,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Box": "models.controls",
-    "Direction": "models.controls",
-    "InputError": "models.inputs.table",
-    "Problem": "own",
+    "Box": "models.core.controls",
+    "Direction": "models.core.controls",
+    "InputError": "models.core.errors",
+    "Problem": "problem",
     "Result": "result",
-    "Throttled": "models.controls",
-    "Unbounded": "models.controls",
-    "guide": "guidance.guiding",
-    "load": "files.folder",
-    "pyomo_problem": "handover",
+    "Throttled": "models.core.controls",
+    "Unbounded": "models.core.controls",
+    "guide": "guiding",
+    "load": "result",
+    "pyomo_problem": "pyomo_export",
     "solve": "solving",
     "sweep": "sweeping.running",
     "verify": "verifying",

@@ -1,95 +1,25 @@
 """What `solve`, `guide` and `load` return."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from extremal.leg import Leg
-from extremal.models.arrays import Array
-from extremal.models.mission import Check
-from extremal.sampling import Sample, sample_legs, trajectory_table
-from extremal.summary import summary_text
+from extremal.files import folder as folders
+from extremal.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Record):
     """A solution, or the best stage of a failed one. Figures are SI unless the problem is canonical.
 
     `summary` is the contents of result.json, and `problem` is the problem as solved.
     """
 
-    summary: Mapping[str, Any]
-    problem: Mapping[str, Any]
-    _legs: tuple[Leg, ...] = field(default=())
-
-    @property
-    def status(self) -> str:
-        """One of verified, direct-only, reached and failed."""
-        return str(self.summary["status"])
-
-    @property
-    def message(self) -> str:
-        return str(self.summary["message"])
-
-    def _figure(self, name: str) -> float | None:
-        value: float | None = self.summary[name]
-        return value
-
-    @property
-    def duration(self) -> float | None:
-        return self._figure("duration")
-
-    @property
-    def delta_v(self) -> float | None:
-        return self._figure("delta_v")
-
-    @property
-    def propellant(self) -> float | None:
-        return self._figure("propellant")
-
-    @property
-    def final_mass(self) -> float | None:
-        return self._figure("final_mass")
-
-    @property
-    def revolutions(self) -> float | None:
-        return self._figure("revolutions")
-
-    @property
-    def details(self) -> Mapping[str, Any]:
-        """What is particular to the model."""
-        return dict(self.summary["details"])
-
-    @property
-    def checks(self) -> list[Check]:
-        """Each has a `name`, a `value`, a `limit` and `passed`."""
-        rows = self.summary["checks"]
-        return [
-            Check(r["name"], np.inf if r["value"] is None else r["value"], r["limit"] or 0.0) for r in rows
-        ]
-
-    def sample(self, times: ArrayLike, stage: str | None = None) -> Sample:
-        """The solution at one time or several. `stage` is "direct" or "indirect"; by default the last."""
-        return sample_legs(self._legs, times, stage)
-
-    def table(self) -> dict[str, Array]:
-        """The columns of trajectory.csv by name."""
-        names, rows = trajectory_table(self._legs)
-        return dict(zip(names, rows.T, strict=True))
-
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the result folder. An earlier result there is replaced only once the new one is whole."""
-        from extremal.files.folder import save
-
-        return save(self, folder)
+        return folders.save(self, folder)
 
     def figures(self) -> "dict[str, Figure]":
         """The report's figures by name, as matplotlib objects."""
@@ -108,5 +38,8 @@ class Result:
 
         return summary_html(self.summary)
 
-    def __repr__(self) -> str:
-        return summary_text(self.summary)
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Open a result folder. Raises `InputError` if it is not one, or is damaged."""
+    record = folders.read(folder)
+    return Result(record.summary, record.problem, record._legs)

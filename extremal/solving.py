@@ -9,26 +9,26 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from extremal.attempt import MOST_COLLOCATED_REVOLUTIONS, Attempts, Search
-from extremal.files.folder import load
 from extremal.files.problem import Source, read_problem
-from extremal.finishing import last_resort
-from extremal.indirect import checks
-from extremal.indirect.continuation import coast
-from extremal.judge import judged
-from extremal.leg import Leg
-from extremal.models.arrays import column
+from extremal.indirect.homotopy.smoothing import coast
+from extremal.indirect.verify import first_order
 from extremal.models.catalogue import mission_of
-from extremal.models.inputs.table import InputError, Table
-from extremal.models.mission import Mission
-from extremal.models.trajectory import TURN, Tabulated
-from extremal.models.watch import Failure, Stopped, Watch, interruptible
-from extremal.result import Result
-from extremal.search import attempts
-from extremal.summary import summarise, time_text
-from extremal.transcription.backends import solver_named
-from extremal.transcription.program import IpoptOptions
-from extremal.warm import from_earlier
+from extremal.models.core.arrays import column
+from extremal.models.core.errors import Failure, InputError, Stopped
+from extremal.models.core.mission import Mission
+from extremal.models.core.monitor import Watch, interruptible
+from extremal.models.core.trajectory import TURN, Tabulated
+from extremal.models.inputs.table import Table
+from extremal.result import Result, load
+from extremal.results.candidate import Leg
+from extremal.results.summary import summarise, time_text
+from extremal.results.verification import judged
+from extremal.strategy.context import MOST_COLLOCATED_REVOLUTIONS, Attempts, Search
+from extremal.strategy.multistart import attempts
+from extremal.strategy.refinement import last_resort
+from extremal.strategy.warm_start import from_earlier
+from extremal.transcription.nlp.backends import solver_named
+from extremal.transcription.nlp.program import IpoptOptions
 
 
 def _already_there(search: Search) -> Leg | None:
@@ -40,11 +40,13 @@ def _already_there(search: Search) -> Leg | None:
     states, _, controls = guess.sample(np.zeros(1))
     if form.timed:
         still = Tabulated(np.zeros(1), states, controls)
-        return judged(Leg(mission, flight=still), search.watch) if checks.ends(form, still).passed else None
+        return (
+            judged(Leg(mission, flight=still), search.watch) if first_order.ends(form, still).passed else None
+        )
     timeless = [c for c in form.end.equal if not ca.depends_on(c, form.y[form.time_index])]
     if (
         form.phase is None
-        or np.abs(form.measure(column(*timeless), states)).max(initial=0) > checks.ENDS_LIMIT
+        or np.abs(form.measure(column(*timeless), states)).max(initial=0) > first_order.ENDS_LIMIT
     ):
         return None
     with suppress(Failure):
@@ -89,7 +91,7 @@ def _ways(search: Search, data: Mapping[str, Any] | None, earlier: Leg | None) -
         quickest = _quickest(search, data)
     if quickest is not None and (yield from from_earlier(search, quickest)):
         return True
-    from extremal.guidance.guiding import guided_leg
+    from extremal.guidance.mission import guided_leg
 
     guided = None if data is None else guided_leg(data, search.watch)
     return guided is not None and (yield from from_earlier(search, guided))
@@ -100,7 +102,7 @@ def _rank(leg: Leg) -> tuple[int, float]:
     kinds = [leg.verified or (leg.sound and leg.limited), leg.sound, bool(leg.extremal), not leg.stray, True]
     cost = float(np.nan_to_num(leg.cost, nan=np.inf))
     # A path that only flies is known less exactly, so it must be clearly cheaper to beat a verified one.
-    return kinds.index(True), cost if leg.verified else cost + checks.DIRECT_FLIGHT_LIMIT * abs(cost)
+    return kinds.index(True), cost if leg.verified else cost + first_order.DIRECT_FLIGHT_LIMIT * abs(cost)
 
 
 def _require_transcribable(mission: Mission, transcription: str, method: str) -> None:

@@ -5,14 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from extremal.files.folder import TRAJECTORY, load
+from extremal.files.folder import TRAJECTORY
 from extremal.files.tables import read_table
-from extremal.judge import judged
-from extremal.models.mission import Check
-from extremal.models.watch import Failure, Watch
-from extremal.result import Result
-from extremal.sampling import trajectory_table
-from extremal.summary import check_rows, plain, total_figures
+from extremal.models.core.errors import Failure
+from extremal.models.core.mission import Check
+from extremal.models.core.monitor import Watch
+from extremal.result import Result, load
+from extremal.results.sampling import trajectory_table
+from extremal.results.summary import check_rows, plain, total_figures
+from extremal.results.verification import judged
 
 # Saved numbers may differ from recomputed ones by what another machine's rounding grows into.
 _SAVED_LIMIT = 1e-6

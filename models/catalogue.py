@@ -4,17 +4,18 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from extremal.models.inputs.table import REVISION, Table
-from extremal.models.mission import Mission
+from extremal.models.core.mission import Mission
+from extremal.models.core.revision import REVISION
+from extremal.models.inputs.table import Table
 
 # Each module has a function read_mission(problem: Table) -> Mission, and is imported only when needed.
 MODELS = {
     "transfer": "transfer.reading",
-    "relative-motion": "relative_motion",
-    "fixed-axis": "fixed_axis",
-    "reorientation": "reorientation",
-    "asteroid": "asteroid",
-    "own": "own",
+    "relative-motion": "relative.model",
+    "fixed-axis": "relative.fixed_axis",
+    "reorientation": "transfer.reorientation",
+    "asteroid": "asteroid.model",
+    "own": "user.model",
 }
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import casadi as ca
 
 from extremal.files.problem import Source
-from extremal.models.controls import Direction
-from extremal.own import Problem
+from extremal.models.core.controls import Direction
+from extremal.problem import Problem
 from extremal.result import Result
 from extremal.solving import solve
 from extremal.studies.study import Comparison, Findings, Say

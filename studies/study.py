@@ -6,11 +6,10 @@ from importlib import import_module
 from pathlib import Path
 
 from extremal.models.inputs.table import Table
-from extremal.summary import aligned
+from extremal.results.summary import aligned
 
 Say = Callable[[str], None]
 
-# Each is a module with a function run(folder: Path, say: Say) -> Findings.
 STUDIES = {
     "lyapunov-transfer": "Samarov's feedback laws beside the optimal transfers",
     "relative-motion": "Chou, Ishkov and Filippov's least-time relative motion",
@@ -21,6 +20,8 @@ STUDIES = {
     "campaign": "One hundred random transfers, and the share that is verified",
     "speed": "Whole processes timed beside two peers, which it installs with pip",
 }
+# A study's module has a function run(folder: Path, say: Say) -> Findings. The rest are in `papers`.
+_MODULES = {"benchmarks": "benchmarks", "campaign": "campaign.running", "speed": "speed.running"}
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ def run(name: str, folder: Path, say: Say) -> Findings:
     """Run a study, leaving its figures and its text in `folder`."""
     name = Table({"study": name}).choice("study", STUDIES)
     folder.mkdir(parents=True, exist_ok=True)
-    findings: Findings = import_module(f"extremal.studies.{name.replace('-', '_')}").run(folder, say)
+    module = _MODULES.get(name, f"papers.{name.replace('-', '_')}")
+    findings: Findings = import_module(f"extremal.studies.{module}").run(folder, say)
     (folder / "study.txt").write_text(f"{findings}\n", encoding="utf-8")
     return findings

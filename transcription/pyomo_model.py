@@ -11,13 +11,13 @@ from pyomo.core.expr import identify_variables
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 
-from extremal.models.arrays import Array, column
-from extremal.models.controls import Unbounded
-from extremal.models.inputs.table import InputError
-from extremal.models.mission import Mission
-from extremal.models.watch import Watch
-from extremal.transcription.collocation import Transcription
-from extremal.transcription.pyomo_backend import add_program, bounds, expressions
+from extremal.models.core.arrays import Array, column
+from extremal.models.core.controls import Unbounded
+from extremal.models.core.errors import InputError
+from extremal.models.core.mission import Mission
+from extremal.models.core.monitor import Watch
+from extremal.transcription.nlp.pyomo_backend import add_program, bounds, expressions
+from extremal.transcription.radau.collocation import Transcription
 
 _AXES = ("x", "y", "z")
 

@@ -20,12 +20,11 @@ from extremal.files.problem import problem_text, read_problem
 from extremal.files.stages import pack, revision_of, unpack
 from extremal.files.tables import write_table
 from extremal.models.catalogue import mission_of
-from extremal.models.inputs.table import InputError
-from extremal.models.mission import Mission
-from extremal.models.watch import Failure
-from extremal.result import Result
-from extremal.sampling import burn_table, trajectory_table
-from extremal.summary import FORMAT
+from extremal.models.core.errors import Failure, InputError
+from extremal.models.core.mission import Mission
+from extremal.results.record import Record
+from extremal.results.sampling import burn_table, trajectory_table
+from extremal.results.summary import FORMAT
 
 SUMMARY, PROBLEM, STAGES, TRAJECTORY, BURNS = (
     "result.json",
@@ -85,7 +84,7 @@ def _finish_writing(folder: Path) -> None:
     shutil.rmtree(ready, ignore_errors=True)
 
 
-def _write(result: Result, folder: Path) -> None:
+def _write(result: Record, folder: Path) -> None:
     (folder / SUMMARY).write_text(json.dumps(result.summary, indent=2) + "\n", encoding="utf-8")
     (folder / PROBLEM).write_text(problem_text(result.problem), encoding="utf-8")
     if not result._legs:
@@ -107,7 +106,7 @@ def _same_problem(path: Path, problem: Mapping[str, Any]) -> bool:
         return False
 
 
-def save(result: Result, folder: str | os.PathLike[str]) -> Path:
+def save(result: Record, folder: str | os.PathLike[str]) -> Path:
     path = require_writable(folder)
     path.mkdir(parents=True, exist_ok=True)
     _finish_writing(path)
@@ -143,12 +142,12 @@ def _keep_earlier(folder: Path) -> None:
 def _mission(problem: Mapping[str, Any], summary: Mapping[str, Any], revision: int) -> Mission:
     if "guidance" not in summary:
         return mission_of(problem, revision)
-    from extremal.guidance.guiding import guided_mission
+    from extremal.guidance.mission import guided_mission
 
     return guided_mission(problem, summary["guidance"], revision)
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
+def read(folder: str | os.PathLike[str]) -> Record:
     """Open a result folder. Raises `InputError` if it is not one, or is damaged."""
     path = Path(folder)
     if not path.is_dir():
@@ -161,17 +160,17 @@ def load(folder: str | os.PathLike[str]) -> Result:
             raise InputError(
                 str(path / SUMMARY), f"has format {summary['format']}; this version reads format {FORMAT}"
             )
-        str(Result(summary, {}))
+        str(Record(summary, {}))
         name = PROBLEM
         problem = read_problem(path / PROBLEM)
         if summary["duration"] is None and not (path / STAGES).exists():
-            return Result(summary, problem)
+            return Record(summary, problem)
         name = STAGES
         with np.load(path / STAGES, allow_pickle=False) as saved:
             arrays = dict(saved)
         revision, name = revision_of(arrays), PROBLEM
         mission, name = _mission(problem, summary, revision), STAGES
-        return Result(summary, problem, unpack(mission, arrays))
+        return Record(summary, problem, unpack(mission, arrays))
     except InputError:
         raise
     except OSError as error:

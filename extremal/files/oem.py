@@ -9,12 +9,12 @@ import erfa
 import numpy as np
 from numpy.typing import NDArray
 
-from extremal.models.arrays import Array
-from extremal.models.bodies import BODIES, body_axes
+from extremal.models.astro.bodies import BODIES, body_axes
 from extremal.models.catalogue import problem_table
+from extremal.models.core.arrays import Array
 from extremal.models.inputs.units import DAY
-from extremal.result import Result
-from extremal.sampling import stage_rows, trajectory_table
+from extremal.results.record import Record
+from extremal.results.sampling import stage_rows, trajectory_table
 
 _FIRST_LEAP_YEAR = 1972  # before it, UTC stepped by fractions of a second, or did not exist
 _LAST_YEAR = 9999  # the format has four digits for the year
@@ -36,7 +36,7 @@ def _value(text: str) -> str:
     return line if any(c.isalnum() for c in line) else "UNKNOWN"
 
 
-def _spaced_rows(result: Result) -> Array:
+def _spaced_rows(result: Record) -> Array:
     """Time, position and velocity from the table, with both ends and no crowded rows."""
     table = trajectory_table(result._legs)[1][:, :7]
     apart = np.concatenate(
@@ -75,7 +75,7 @@ def _number_format(values: Array) -> str:
     return f" %.{max(_DIGITS - whole, 1)}f"
 
 
-def write_oem(result: Result, path: Path) -> None:
+def write_oem(result: Record, path: Path) -> None:
     """Write the path about its central body, in ICRF axes, kilometres and seconds.
 
     Nothing is written unless the result is a solution in physical units, in an inertial frame, with an epoch.

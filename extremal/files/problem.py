@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from extremal.models.inputs.table import InputError, nearest
+from extremal.models.core.errors import InputError
+from extremal.models.inputs.table import nearest
 
 MAX_FILE_BYTES = 1 << 20  # a problem takes under 1 kB, and ten thousand point masses still fit
 MAX_NESTING = 16  # tables and lists within each other; a problem needs four levels

@@ -5,16 +5,16 @@ from dataclasses import astuple
 
 import numpy as np
 
-from extremal.indirect.extremal import Extremal
-from extremal.indirect.flow import Flow
-from extremal.leg import Leg
-from extremal.models.arrays import Array
-from extremal.models.form import Form, Smoothing
-from extremal.models.inputs.table import REVISION
-from extremal.models.mission import Mission
-from extremal.models.trajectory import Tabulated
-from extremal.transcription.collocated import Averaged, Collocated
-from extremal.transcription.mesh import Mesh
+from extremal.indirect.pmp.arcs import Extremal
+from extremal.indirect.pmp.flow import Flow
+from extremal.models.core.arrays import Array
+from extremal.models.core.mayer import Form, Smoothing
+from extremal.models.core.mission import Mission
+from extremal.models.core.revision import REVISION
+from extremal.models.core.trajectory import Tabulated
+from extremal.results.candidate import Leg
+from extremal.transcription.radau.mesh import Mesh
+from extremal.transcription.radau.solution import Averaged, Collocated
 
 
 def pack(legs: Sequence[Leg]) -> dict[str, Array]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import orjson
 
-from extremal.models.arrays import Array
+from extremal.models.core.arrays import Array
 
 _ROWS_AT_A_TIME = 20_000
 

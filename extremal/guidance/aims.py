@@ -6,10 +6,10 @@ from typing import Literal
 import casadi as ca
 import numpy as np
 
-from extremal.models.arrays import column
-from extremal.models.elements import classical_to_cartesian
-from extremal.models.statement import Constants
-from extremal.models.transfer.orbit import Orbit, plane_axes
+from extremal.models.astro.elements import classical_to_cartesian
+from extremal.models.astro.gauss import Orbit, plane_axes
+from extremal.models.core.arrays import column
+from extremal.models.core.ocp import Constants
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.target import is_circular, node_of
 

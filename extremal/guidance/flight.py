@@ -7,13 +7,14 @@ import numpy as np
 
 from extremal.guidance.loop import SPENT, TIME, Loop, Track, joined
 from extremal.guidance.steering import Settings
-from extremal.models.arrays import Array
-from extremal.models.engine import LEAST_MASS_SHARE
-from extremal.models.form import Form
-from extremal.models.trajectory import TURN, Tabulated
+from extremal.models.astro.engine import LEAST_MASS_SHARE
+from extremal.models.core.arrays import Array
+from extremal.models.core.errors import Failure, Stopped
+from extremal.models.core.mayer import Form
+from extremal.models.core.monitor import Watch
+from extremal.models.core.trajectory import TURN, Tabulated
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
 from extremal.models.transfer.route import routes
-from extremal.models.watch import Failure, Stopped, Watch
 
 Ending = Literal["reached", "stall", "chatter", "drift", "crash", "mass", "escape", "length", "stopped"]
 

@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 
 from extremal.guidance.aims import Aim
-from extremal.models.inputs.table import InputError
-from extremal.models.statement import Constants
-from extremal.models.transfer.orbit import Orbit
+from extremal.models.astro.gauss import Orbit
+from extremal.models.core.errors import InputError
+from extremal.models.core.ocp import Constants
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.route import destination
 from extremal.models.transfer.target import is_circular, node_of

@@ -8,16 +8,16 @@ from numpy.typing import NDArray
 
 from extremal.guidance.aims import aims_of
 from extremal.guidance.steering import Settings, steering
-from extremal.indirect.cvodes import Cvodes
-from extremal.indirect.integrators import integrator
-from extremal.indirect.ode import Ode
-from extremal.models.arrays import Array, column, compiled, evaluate
-from extremal.models.form import SHARP_EDGE, Form
-from extremal.models.statement import Constants
-from extremal.models.trajectory import TURN
-from extremal.models.transfer.orbit import Orbit
+from extremal.indirect.integrate.cvodes import Cvodes
+from extremal.indirect.integrate.ode import Ode
+from extremal.indirect.integrate.select import integrator
+from extremal.models.astro.gauss import Orbit
+from extremal.models.core.arrays import Array, column, compiled, evaluate
+from extremal.models.core.mayer import SHARP_EDGE, Form
+from extremal.models.core.monitor import Watch
+from extremal.models.core.ocp import Constants
+from extremal.models.core.trajectory import TURN
 from extremal.models.transfer.request import Request
-from extremal.models.watch import Watch
 
 # The places of the states in a transfer's extended state.
 LONGITUDE, SPENT, TIME = 5, 6, 7

@@ -13,11 +13,11 @@ import numpy as np
 
 from extremal.guidance.aims import aims_of
 from extremal.guidance.laws import LAWS, Term, lyapunov_of, rounded_eccentricity
-from extremal.models.arrays import column
+from extremal.models.astro.gauss import Orbit
+from extremal.models.core.arrays import column
+from extremal.models.core.ocp import Constants
+from extremal.models.core.trajectory import TURN
 from extremal.models.inputs.table import Table
-from extremal.models.statement import Constants
-from extremal.models.trajectory import TURN
-from extremal.models.transfer.orbit import Orbit
 from extremal.models.transfer.request import Request
 
 TOLERANCE = 1e-3

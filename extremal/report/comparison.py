@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from extremal.models.arrays import Array
-from extremal.models.controls import Throttled
-from extremal.models.mission import Mission
-from extremal.models.trajectory import Samples
+from extremal.models.core.arrays import Array
+from extremal.models.core.controls import Throttled
+from extremal.models.core.mission import Mission
+from extremal.models.core.trajectory import Samples
 from extremal.report.drawing import BLUE, DARK, GREEN, ORANGE, panels, titled, trace
 from extremal.report.scene import Plate, Scene, local_components
-from extremal.sampling import Sample, describe, stage_rows
-from extremal.summary import costates_at_start
+from extremal.results.sampling import Sample, describe, stage_rows
+from extremal.results.summary import costates_at_start
 
 # Bands through this many whole revolutions look the same as through all, and cost far less.
 _REVOLUTIONS_COMPARED = 200

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from extremal.models.arrays import Array
+from extremal.models.core.arrays import Array
 from extremal.models.inputs.table import printable
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.

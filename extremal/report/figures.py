@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 from matplotlib.figure import Figure
 
-from extremal.models.watch import Failure
+from extremal.models.core.errors import Failure
 from extremal.report.comparison import comparison_plates
 from extremal.report.drawing import settle, styled
 from extremal.report.histories import elements_plate, steering_plate, throttle_plate, variables_plate
 from extremal.report.path import path_plate
 from extremal.report.scene import Plate, Scene
-from extremal.result import Result
+from extremal.results.record import Record
 
 
 def _drawn(scene: Scene) -> dict[str, Plate | None]:
@@ -26,7 +26,7 @@ def _drawn(scene: Scene) -> dict[str, Plate | None]:
     return drawn | dict(comparison_plates(scene))
 
 
-def plates(result: Result) -> dict[str, Plate]:
+def plates(result: Record) -> dict[str, Plate]:
     """The figures with their words, in order; none unless there is a path of some length."""
     if not (result._legs and result.duration):
         return {}
@@ -42,5 +42,5 @@ def plates(result: Result) -> dict[str, Plate]:
     return drawn
 
 
-def figures(result: Result) -> dict[str, Figure]:
+def figures(result: Record) -> dict[str, Figure]:
     return {name: plate.figure for name, plate in plates(result).items()}

@@ -10,11 +10,11 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import AsinhNorm, CenteredNorm, Normalize
 from matplotlib.figure import Figure
 
-from extremal.models.arrays import Array
-from extremal.models.elements import cartesian_to_classical
+from extremal.models.astro.elements import cartesian_to_classical
+from extremal.models.core.arrays import Array
 from extremal.report.drawing import BLUE, DARK, GREY, WIDTH, panels
 from extremal.report.scene import Plate, Scene, local_components
-from extremal.sampling import BURNING
+from extremal.results.sampling import BURNING
 
 Panel = tuple[str, str, Array]  # a name, an SI unit and a value for each row
 

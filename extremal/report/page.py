@@ -12,8 +12,8 @@ from extremal.report.drawing import png
 from extremal.report.figures import plates
 from extremal.report.scene import Plate
 from extremal.report.tables import cell_text, key_rows, status_html, table_html, text_html
-from extremal.result import Result
-from extremal.summary import check_table, figure_table
+from extremal.results.record import Record
+from extremal.results.summary import check_table, figure_table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -67,7 +67,7 @@ def _optima(summary: Mapping[str, Any]) -> list[list[str]]:
     return [shown, *([cell_text(optimum.get(key)) for key in shown] for optimum in optima)]
 
 
-def _remark(result: Result, drawn: bool) -> str:
+def _remark(result: Record, drawn: bool) -> str:
     if not drawn:
         return _note("There is no path to draw.")
     if result.status == "failed":
@@ -77,9 +77,9 @@ def _remark(result: Result, drawn: bool) -> str:
     return ""
 
 
-def _page(result: Result, drawn: Mapping[str, Plate], images: Mapping[str, bytes]) -> str:
+def _page(result: Record, drawn: Mapping[str, Plate], images: Mapping[str, bytes]) -> str:
     summary = result.summary
-    title = text_html(summary["name"] or f"Result: {summary['model']}")
+    title = text_html(summary["name"] or f"Record: {summary['model']}")
     facts = [f"model: {summary['model']}", f"{summary['units']} units"]
     if "guidance" in summary:
         facts.insert(1, "flown by a feedback law, not optimised")
@@ -117,7 +117,7 @@ def _page(result: Result, drawn: Mapping[str, Plate], images: Mapping[str, bytes
     )
 
 
-def write_report(result: Result, folder: Path) -> Path:
+def write_report(result: Record, folder: Path) -> Path:
     """Write report.html in `folder`, and the images that it embeds in the folder "figures" there."""
     drawn = plates(result)
     images = {name: png(plate.figure) for name, plate in drawn.items()}

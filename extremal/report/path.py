@@ -13,11 +13,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-from extremal.models.arrays import Array
-from extremal.models.elements import cartesian_to_classical, classical_to_cartesian
+from extremal.models.astro.elements import cartesian_to_classical, classical_to_cartesian
+from extremal.models.core.arrays import Array
 from extremal.report.drawing import FARTHEST, GREY, RED, WIDTH, titled
 from extremal.report.scene import Plate, Scene
-from extremal.sampling import BURNING
+from extremal.results.sampling import BURNING
 
 _REVOLUTIONS_DRAWN = 30
 _POINTS = 7000  # about this many in all, enough for a smooth curve

@@ -9,16 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from extremal.leg import Rows
-from extremal.models.arrays import Array
-from extremal.models.bodies import read_body
+from extremal.models.astro.bodies import read_body
+from extremal.models.astro.elements import local_axes
 from extremal.models.catalogue import problem_table
-from extremal.models.elements import local_axes
-from extremal.models.mission import Mission
+from extremal.models.core.arrays import Array
+from extremal.models.core.mission import Mission
 from extremal.report.drawing import titled, trace
 from extremal.report.units import length_unit, time_unit
-from extremal.result import Result
-from extremal.sampling import Sample, dense_sample, stage_rows
+from extremal.results.candidate import Rows
+from extremal.results.record import Record
+from extremal.results.sampling import Sample, dense_sample, stage_rows
 
 # With more revolutions than this, single cycles can no longer be told apart across a page.
 MANY_REVOLUTIONS = 40
@@ -42,7 +42,7 @@ def local_components(sample: Sample, inertial: bool) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    result: Result
+    result: Record
 
     @cached_property
     def rows(self) -> list[Rows]:

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
-from extremal.models.inputs.table import InputError
+from extremal.models.core.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15

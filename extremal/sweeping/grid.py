@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from extremal.files.problem import read_problem
-from extremal.models.arrays import Array
 from extremal.models.catalogue import mission_of
-from extremal.models.inputs.table import InputError, Table
+from extremal.models.core.arrays import Array
+from extremal.models.core.errors import InputError
+from extremal.models.inputs.table import Table
 from extremal.models.inputs.units import KINDS, split_value, unit_value
 from extremal.sweeping.keys import full_key, overlap, with_values
 

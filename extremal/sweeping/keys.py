@@ -7,7 +7,8 @@ from typing import Any
 
 from extremal.files.problem import leaves
 from extremal.models.catalogue import mission_of
-from extremal.models.inputs.table import InputError, nearest
+from extremal.models.core.errors import InputError
+from extremal.models.inputs.table import nearest
 
 # Tables that a problem may leave out altogether, and in which a short key is looked for too.
 _OPTIONAL_TABLES = ("forces", "limits")

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from extremal.files.problem import Source, read_problem
-from extremal.models.inputs.table import InputError, Table, printable
+from extremal.models.core.errors import InputError
+from extremal.models.inputs.table import Table, printable
 from extremal.sweeping import store
 from extremal.sweeping.cluster import connected, require_dask
 from extremal.sweeping.grid import Grid, Point, read_grid
 from extremal.sweeping.store import Entry
 from extremal.sweeping.table import sweep_row, write_rows
 from extremal.sweeping.worker import solve_point
-from extremal.transcription.backends import solver_named
+from extremal.transcription.nlp.backends import solver_named
 
 _POLL_SECONDS = 0.2
 

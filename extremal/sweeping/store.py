@@ -14,7 +14,7 @@ from typing import Any
 from extremal.files.atomic import write_whole
 from extremal.files.folder import PROBLEM, STAGES, SUMMARY
 from extremal.files.problem import leaves
-from extremal.models.inputs.table import InputError
+from extremal.models.core.errors import InputError
 from extremal.sweeping.grid import Grid, Point, value_text
 from extremal.sweeping.keys import with_values
 

@@ -6,9 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from extremal.files.folder import load
-from extremal.models.inputs.table import InputError
-from extremal.result import Result
+from extremal.models.core.errors import InputError
+from extremal.result import Result, load
 from extremal.solving import solve
 
 # CasADi's symbols are not safe to build from two threads, and a cluster's workers may have several.

@@ -11,29 +11,13 @@ from typing import Any, Literal, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from extremal.models.core.errors import InputError
+from extremal.models.core.revision import REVISION
 from extremal.models.inputs.units import KINDS, split_value, unit_value
 
 SMALLEST_POSITIVE = 1e-30  # below this, powers and reciprocals in the dynamics overflow
 _QUOTED_LENGTH = 60  # characters of the user's own text that a message repeats
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-
-# A saved path holds only under the very equations that it was solved with, so it keeps their revision.
-# In revision 0 the Sun's series of a shadowed flight of free duration covered a shorter span.
-REVISION = 1
-
-
-class InputError(ValueError):
-    """Bad input: the dotted key (or the file) at fault, and the cause."""
-
-    def __init__(self, key: str, cause: str) -> None:
-        super().__init__(key, cause)
-        self.key = key
-        self.cause = cause
-
-    def __str__(self) -> str:
-        # Control characters from a file must not reach the terminal.
-        text = f"{self.key}: {self.cause}"
-        return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 class _Default(Enum):

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from extremal.models.arrays import Array, accumulated
-from extremal.models.engine import Engine
-from extremal.models.trajectory import TURN, Sketch, interpolate
+from extremal.models.astro.engine import Engine
+from extremal.models.core.arrays import Array, accumulated
+from extremal.models.core.trajectory import TURN, Sketch, interpolate
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.route import Route, destination, gauss, two_burn_routes
 from extremal.models.transfer.target import has_place

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from extremal.models.cartesian import cartesian_mission
-from extremal.models.cartesian_guesses import Starts, course_of
+from extremal.models.core.mission import Mission
 from extremal.models.inputs.table import Table
-from extremal.models.mission import Mission
-from extremal.models.transfer.mission import transfer_mission
+from extremal.models.transfer.cartesian import cartesian_mission
+from extremal.models.transfer.cartesian_guesses import Starts, course_of
+from extremal.models.transfer.equinoctial import transfer_mission
 from extremal.models.transfer.request import Request, read_request
 from extremal.models.transfer.route import destination
 

@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from extremal.models.arrays import Array
-from extremal.models.bodies import Body, read_body
-from extremal.models.elements import cartesian_to_classical, cartesian_to_equinoctial
-from extremal.models.engine import Goal, Spacecraft, read_goal, read_spacecraft
-from extremal.models.inputs.orbits import Target, read_start, read_target
-from extremal.models.inputs.table import REVISION, Table
-from extremal.models.mission import Units
+from extremal.models.astro.bodies import Body, read_body
+from extremal.models.astro.elements import cartesian_to_classical, cartesian_to_equinoctial
+from extremal.models.astro.engine import Goal, Spacecraft, read_goal, read_spacecraft
+from extremal.models.astro.orbit_input import Target, read_start, read_target
+from extremal.models.core.arrays import Array
+from extremal.models.core.mission import Units
+from extremal.models.core.revision import REVISION
+from extremal.models.inputs.table import Table
 
 # Time and the size of the result grow in proportion to the revolutions.
 MOST_REVOLUTIONS = 50_000

@@ -11,10 +11,10 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
-from extremal.models.arrays import Array, accumulated, compiled, evaluate
-from extremal.models.elements import cartesian_to_classical, classical_to_cartesian
-from extremal.models.trajectory import TURN, ring
-from extremal.models.transfer.orbit import Orbit
+from extremal.models.astro.elements import cartesian_to_classical, classical_to_cartesian
+from extremal.models.astro.gauss import Orbit
+from extremal.models.core.arrays import Array, accumulated, compiled, evaluate
+from extremal.models.core.trajectory import TURN, ring
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.target import node_of
 

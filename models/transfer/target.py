@@ -3,11 +3,15 @@
 import casadi as ca
 import numpy as np
 
-from extremal.models.arrays import Array
-from extremal.models.elements import cartesian_to_classical, cartesian_to_equinoctial, classical_to_cartesian
-from extremal.models.inputs.orbits import Target
-from extremal.models.statement import Conditions, Constants
-from extremal.models.transfer.orbit import Orbit, plane_axes
+from extremal.models.astro.elements import (
+    cartesian_to_classical,
+    cartesian_to_equinoctial,
+    classical_to_cartesian,
+)
+from extremal.models.astro.gauss import Orbit, plane_axes
+from extremal.models.astro.orbit_input import Target
+from extremal.models.core.arrays import Array
+from extremal.models.core.ocp import Conditions, Constants
 from extremal.models.transfer.request import Request
 
 # Below this an eccentricity, or the sine of an inclination, is zero but for rounding.

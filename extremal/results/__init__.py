@@ -1,0 +1,1 @@
+"""Candidate solutions, their verification, and what a user sees of them."""

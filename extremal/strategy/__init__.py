@@ -1,0 +1,1 @@
+"""The order in which a problem is attempted. `plan` lists every step."""

@@ -1,0 +1,1 @@
+"""Multiple shooting for the boundary-value problem of any optimal control problem."""

@@ -1,0 +1,1 @@
+"""Paths from an easier problem to the true one: homotopy and proximal descent."""

@@ -1,0 +1,1 @@
+"""All that the indirect method knows of revolutions, shadows and spinning bodies."""

@@ -1,0 +1,1 @@
+"""Tests of a finished trajectory that do not trust how it was found."""

@@ -1,0 +1,1 @@
+"""Flight near an irregular, spinning body."""

@@ -1,0 +1,1 @@
+"""Astrodynamics that any model may use: bodies, elements, forces, ephemerides and propulsion."""

@@ -1,0 +1,248 @@
+"""The [start] and [target] tables: every way to state an orbit, reduced to one."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from extremal.models.astro.bodies import Body
+from extremal.models.astro.elements import Array, cartesian_to_classical, classical_to_cartesian
+from extremal.models.inputs.table import Table
+
+_SIZES = ("a", "altitude", "p", "periapsis_altitude", "apoapsis_altitude")
+_ELEMENTS = (
+    dict.fromkeys(_SIZES, "length")
+    | dict.fromkeys(("e", "f", "g", "h", "k"), "number")
+    | dict.fromkeys(("i", "raan", "argp", "true_anomaly", "true_longitude"), "angle")
+)
+ORBIT_KEYS = (*_ELEMENTS, "position", "velocity")
+
+_ROUNDING = 1e-12  # relative; lets an orbit touch the surface, and "180 deg" be pi, after conversion
+_RECTILINEAR = 1e-7  # sine of the angle between r and v below which 1 - e is lost in rounding
+
+
+@dataclass(frozen=True)
+class Target:
+    """What must hold on arrival; None is free.
+
+    At most one of a, p, periapsis and apoapsis (radii) is set, and only a stands with e. `position` is
+    set only when the velocity is free, and then stands alone.
+    """
+
+    a: float | None = None
+    p: float | None = None
+    periapsis: float | None = None
+    apoapsis: float | None = None
+    e: float | None = None
+    i: float | None = None
+    raan: float | None = None
+    argp: float | None = None
+    true_anomaly: float | None = None
+    f: float | None = None
+    g: float | None = None
+    h: float | None = None
+    k: float | None = None
+    true_longitude: float | None = None
+    position: tuple[float, ...] | None = None
+
+
+def read_start(table: Table, body: Body, extra_keys: tuple[str, ...] = ()) -> tuple[Array, Array]:
+    """Position and velocity. Omitted angles are zero, and so is e beside `a`, `altitude` or `p`."""
+    table.allow(*ORBIT_KEYS, *extra_keys)
+    if table.has("position") or table.has("velocity"):
+        return _state(table, body)
+    values = _given(table, body)
+    for pair in ("fg", "hk"):
+        if values.keys() & set(pair):
+            values = dict.fromkeys(pair, 0.0) | values
+    if not any(table.has(key) for key in _SIZES):
+        raise table.error(
+            "a",
+            "missing; give the orbit's size as a, altitude, p, or periapsis_altitude with "
+            "apoapsis_altitude, or give position and velocity",
+        )
+    values = _normalised(table, body, values)
+    values = _normalised_shape(table, body, {"i": 0.0, "raan": 0.0} | values)
+    if "e" not in values:
+        for key, other in (("periapsis", "apoapsis"), ("apoapsis", "periapsis")):
+            if key in values:
+                raise table.error(f"{other}_altitude", f"missing; {key}_altitude needs it, or e")
+        values = _normalised_shape(table, body, values | {"e": 0.0})
+    a, e, i, raan, argp = (values.get(key, 0.0) for key in ("a", "e", "i", "raan", "argp"))
+    anomaly = values.get("true_anomaly", 0.0)
+    if "true_longitude" in values:
+        anomaly = values["true_longitude"] - raan - argp
+    elif "true_anomaly" not in values and any(table.has(key) for key in "fghk"):
+        anomaly = -raan - argp  # in the equinoctial form the omitted angle is the true longitude
+    return classical_to_cartesian(body.mu, a, e, i, raan, argp, anomaly)
+
+
+def read_target(table: Table, body: Body) -> Target:
+    """The target, in classical elements wherever the given values determine them."""
+    table.allow(*ORBIT_KEYS)
+    if table.has("velocity"):
+        elements = cartesian_to_classical(body.mu, *_state(table, body))
+        return Target(**{key: float(value) for key, value in elements._asdict().items()}, position=None)
+    if table.has("position"):
+        return Target(position=tuple(_position(table, body).tolist()))
+    values = _given(table, body)
+    if not values:
+        raise table.error("", "is empty or missing; give at least one element to reach, such as a, e or i")
+    return Target(**_normalised(table, body, values), position=None)
+
+
+def _length(table: Table, value: float) -> str:
+    return f"{value:.7g}" if table.canonical else f"{value / 1e3:.7g} km"
+
+
+def _position(table: Table, body: Body) -> Array:
+    if not table.has("position"):
+        raise table.error("position", "missing; a velocity needs the position where it holds")
+    for key in _ELEMENTS:
+        if table.has(key):
+            raise table.error(key, "conflicts with position; give either elements or position and velocity")
+    position = table.vector("position", "length")
+    distance = float(np.linalg.norm(position))
+    if distance == 0 or distance < body.radius * (1 - _ROUNDING):
+        raise table.error(
+            "position",
+            f"is inside the body: {_length(table, distance)} from its centre, "
+            f"and its radius is {_length(table, body.radius)}",
+        )
+    return position
+
+
+def _state(table: Table, body: Body) -> tuple[Array, Array]:
+    r, v = _position(table, body), table.vector("velocity", "speed")
+    distance, speed = np.linalg.norm(r), np.linalg.norm(v)
+    escape = math.sqrt(2 * body.mu / distance)
+    if speed >= escape:
+        raise table.error(
+            "velocity",
+            f"is {speed / escape:.4g} times the escape speed there; the orbit must be bound (e < 1)",
+        )
+    if np.linalg.norm(np.cross(r, v)) <= _RECTILINEAR * distance * escape:
+        raise table.error("velocity", "is zero or along the position, so the orbit is a line with no plane")
+    elements = cartesian_to_classical(body.mu, r, v)
+    _require_clearance(table, body, "velocity", elements.a * (1 - elements.e))
+    return r, v
+
+
+def _require_clearance(table: Table, body: Body, key: str, periapsis: float) -> None:
+    if periapsis <= 0 or periapsis < body.radius * (1 - _ROUNDING):
+        hint = f"; {key} counts from the centre, altitude from the surface" if key in ("a", "p") else ""
+        raise table.error(
+            key,
+            f"puts the periapsis inside the body: at most {_length(table, periapsis)} from its centre, "
+            f"and its radius is {_length(table, body.radius)}{hint}",
+        )
+
+
+def _given(table: Table, body: Body) -> dict[str, float]:
+    """The elements under Target's names, each checked on its own, with altitudes turned into radii."""
+    values = {
+        key: table.quantity(key, kind, positive=key in ("a", "p"))
+        for key, kind in _ELEMENTS.items()
+        if table.has(key)
+    }
+    if not 0 <= values.get("e", 0) < 1:
+        raise table.error("e", f"must be at least 0 and below 1 (a bound orbit), not {values['e']:g}")
+    if (e := math.hypot(values.get("f", 0), values.get("g", 0))) >= 1:
+        key = max("fg", key=lambda name: abs(values.get(name, 0)))
+        raise table.error(key, f"f and g give e = {e:g}; it must be below 1 (a bound orbit)")
+    if "i" in values:
+        if not 0 <= values["i"] <= math.pi * (1 + _ROUNDING):
+            raise table.error("i", f"must lie from 0 to 180 deg, not {math.degrees(values['i']):.10g} deg")
+        values["i"] = min(values["i"], math.pi)
+    if "altitude" in values:
+        _refuse_together(table, ("altitude",), tuple(key for key in _SIZES if key != "altitude"), "the size")
+        if not values.keys() & set("efg"):
+            values["e"] = 0.0
+    for key, name in (
+        ("altitude", "a"),
+        ("periapsis_altitude", "periapsis"),
+        ("apoapsis_altitude", "apoapsis"),
+    ):
+        if key in values:
+            if body.radius == 0:
+                raise table.error(key, "an altitude needs the body's radius; give body.radius")
+            values[name] = body.radius + values.pop(key)
+            _require_clearance(table, body, key, values[name])
+    return values
+
+
+def _refuse_together(table: Table, first: tuple[str, ...], second: tuple[str, ...], what: str) -> None:
+    for one in filter(table.has, first):
+        for other in filter(table.has, second):
+            raise table.error(other, f"conflicts with {one}: both set {what}; keep one")
+
+
+def _normalised(table: Table, body: Body, values: dict[str, float]) -> dict[str, float]:
+    _refuse_together(table, ("f", "g"), ("e",), "the eccentricity")
+    _refuse_together(table, ("f", "g"), ("argp",), "the direction of periapsis")
+    _refuse_together(table, ("h", "k"), ("i", "raan"), "the orbit's plane")
+    _refuse_together(table, ("true_anomaly",), ("true_longitude",), "the place on the orbit")
+    shape = [key for key in (*_SIZES, "e") if table.has(key)]
+    shape += [key for key in "fg" if table.has(key)][:1]
+    if len(shape) > 2:
+        raise table.error(shape[2], f"is one too many: {shape[0]} and {shape[1]} already fix size and shape")
+    values = dict(values)
+    if "h" in values and "k" in values:
+        h, k = values.pop("h"), values.pop("k")
+        values["i"] = 2 * math.atan(math.hypot(h, k))
+        values["raan"] = math.atan2(k, h) % math.tau if h or k else 0.0
+    values = _normalised_shape(table, body, values)
+    if values.keys() >= {"true_longitude", "raan", "argp"}:
+        values["true_anomaly"] = (values.pop("true_longitude") - values["raan"] - values["argp"]) % math.tau
+    return values
+
+
+def _normalised_shape(table: Table, body: Body, values: dict[str, float]) -> dict[str, float]:
+    """Turn f and g into e and argp where the rest allows it, and any two measures of shape into a and e."""
+    values = dict(values)
+    sizes = [name for name in ("a", "p", "periapsis", "apoapsis") if name in values]
+    if "f" in values and "g" in values:
+        f, g = values["f"], values["g"]
+        complete = bool(sizes) and "i" in values and "raan" in values
+        if complete or not (f or g):
+            del values["f"], values["g"]
+            values["e"] = math.hypot(f, g)
+        if complete:
+            values["argp"] = (math.atan2(g, f) - values["raan"]) % math.tau if f or g else 0.0
+    if not sizes:
+        return values
+    keys = [key for key in _SIZES if table.has(key)]
+    if len(sizes) == 2:
+        values["e"] = _eccentricity(sizes[0], sizes[1], values[sizes[0]] / values[sizes[1]])
+        if not 0 <= values["e"] < 1:
+            raise table.error(
+                keys[1],
+                f"fits no ellipse together with {keys[0]}; as radii they must keep the order "
+                "periapsis <= p <= a <= apoapsis, with p < 2 periapsis and apoapsis < 2 a",
+            )
+    # With e free, this is the least eccentricity allowed, and so the highest periapsis.
+    e = values.get("e", math.hypot(values.get("f", 0), values.get("g", 0)))
+    a = values[sizes[0]] / {"a": 1, "p": (1 - e) * (1 + e), "periapsis": 1 - e, "apoapsis": 1 + e}[sizes[0]]
+    _require_clearance(table, body, keys[0], a * (1 - e))
+    if "e" in values:
+        return {name: value for name, value in values.items() if name not in sizes} | {"a": a}
+    return values
+
+
+def _eccentricity(first: str, second: str, ratio: float) -> float:
+    """e from the ratio of two lengths of an ellipse; outside [0, 1) if there is no such ellipse."""
+    if abs(ratio - 1) < _ROUNDING:
+        return 0.0
+    match first, second:
+        case "a", "p":
+            return math.sqrt(1 - 1 / ratio) if ratio > 1 else -1.0
+        case "a", "periapsis":
+            return 1 - 1 / ratio
+        case "a", "apoapsis":
+            return 1 / ratio - 1
+        case "p", "periapsis":
+            return ratio - 1
+        case "p", "apoapsis":
+            return 1 - ratio
+        case _:
+            return (1 - ratio) / (1 + ratio)

@@ -1,0 +1,1 @@
+"""What the solvers read: the optimal control problem, its Mayer form, trajectories and errors."""

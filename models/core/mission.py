@@ -1,0 +1,127 @@
+"""A statement together with what its model knows beyond it: first guesses, units and what to report."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from extremal.models.core.arrays import Array
+from extremal.models.core.mayer import Form
+from extremal.models.core.ocp import Statement
+from extremal.models.core.revision import REVISION
+from extremal.models.core.trajectory import Samples, Trajectory
+
+
+class Check(NamedTuple):
+    """One condition on a result. It passes when `value` is at most `limit`."""
+
+    name: str
+    value: float
+    limit: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.value <= self.limit)
+
+
+@dataclass(frozen=True)
+class Units:
+    """The size of a model's own units in the problem's units, which are SI unless `canonical`."""
+
+    length: float
+    time: float
+    canonical: bool = False
+
+    @property
+    def speed(self) -> float:
+        return self.length / self.time
+
+    @property
+    def acceleration(self) -> float:
+        return self.length / self.time**2
+
+
+class Quantity(NamedTuple):
+    """How a model's variable is reported: times `factor` it is in `unit` (an SI unit, or "" for none)."""
+
+    name: str
+    unit: str = ""
+    factor: float = 1.0
+
+
+class Integral(NamedTuple):
+    """The integral of `rate` over the statement's time."""
+
+    rate: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """What a user sees of a path: expressions of the statement's symbols, in the problem's units.
+
+    `delta_v` and `revolutions` count from the start. `columns` follow the twelve usual ones in the CSV file.
+    `derived` gives further columns, which need the costates or the rows before them.
+    `inertial` is false if the frame turns.
+    """
+
+    position: ca.SX
+    velocity: ca.SX
+    throttle: ca.SX
+    direction: ca.SX
+    mass: ca.SX | None = None
+    delta_v: ca.SX | Integral | None = None
+    revolutions: ca.SX | Integral | None = None
+    columns: Mapping[str, ca.SX] = field(default_factory=dict)
+    inertial: bool = True
+    derived: Callable[[Samples], Mapping[str, Array]] = lambda _: {}
+
+
+def _nothing(_: Trajectory) -> dict[str, Any]:
+    return {}
+
+
+@dataclass(frozen=True, eq=False)
+class Mission:
+    """One leg of a problem, ready to solve.
+
+    `guesses` start full collocation, the likeliest first; all are tried and the best outcome is kept.
+    `spare_guesses` follow only if none of those gives a result.
+    `seeds` are paths whose costates the model knows, to shoot from if a collocated path will not do.
+    `mean_guesses` start averaged collocation, each only if those before it fail.
+    `delicate_guess` serves an averaged problem whose switching function proves nearly flat. It gives a
+    guess with burns and coasts, and the share of the cost that they save over an even throttle.
+    `states` describes the statement's states and then its parameters. `cost` does the same for the cost.
+    `least_time` is a rough estimate, in the problem's units, given where the duration is fixed.
+    `checks` and `details` are the model's own; `notes` says what to record of each local optimum.
+    `then` gives the next leg, which starts where this one ends. `obstacle` says why no solve is worth
+    trying, and `mesh` is the number of intervals that a revolution (or a whole path without a phase) needs
+    at first. Up to `optima` local optima are polished even if they cannot be the best. `advice` is
+    what to tell the user if the solve fails, where the model can foresee a likely cause.
+    """
+
+    statement: Statement
+    guesses: Callable[[], Iterable[Trajectory]]
+    view: View
+    units: Units
+    states: Sequence[Quantity]
+    cost: Quantity
+    mean_guesses: Callable[[], Iterable[Trajectory]] | None = None
+    delicate_guess: Callable[[], tuple[Trajectory, float]] | None = None
+    spare_guesses: Callable[[], Iterable[Trajectory]] = lambda: ()
+    seeds: Callable[[], Iterable[Trajectory]] = lambda: ()
+    least_time: float | None = None
+    checks: Callable[[Trajectory], Sequence[Check]] = lambda _: ()
+    details: Callable[[Trajectory], dict[str, Any]] = _nothing
+    notes: Callable[[Trajectory], dict[str, Any]] = _nothing
+    then: Callable[[Trajectory], "Mission"] | None = None
+    obstacle: str | None = None
+    mesh: int | None = None
+    optima: int = 3
+    advice: str | None = None
+    revision: int = REVISION
+
+    @cached_property
+    def form(self) -> Form:
+        return Form(self.statement)

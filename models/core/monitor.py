@@ -1,0 +1,99 @@
+"""How a long computation reports progress, learns that it must stop, and says that it failed."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+from extremal.models.core.errors import InputError, Stopped
+
+_T = TypeVar("_T")
+
+
+class Watch:
+    """The deadline, the progress line and the time spent in each stage of one solve."""
+
+    def __init__(self, time_limit: float | None = None, say: Callable[[str], None] | None = None) -> None:
+        if time_limit is not None and not time_limit > 0:
+            raise InputError("time_limit", "must be a positive number of seconds")
+        self._listener = say
+        self._doing = ""
+        self.seconds: dict[str, float] = {}
+        self.iterations: dict[str, int] = {}
+        self._started = time.monotonic()
+        self._time_limit = time_limit
+        self._interrupted = False
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._started
+
+    @property
+    def is_limited(self) -> bool:
+        return self._time_limit is not None
+
+    def say(self, text: str) -> None:
+        self._doing = text
+        if self._listener:
+            self._listener(text)
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+
+    def reason_to_stop(self) -> str | None:
+        if self._interrupted:
+            return "the run was interrupted"
+        if self._time_limit is not None and self.elapsed > self._time_limit:
+            last = f" (last step: {self._doing})" if self._doing else ""
+            return f"the time limit of {self._time_limit:g} s was reached{last}"
+        return None
+
+    def check(self) -> None:
+        if reason := self.reason_to_stop():
+            raise Stopped(reason)
+
+    def count(self, stage: str, iterations: int = 1) -> None:
+        self.iterations[stage] = self.iterations.get(stage, 0) + iterations
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            self.seconds[stage] = self.seconds.get(stage, 0.0) + time.monotonic() - began
+
+
+def in_background(work: Callable[[], _T]) -> Future[_T]:
+    """Start `work` on a thread. That pays where it runs without Python's lock; it must make no symbols."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future
+
+
+@contextmanager
+def interruptible(watch: Watch) -> Iterator[None]:
+    """Turn a first interrupt or termination signal into a request to stop; a second acts as usual."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def request_stop(*_: object) -> None:
+        watch.interrupt()
+        restore()
+
+    for number in usual:
+        signal.signal(number, request_stop)
+    try:
+        yield
+    finally:
+        restore()

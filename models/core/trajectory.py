@@ -1,0 +1,133 @@
+"""The trajectory type in which guesses, the direct stage and the indirect stage meet."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from extremal.models.core.arrays import Array, evaluate
+from extremal.models.core.mayer import SHARP, Form, Smoothing
+
+TURN = 2 * np.pi
+
+
+class Samples(NamedTuple):
+    """One row for each point: the extended state, its costate and the controls, in the model's units."""
+
+    states: Array
+    costates: Array
+    controls: Array
+
+
+class Trajectory(ABC):
+    """A path over the independent variable s, from 0 to `span`.
+
+    It is `exact` if it was integrated, and not collocated or guessed.
+    """
+
+    exact: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def span(self) -> float: ...
+
+    @property
+    def smoothed(self) -> Smoothing:
+        """The smoothing under which the path obeys its equations."""
+        return SHARP
+
+    @abstractmethod
+    def sample(self, s: Array) -> Samples:
+        """The path at increasing values of s."""
+
+    def ends(self) -> Samples:
+        return self.sample(np.array([0.0, self.span]))
+
+    def glimpse(self) -> Samples:
+        """A few samples from the start to the end, wherever they are cheapest to take."""
+        return self.sample(np.linspace(0, self.span, 9))
+
+    def switches(self) -> Array:
+        """The values of s at which a control jumps, or meets or leaves a bound."""
+        return np.zeros(0)
+
+    def around(self, s: Array, phase: int, angles: Array) -> tuple[Array, Array]:
+        """The states at `s`, and the controls used near there when the state `phase` stands at `angles`."""
+        states = self.sample(s).states
+        near = s[:, None] + (angles - states[:, phase, None] + np.pi) % TURN - np.pi
+        near = np.clip(near + TURN * (near < 0) - TURN * (near > self.span), 0, self.span)
+        unique, back = np.unique(near.ravel(), return_inverse=True)
+        return states, self.sample(unique).controls[back].reshape(len(s), len(angles), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch(Trajectory):
+    """A first guess: extended states at increasing `knots` (the first is 0), joined by straight lines.
+
+    `steer` gives a row of controls for each row of states.
+    """
+
+    knots: Array
+    states: Array
+    steer: Callable[[Array], Array]
+
+    @property
+    def span(self) -> float:
+        return float(self.knots[-1])
+
+    def sample(self, s: Array) -> Samples:
+        states = interpolate(s, self.knots, self.states)
+        return Samples(states, np.zeros_like(states), self.steer(states))
+
+    def around(self, s: Array, phase: int, angles: Array) -> tuple[Array, Array]:
+        states = self.sample(s).states
+        controls = self.steer(ring(states, phase, angles))
+        return states, controls.reshape(len(s), len(angles), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Trajectory):
+    """A flight with no costates, known at increasing `knots` (the first is 0).
+
+    Between the knots it is linear, but for the states of a flight that obeys `form`, which are cubic.
+    """
+
+    knots: Array
+    states: Array
+    controls: Array
+    form: Form | None = None
+
+    @property
+    def span(self) -> float:
+        return float(self.knots[-1])
+
+    def _bulges(self, form: Form, s: Array) -> Array:
+        """What Hermite's cubic adds to the straight line."""
+        left = np.clip(np.searchsorted(self.knots, s) - 1, 0, len(self.knots) - 2)
+        width = np.diff(self.knots)[left, None]
+        x, chord = (s - self.knots[left])[:, None] / width, self.states[left + 1] - self.states[left]
+        first, last = (
+            width * evaluate(form.motion, self.states[i], self.controls[i], form.values())[0] - chord
+            for i in (left, left + 1)
+        )
+        return np.asarray(x * (1 - x) * ((1 - x) * first - x * last))
+
+    def sample(self, s: Array) -> Samples:
+        states = interpolate(s, self.knots, self.states)
+        if self.form is not None and self.span > 0 and s is not self.knots:
+            states += self._bulges(self.form, s)
+        return Samples(states, np.zeros_like(states), interpolate(s, self.knots, self.controls))
+
+
+def interpolate(at: Array, knots: Array, rows: Array) -> Array:
+    """Rows given at `knots`, joined by straight lines."""
+    return np.array([np.interp(at, knots, values) for values in rows.T]).reshape(-1, len(at)).T
+
+
+def ring(states: Array, phase: int, angles: Array) -> Array:
+    """Each row of `states` repeated with the state `phase` at each of `angles`."""
+    rows = np.repeat(states, len(angles), axis=0)
+    rows[:, phase] = np.tile(angles, len(states))
+    return rows

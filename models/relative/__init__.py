@@ -1,0 +1,1 @@
+"""Motion about a circular orbit, in Hill's frame."""

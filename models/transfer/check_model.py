@@ -1,0 +1,50 @@
+"""A transfer's motion in Cartesian coordinates, which shares no equation with the elements'."""
+
+import casadi as ca
+
+from extremal.models.astro.engine import Engine
+from extremal.models.core.arrays import Array
+from extremal.models.core.ocp import Constants, Replica
+from extremal.models.transfer.perturbations import Surroundings
+from extremal.models.transfer.request import Request
+from extremal.models.transfer.target import target_miss
+
+
+def cartesian_replica(
+    request: Request, engine: Engine, surroundings: Surroundings, constants: Constants, image: ca.SX
+) -> Replica:
+    """Newton's law, with the thrust steered in the craft's own local axes by the angle that it has swept.
+
+    `image` is the statement's inertial position and velocity. Steering by the clock instead would turn
+    rounding errors in phase into a miss that grows exponentially with the revolutions.
+    """
+    r, v, spent, time = (ca.SX.sym(name, size) for name, size in (("r", 3), ("v", 3), ("used", 1), ("t", 1)))
+    momentum = ca.cross(r, v)
+    per_radius, per_momentum = ca.sumsqr(r) ** -0.5, ca.sumsqr(momentum) ** -0.5
+    radial, normal = r * per_radius, momentum * per_momentum
+    thrust, flow = ca.substitute([engine.acceleration, engine.spent_rate], [engine.spent.symbol], [spent])
+    acceleration = -radial * per_radius**2 + surroundings.inertial_acceleration(r, time)
+    acceleration += ca.horzcat(radial, ca.cross(normal, radial), normal) @ thrust
+    # The integrator's tolerance is relative to the largest state, so the clock is kept of order one.
+    clock, duration = ca.SX.sym("clock"), constants("clock", engine.time.scale)
+    rates = ca.sumsqr(r) * per_momentum * ca.vertcat(v, acceleration, flow, 1 / duration)
+    miss = ca.vertcat(
+        ca.norm_2(r - image[:3]) * per_radius,
+        ca.norm_2(v - image[3:]) / ca.norm_2(v),
+        (spent - engine.spent.symbol) / engine.spent.scale,
+        clock - engine.time.symbol / duration,
+    )
+
+    def arrival(state: Array) -> float:
+        units = request.units
+        return target_miss(
+            request.target, request.body.mu, state[:3] * units.length, state[3:6] * units.speed
+        )
+
+    return Replica(
+        states=ca.vertcat(r, v, spent, clock),
+        rates=ca.substitute(rates, time, clock * duration),
+        image=ca.vertcat(image, engine.spent.symbol, engine.time.symbol / duration),
+        miss=ca.norm_inf(miss),
+        arrival=arrival,
+    )

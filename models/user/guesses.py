@@ -1,0 +1,164 @@
+"""First guesses for a user's problem: straight lines to the end conditions, and flights bent to meet them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from extremal.models.core.arrays import Array, accumulated, evaluate
+from extremal.models.core.trajectory import TURN, Sketch, ring
+from extremal.models.user.scaling import Survey
+from extremal.models.user.trials import PHASES, Flight, fly, held_controls
+
+_KNOTS, _KNOTS_A_TURN, _MOST_KNOTS = 65, 24, 4001
+# Controls among which a line picks the one that follows it best.
+_CANDIDATES = 48
+# Each arrival revolution has a local optimum of its own, so a sweep is also tried this many turns longer.
+_EXTRA_TURNS = (0.5, 0.0, 1.0, 1.5)
+# Multiples of the likeliest duration. A weak control may need many swings of the free motion.
+_SPARE_DURATIONS = (8.0, 20.0, 60.0, 0.15)
+
+
+def _spread(values: Array, shares: Array) -> Array:
+    return np.interp(shares, np.linspace(0, 1, len(values)), values)
+
+
+def _sketch(survey: Survey, knots: Array, points: Array, held: Array | None) -> Sketch:
+    """With no `held` control, the one at each place is that whose rates are nearest to the path's own."""
+    system, size = survey.system, points.shape[1]
+    candidates = held_controls(survey.controls, _CANDIDATES) if held is None else held[None]
+    times, rates = points[:, -1], system.function(system.motion[:size] * system.pace)
+    slopes = np.gradient(points, knots, axis=0)
+    weights = np.array([i < len(system.states) and i != system.phase for i in range(size)]) / survey.scale
+
+    def steer(states: Array) -> Array:
+        places = np.clip(np.searchsorted(times, states[:, size - 1]), 0, len(times) - 1)
+        gaps = [
+            (evaluate(rates, states[:, :size], control, system.constants.values)[0] - slopes[places])
+            * weights
+            for control in candidates
+        ]
+        controls = candidates[np.nan_to_num(np.square(gaps).sum(axis=2), nan=np.inf).argmin(axis=0)]
+        for index, name in enumerate(system.control_names):
+            if name in system.guess:
+                controls[:, index] = _spread(system.guess[name], knots[places] / knots[-1])
+        return np.asarray(controls)
+
+    if system.integrand is not None:
+        running = np.nan_to_num(
+            system.measure(system.integrand, points, steer(points))[:, 0], posinf=0, neginf=0
+        )
+        points = np.column_stack([points, accumulated(running, times)])
+    return Sketch(knots, points, steer)
+
+
+def _straight(survey: Survey, target: Array, count: int) -> Array:
+    """Points from the origin to `target`, through the values that the user guessed."""
+    system, shares = survey.system, np.linspace(0, 1, count)
+    points = np.linspace(survey.origin, target, count)
+    for index, name in enumerate(system.names[: len(system.states)]):
+        values = system.guess.get(name, np.zeros(0))
+        if len(values) > 2 or (len(values) == 1 and index != system.phase):
+            points[1:-1, index] = _spread(values, shares[1:-1])
+    return points
+
+
+def _paces(survey: Survey, points: Array, mean: bool) -> Array:
+    """dt/ds at each point, or its `mean` over a revolution. Where it is not positive, that of the start."""
+    system = survey.system
+    if mean and system.phase is not None:
+        points = ring(points, system.phase, PHASES)
+    paces = system.measure(system.pace, points)[:, 0]
+    paces = np.where((paces > 0) & np.isfinite(paces), paces, paces[0])
+    return paces.reshape(-1, len(PHASES)).mean(axis=1) if mean and system.phase is not None else paces
+
+
+def line(survey: Survey, target: Array, extra_turns: float = 0.0, mean: bool = False) -> Sketch:
+    """The straight way to `target`, which sweeps as much phase as fits its time and the end conditions."""
+    system, phase = survey.system, survey.system.phase
+    span = target[-1] / _paces(survey, _straight(survey, target, _KNOTS), True).mean()
+    count = _KNOTS
+    if phase is not None:
+        first, guessed = survey.origin[phase], system.guess.get(system.names[phase])
+        target = target.copy()
+        target[phase] = first + max(span + TURN * extra_turns, span / 4) if guessed is None else guessed[-1]
+        target = survey.arrival(target)
+        span = target[phase] - first if target[phase] > first else span
+        mean = mean or _KNOTS_A_TURN * span / TURN > _MOST_KNOTS
+        count = _KNOTS if mean else max(_KNOTS, int(_KNOTS_A_TURN * span / TURN))
+    knots, points = np.linspace(0, span, count), _straight(survey, target, count)
+    times = accumulated(_paces(survey, points, mean), knots)
+    points[:, -1] = (
+        times * (target[-1] if phase is None else np.clip(times[-1], *system.duration)) / times[-1]
+    )
+    return _sketch(survey, knots, points, None)
+
+
+def _bent(survey: Survey, flight: Flight, target: Array, fading: bool = False) -> Sketch | None:
+    """`flight`, with what it misses `target` by added evenly along it. None if it ended early.
+
+    If `fading`, its own swings die away as well, so that it spirals in.
+    """
+    rows = flight.until(target[-1], 4 * _KNOTS)
+    if not (np.diff(rows[:, -1]) > 0).all():
+        return None
+    points = rows[:, :-2] + np.linspace(0, target - rows[-1, :-2], len(rows))
+    if fading:
+        points[:, :-1] += np.linspace(0, 1, len(rows))[:, None] * (rows[-1, :-3] - rows[:, :-3])
+    return _sketch(survey, rows[:, -1], points, None if fading else flight.control)
+
+
+def _roomiest(survey: Survey) -> list[float]:
+    """The durations to sweep a phase in. Too few revolutions cannot arrive, and IPOPT is slow to say so."""
+    ranged = np.isfinite(survey.system.duration[1])
+    return [max(survey.durations)] if ranged else list(survey.durations[:2])
+
+
+def _sweeps(survey: Survey) -> Iterator[Sketch]:
+    system, durations = survey.system, _roomiest(survey)
+    assert system.phase is not None
+    free = system.names[system.phase] not in system.guess
+    spans: list[float] = []
+    for duration in durations:
+        target = survey.ranked(duration)[0][1]
+        for turns in _EXTRA_TURNS[: len(_EXTRA_TURNS) // len(durations) if free else 1]:
+            sketch = line(survey, target, turns)
+            if not np.isclose(sketch.span, spans, rtol=0, atol=0.1).any():
+                spans.append(sketch.span)
+                yield sketch
+
+
+def guesses(survey: Survey) -> Iterator[Sketch]:
+    """Several ways for each likely duration. What the user guessed is kept to, and so narrows the choice."""
+    system = survey.system
+    led = any(name in system.guess for name in system.names[: len(system.states)])
+    if system.phase is not None:
+        yield from _sweeps(survey)
+        return
+    for number, duration in enumerate(survey.durations):
+        ranked = survey.ranked(duration)
+        yield line(survey, ranked[0][1])
+        for flight, target in ranked[: 0 if led else 1 if number else 3]:
+            if bent := _bent(survey, flight, target):
+                yield bent
+
+
+def spare_guesses(survey: Survey) -> Iterator[Sketch]:
+    """For when the rest have failed: those that a user's guess ruled out, and far longer and shorter ones."""
+    system, likely = survey.system, survey.durations[0]
+    if system.guess:
+        survey = replace(survey, system=replace(system, guess={}))
+        yield from guesses(survey)
+    for duration in dict.fromkeys(np.clip(likely * np.array(_SPARE_DURATIONS), *system.duration)):
+        if duration not in survey.durations:
+            target = survey.ranked(duration)[0][1]
+            yield line(survey, target)
+            if system.phase is None:
+                flight = fly(system, survey.origin, survey.flights[0].control[None], duration)[0]
+                if faded := _bent(survey, flight, target, fading=True):
+                    yield faded
+
+
+def mean_guesses(survey: Survey) -> Iterator[Sketch]:
+    for duration in _roomiest(survey):
+        yield line(survey, survey.ranked(duration)[0][1], mean=True)

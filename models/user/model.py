@@ -1,0 +1,183 @@
+"""A user's own dynamics as a mission: scaled by a survey, and reported under the user's names."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from extremal.models.core.arrays import Array, column
+from extremal.models.core.controls import Direction, Throttled
+from extremal.models.core.mission import Check, Integral, Mission, Quantity, Units, View
+from extremal.models.core.ocp import Conditions, Limit, Statement, Variable
+from extremal.models.core.trajectory import TURN, Trajectory
+from extremal.models.inputs.table import Table
+from extremal.models.user.guesses import guesses, line, mean_guesses, spare_guesses
+from extremal.models.user.scaling import Survey, make_survey
+from extremal.models.user.system import System, read_system
+from extremal.models.user.trials import held_controls
+
+_USUAL_COLUMNS = ("x", "y", "z", "vx", "vy", "vz", "mass", "throttle", "ux", "uy", "uz")
+# A slope is taken at several points this far apart, in scales, since it may vanish at any one of them.
+_NEARBY, _POINTS = 0.03, 17
+# From this many revolutions on, averaging is offered first.
+_MANY_TURNS = 20
+# Scales are estimates, so the ends are also measured against the sizes that the states really have. A state
+# that stays at zero has none, and keeps this share of its scale.
+_ENDS_LIMIT, _LEAST_SIZE = 1e-6, 1e-4
+
+
+def _swings(survey: Survey, expressions: Sequence[ca.SX], points: Array) -> Array:
+    """How much each expression changes near `points` when the variables change by their scales."""
+    system = survey.system
+    points = points + _NEARBY * survey.scale * np.random.default_rng(0).normal(
+        size=(_POINTS, len(survey.scale))
+    )
+    controls = held_controls(survey.controls, _POINTS)
+    controls = np.resize(controls[::-1], (_POINTS, controls.shape[1]))
+    sizes = np.append(survey.scale, np.abs(controls).max(axis=0))
+    slopes = system.measure(
+        ca.jacobian(column(*expressions), column(system.point, system.u)), points, controls
+    )
+    lengths = np.linalg.norm(slopes.reshape(_POINTS, len(expressions), len(sizes)) * sizes, axis=2)
+    usable = [values[np.isfinite(values) & (values > 0)] for values in lengths.T]
+    return np.array([np.median(values) if len(values) else 1.0 for values in usable])
+
+
+def _weighted(survey: Survey, expressions: Sequence[ca.SX], points: Array) -> list[ca.SX]:
+    weights = 1 / _swings(survey, expressions, points)
+    return [survey.system.constants("weight", w) * each for w, each in zip(weights, expressions, strict=True)]
+
+
+def _conditions(survey: Survey, conditions: Conditions, point: Array) -> Conditions:
+    return Conditions(_weighted(survey, conditions.equal, point), _weighted(survey, conditions.below, point))
+
+
+def _cost_scale(survey: Survey) -> float:
+    system, duration = survey.system, survey.durations[0]
+    scale = 0.0
+    if ca.depends_on(system.objective, system.point):
+        scale += _swings(survey, [system.objective], survey.target)[0]
+    if system.integrand is not None:
+        controls = held_controls(survey.controls, _POINTS)
+        points = np.linspace(survey.origin, survey.target, len(controls) + 1)[1:]
+        values = np.abs(system.measure(system.integrand, points, controls))
+        scale += duration * values[np.isfinite(values)].sum() / len(values)
+    return float(scale) if 0 < scale < np.inf else 1.0
+
+
+def _parameter(symbol: ca.SX, scale: float, bounds: tuple[float, float]) -> Variable:
+    """Its bounds are start conditions. The NLP's own lie a little outside, and on the same side of zero."""
+    lower, upper = (min(scale / 10, abs(bound) / 2 or np.inf) for bound in bounds)
+    return Variable(symbol, scale, bounds[0] - lower, bounds[1] + upper)
+
+
+def _statement(survey: Survey) -> Statement:
+    system, count = survey.system, len(survey.system.states)
+    limits = _weighted(survey, system.limits, np.linspace(survey.origin, survey.target, _POINTS))
+    return Statement(
+        time=Variable(system.time, float(survey.scale[-1])),
+        states=list(map(Variable, system.states, survey.scale)),
+        rates=system.rates,
+        controls=survey.controls,
+        start=_conditions(survey, system.start, survey.origin),
+        end=_conditions(survey, system.end, survey.target),
+        end_cost=system.objective if system.sense > 0 else -system.objective,
+        running_cost=None if system.integrand is None else system.sense * system.integrand,
+        cost_scale=_cost_scale(survey),
+        parameters=list(map(_parameter, system.parameters, survey.scale[count:], system.bounds)),
+        limits=[
+            Limit(f"path {n}" if len(limits) > 1 else "path", limit) for n, limit in enumerate(limits, 1)
+        ],
+        constants=system.constants,
+        pace=system.pace,
+        phase=None if system.phase is None else system.states[system.phase],
+    )
+
+
+def _view(system: System) -> View:
+    """A symbol named like one of the usual columns fills it. The first thrust direction fills its own."""
+    usual = dict.fromkeys(_USUAL_COLUMNS, ca.SX(0))
+    thrust = next((c for c in system.controls if isinstance(c, Direction | Throttled)), None)
+    if thrust is not None and thrust.direction.numel() <= 3:
+        usual["throttle"] = thrust.throttle if isinstance(thrust, Throttled) else ca.SX(1)
+        usual.update(zip(_USUAL_COLUMNS[-3:], ca.vertsplit(thrust.direction), strict=False))
+    columns: dict[str, ca.SX] = {}
+    for role, symbols in (("state", system.states), ("control", system.u.nonzeros())):
+        for symbol in map(ca.SX, symbols):
+            name = symbol.name()
+            columns[f"{role} {name}" if name in usual else name] = symbol
+            if name in usual:
+                usual[name] = symbol
+    values = column(*usual.values())
+    return View(
+        position=values[:3],
+        velocity=values[3:6],
+        mass=values[6] if "state mass" in columns else None,
+        throttle=values[7],
+        direction=values[8:],
+        revolutions=None if system.phase is None else _turns(system),
+        columns=columns,
+        inertial=False,
+    )
+
+
+def _turns(system: System) -> Integral:
+    assert system.phase is not None
+    return Integral(system.rates[system.phase] / TURN)
+
+
+def _ends_check(survey: Survey, path: Trajectory) -> Check:
+    system, size = survey.system, len(survey.scale)
+    points = path.sample(np.linspace(0, path.span, 4 * _POINTS)).states[:, :size]
+    sizes = np.maximum(np.abs(points).max(axis=0), _LEAST_SIZE * survey.scale)
+    worst = 0.0
+    for conditions, point in zip((system.start, system.end), path.ends().states[:, :size], strict=True):
+        every = column(*conditions.equal, *conditions.below)
+        misses = system.measure(column(*map(ca.fabs, conditions.equal), *conditions.below), point)[0]
+        # Differences and not slopes, which vanish where a condition is a square.
+        moved = point + _NEARBY * np.vstack([np.diag(sizes), -np.diag(sizes)])
+        swings = np.nansum(np.abs(system.measure(every, moved) - system.measure(every, point)), axis=0)
+        shares = misses * (2 * _NEARBY) / np.maximum(swings, 1e-300)
+        worst = max(worst, float(np.nan_to_num(shares, nan=np.inf).max(initial=0.0)))
+    return Check("ends, relative to the path", worst, _ENDS_LIMIT)
+
+
+def _quietly(sketches: Iterable[Trajectory]) -> Iterator[Trajectory]:
+    with np.errstate(all="ignore"):
+        made = list(sketches)
+    return iter(made)
+
+
+def read_mission(problem: Table) -> Mission:
+    system = read_system(problem)
+    # Trials go where the equations overflow or have no value, and what is not finite is left out.
+    with np.errstate(all="ignore"):
+        survey = make_survey(system)
+        statement = _statement(survey)
+        many = system.phase is not None and line(survey, survey.target, mean=True).span > TURN * _MANY_TURNS
+    count = len(system.states)
+
+    def details(path: Trajectory) -> dict[str, Any]:
+        final = path.ends().states[1]
+        named = list(zip(system.names[:-1], final.tolist(), strict=False))
+        return {
+            "cost": system.sense * mission.form.cost_at(final),
+            "parameters": dict(named[count:]),
+            "final_state": dict(named[:count]),
+        }
+
+    mission = Mission(
+        statement=statement,
+        guesses=lambda: _quietly(guesses(survey)),
+        spare_guesses=lambda: _quietly(spare_guesses(survey)),
+        mean_guesses=(lambda: _quietly(mean_guesses(survey))) if many else None,
+        view=_view(system),
+        units=Units(1.0, 1.0, canonical=True),
+        states=[Quantity(name) for name in system.names[:-1]],
+        cost=Quantity("cost", "", system.sense),
+        checks=lambda path: [_ends_check(survey, path)],
+        details=details,
+        optima=3 if system.phase is None else 1,
+    )
+    return mission

@@ -1,0 +1,266 @@
+"""What a user need not say: a starting point, likely durations, and the sizes of states and controls.
+
+All come from trial flights under held controls, and none needs to be better than a factor of ten or so.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from extremal.models.core.arrays import Array, column
+from extremal.models.core.controls import ControlSet, Unbounded
+from extremal.models.core.errors import InputError
+from extremal.models.core.ocp import Conditions
+from extremal.models.core.trajectory import TURN
+from extremal.models.user.system import System
+from extremal.models.user.trials import FAR_FUTURE, Flight, Projector, fly, held_controls
+
+# Multiples of the time in which held controls cover the distance; steering and stopping take longer.
+_DURATIONS = (1.5, 3.0, 0.75, 6.0)
+# A scale below this share of its state's size would ask the checks to hold to below rounding.
+_LEAST_SHARE = 1e-3
+_RANDOM_FLIGHTS, _SEEDS, _SAMPLES = 4, 6, 33
+# In a projection the parameters and the time move this much less readily than the states.
+_RELUCTANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """`origin` meets the start conditions. `durations` and `flights` each begin with the likeliest."""
+
+    system: System
+    origin: Array
+    durations: Sequence[float]
+    controls: Sequence[ControlSet]
+    flights: Sequence[Flight]
+    scale: Array
+
+    @cached_property
+    def _projector(self) -> Projector:
+        return Projector(self.system, self.system.end)
+
+    def arrival(self, point: Array) -> Array:
+        """A point near `point` that meets the end conditions, or `point` itself if none is found."""
+        count, random = len(self.system.states), np.random.default_rng(0)
+        reach = self.scale * np.where(np.arange(len(point)) < count, 1, _RELUCTANCE)
+        if (nearest := self._projector.nearest(point, point, reach)) is not None:
+            return nearest
+        seeds = point + random.normal(size=(_SEEDS, len(point))) * reach / 10
+        found = [end for seed in seeds if (end := self._projector.nearest(point, seed, reach)) is not None]
+        return min(found, key=lambda end: float(np.linalg.norm((end - point) / reach)), default=point)
+
+    def final(self, flight: Flight, duration: float) -> Array:
+        """Where `flight` is at `duration`, or where the user guessed."""
+        point = flight.until(duration, 2)[-1, :-2]
+        point[-1] = duration
+        for index, name in enumerate(self.system.names[: len(self.system.states)]):
+            if name in self.system.guess:
+                point[index] = self.system.guess[name][-1]
+        return point
+
+    def ranked(self, duration: float) -> list[tuple[Flight, Array]]:
+        """The flights with their arrivals, those that end nearest to theirs first. Broken ones come last."""
+        found = []
+        for flight in self.flights if self.system.phase is None else self.flights[:1]:
+            final = self.final(flight, duration)
+            arrival = self.arrival(final)
+            broken = flight.times[-1] < 0.999 * duration
+            travel = np.linalg.norm((arrival - self.origin) / self.scale)
+            found.append(
+                (broken, np.linalg.norm((arrival - final) / self.scale) + travel / 4, flight, arrival)
+            )
+        return [item[2:] for item in sorted(found, key=lambda item: item[:2])]
+
+    @cached_property
+    def target(self) -> Array:
+        return self.ranked(self.durations[0])[0][1]
+
+
+def _middle(lower: float, upper: float) -> float:
+    """A value well inside the bounds, of which either may be infinite."""
+    if np.isfinite(upper - lower):
+        return (lower + upper) / 2
+    if np.isfinite(lower):
+        return lower + (abs(lower) or 1.0)
+    return upper - (abs(upper) or 1.0) if np.isfinite(upper) else 1.0
+
+
+def _origin(system: System) -> Array:
+    """A point that meets the start conditions, where the rates are finite."""
+    count, project = len(system.states), Projector(system, system.start)
+    controls = held_controls(system.controls, _RANDOM_FLIGHTS)
+    reach = np.array([system.scales.get(name, 1.0) for name in system.names[:-1]] + [0.0])
+    draws = np.random.default_rng(0).normal(size=(_SEEDS, count))
+    met = False
+    for free in (np.zeros(count), np.ones(count), *draws):
+        seed = [*free * reach[:count], *(_middle(*pair) for pair in system.bounds)]
+        seed = [system.guess.get(name, [value])[0] for name, value in zip(system.names, seed, strict=False)]
+        point = project(np.append(seed, 0.0), reach)
+        met |= point is not None
+        if (
+            point is not None
+            and np.isfinite(system.measure(system.motion[:-1], point, controls)).all(axis=1).any()
+        ):
+            return point
+    if not met:
+        raise InputError(
+            "start", "no point was found that meets these conditions; check them, or give a guess"
+        )
+    raise InputError(
+        "rates", "the rates or the integrand are not finite at the start; check for a division by 0"
+    )
+
+
+def _check_pace(system: System, origin: Array) -> None:
+    pace = system.measure(system.pace, origin)[0, 0]
+    if system.phase is None:
+        if not 0 < pace < np.inf:
+            raise InputError("pace", f"must be positive, but is {pace:.3g} at the start")
+        return
+    controls = held_controls(system.controls, 0)
+    rate = np.median(system.measure(system.rates[system.phase], origin, controls))
+    if not (rate > 0 and 0 < pace < np.inf):
+        raise InputError(
+            "phase", "must be an angle that increases with the controls at zero, at a positive pace"
+        )
+    if not 0.2 < rate * pace < 5:
+        raise InputError("pace", f"must be about 1 / the rate of the phase: {1 / rate:.3g}, not {pace:.3g}")
+
+
+def _misses(system: System) -> ca.SX:
+    """How far a point is from each end condition on the states."""
+    every = [*system.end.equal, *(ca.fmax(0, condition) for condition in system.end.below)]
+    return column(*(miss for miss in every if ca.depends_on(miss, column(*system.states))))
+
+
+def _covering_time(system: System, flights: Sequence[Flight], measures: ca.SX) -> float | None:
+    """The time by which each of `measures` has changed, on some flight, by as much as its first value.
+
+    Where none gets that far, the time follows from the mean speed at which it moves to and fro.
+    """
+    covered, slowly = np.full((2, measures.numel()), np.inf)
+    for flight in flights:
+        values = system.measure(measures, flight.rows[:, :-2])
+        for index, series in enumerate(values.T):
+            need, gone = abs(series[0]), np.fmax.accumulate(np.abs(series - series[0]))
+            if 0 < need <= gone[-1]:
+                step = int(np.argmax(gone >= need))
+                time = np.interp(need, gone[step - 1 : step + 1], flight.times[step - 1 : step + 1])
+                covered[index] = min(covered[index], time)
+            elif need > 0 and flight.times[-1] < FAR_FUTURE / 2 and gone[-1] > 0:
+                slowly[index] = min(
+                    slowly[index], flight.times[-1] * need / np.nansum(np.abs(np.diff(series)))
+                )
+    times = np.where(np.isfinite(covered), covered, slowly)
+    return float(times[np.isfinite(times)].max()) if np.isfinite(times).any() else None
+
+
+def _durations(system: System, origin: Array) -> list[float]:
+    shortest, longest = system.duration
+    states = column(*system.states, *system.parameters)
+    timely = Projector(
+        system,
+        Conditions(
+            *(
+                [c for c in part if not ca.depends_on(c, states)]
+                for part in (system.end.equal, system.end.below)
+            )
+        ),
+    )
+    name = system.time.name()
+    if shortest == longest:
+        return [longest]
+    if name in system.guess:
+        wanted = [float(system.guess[name][-1])]
+    elif 0 < longest < _DURATIONS[-1] * shortest:
+        wanted = [shortest + share * (longest - shortest) for share in (0.5, 0.9, 0.1)]
+    else:
+        likely = system.scales.get(name)
+        if likely is None:
+            flights = fly(system, origin, held_controls(system.controls, _RANDOM_FLIGHTS), FAR_FUTURE)
+            likely = _covering_time(system, flights, _misses(system)) or _covering_time(
+                system, flights, states
+            )
+        wanted = [(likely or min(1.0, longest)) * factor for factor in _DURATIONS]
+    found: list[float] = []
+    for duration in np.clip(wanted, shortest, longest):
+        point = timely(np.append(origin[:-1], duration), np.append(0 * origin[:-1], duration))
+        if point is None or point[-1] <= 0:
+            raise InputError("end", "its conditions on the time, with the duration, leave no time to end at")
+        if not np.isclose(point[-1], found, rtol=0.01, atol=0).any():
+            found.append(float(point[-1]))
+    return found
+
+
+def _is_angle(system: System, control: Unbounded, origin: Array) -> bool:
+    turned = ca.substitute(system.motion, control.symbols, control.symbols + TURN)
+    points = origin + np.random.default_rng(0).uniform(0, 0.1, (4, len(origin))) * (np.abs(origin) + 1)
+    one, other = (
+        system.measure(rates, points, np.full(system.u.numel(), 0.7)) for rates in (system.motion, turned)
+    )
+    return bool(np.allclose(one, other, rtol=1e-9, atol=0, equal_nan=True))
+
+
+def _sized(system: System, control: ControlSet, origin: Array, duration: float) -> ControlSet:
+    """An unbounded control of no given scale gets the one at which it makes up for what coasting misses."""
+    if not isinstance(control, Unbounded) or control.scale != 1 or _is_angle(system, control, origin):
+        return control
+    names = [symbol.name() for symbol in control.symbols.nonzeros()]
+    if guessed := max(float(np.abs(system.guess.get(name, 0)).max()) for name in names):
+        return replace(control, scale=guessed)
+    neutral = held_controls(system.controls, 0)[0]
+    axes = np.eye(len(neutral))[[system.control_names.index(name) for name in names]]
+    misses = _misses(system)
+    measures, row = (misses, -1) if misses.numel() else (column(*system.states), 0)
+    scale, damping, previous = 1.0, 1.0, 1.0
+    for _ in range(6):
+        flights = fly(system, origin, neutral + scale * np.vstack([0 * axes[0], axes, -axes]), duration)
+        values = np.array([system.measure(measures, f.until(duration, _SAMPLES)[:, :-2]) for f in flights])
+        ratios = np.abs(values[0, row]) / np.fmax.reduce(np.abs(values[1:] - values[0]), axis=(0, 1))
+        ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
+        ratio = float(np.exp(np.median(np.log(ratios)))) if len(ratios) else 1.0
+        damping /= 2 if (ratio - 1) * (previous - 1) < 0 else 1
+        scale, previous = scale * ratio**damping, ratio
+        if 1 / 3 < ratio < 3:
+            break
+    return replace(control, scale=scale)
+
+
+def _scale(survey: Survey, target: Array) -> Array:
+    """Each state's change: from end to end, or on the upper middle one of the flights that move it."""
+    system, origin, duration = survey.system, survey.origin, survey.durations[0]
+    swings = np.array(
+        [np.abs(f.until(duration, _SAMPLES)[:, :-2] - origin).max(axis=0) for f in survey.flights]
+    )
+    change = np.quantile(swings, 0.75, axis=0, method="lower")
+    change = np.where(change > 1e-9 * swings.max(axis=0), change, swings.max(axis=0))
+    guessed = [
+        np.abs(system.guess.get(name, first) - first).max()
+        for name, first in zip(system.names, origin, strict=True)
+    ]
+    size = np.maximum(np.abs(origin), np.abs(target))
+    change = np.maximum(np.maximum(change, guessed), np.abs(target - origin))
+    scale = np.maximum(change, _LEAST_SHARE * size)
+    for index, (lower, upper) in enumerate(system.bounds, start=len(system.states)):
+        scale[index] = (
+            min(upper - lower, size[index] * 10 or np.inf) if upper - lower < np.inf else size[index]
+        )
+    scale[-1] = duration
+    given = [system.scales.get(name, found) for name, found in zip(system.names[:-1], scale, strict=False)]
+    return np.array([value if 0 < value < np.inf else 1.0 for value in (*given, duration)])
+
+
+def make_survey(system: System) -> Survey:
+    origin = _origin(system)
+    _check_pace(system, origin)
+    durations = _durations(system, origin)
+    controls = [_sized(system, control, origin, durations[0]) for control in system.controls]
+    held = held_controls(controls, _RANDOM_FLIGHTS)
+    held = held[np.sort(np.unique(held, axis=0, return_index=True)[1])] if controls else held
+    survey = Survey(system, origin, durations, controls, fly(system, origin, held, max(durations)), origin)
+    # The nearest arrival depends on the scales, and they on it.
+    survey = replace(survey, scale=_scale(survey, origin))
+    return replace(survey, scale=_scale(survey, survey.target))

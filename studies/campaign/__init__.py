@@ -1,0 +1,1 @@
+"""Random transfers, solved as a user would and audited apart."""

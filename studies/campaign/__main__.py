@@ -1,0 +1,4 @@
+from extremal.studies.campaign.running import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""Random transfers, solved as a user would: the share verified, the times, and each failure's cause.
+
+`python -m extremal.studies.campaign --seed N` runs another seed.
+"""
+
+import argparse
+import json
+import multiprocessing
+import os
+import sys
+import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from extremal.models.core.errors import InputError
+from extremal.solving import solve
+from extremal.studies.campaign.audit import audit
+from extremal.studies.campaign.random_transfers import random_transfer
+from extremal.studies.study import Comparison, Findings, Say
+
+SEED, COUNT = 7, 100
+_TIME_LIMIT = 300.0  # s, for each problem
+# A duration that is refused as too short is lengthened by this factor, as its user would do.
+_LONGER = 1.4
+
+Outcome = dict[str, Any]
+
+
+def attempt(seed: int, time_limit: float, number: int) -> Outcome:
+    """Solve one problem, and audit the answer from its table alone."""
+    problem, began, cpu = random_transfer(seed, number), time.monotonic(), time.process_time()
+    log: list[str] = []
+    while True:
+        try:
+            result = solve(problem, time_limit=time_limit, progress=log.append)
+            break
+        except InputError as error:
+            if "too short" not in error.cause:
+                raise
+            problem["duration"] = f"{_LONGER * float(problem['duration'].split()[0]):.5g} d"
+    return {
+        "number": number,
+        "minimize": problem["minimize"],
+        "forces": "forces" in problem,
+        "status": result.status,
+        "limited": result.status != "verified" and "limit is active" in result.message,
+        "message": result.message,
+        "revolutions": result.revolutions,
+        "cost": result.duration if problem["minimize"] == "time" else result.propellant,
+        "seconds": time.monotonic() - began,
+        "cpu_seconds": time.process_time() - cpu,
+        "faults": audit(problem, result.table()) if result.status == "verified" else [],
+        "log": log,
+    }
+
+
+def _row(name: str, outcomes: Sequence[Outcome]) -> list[str]:
+    free = [outcome for outcome in outcomes if not outcome["limited"]]
+    verified = sum(outcome["status"] == "verified" for outcome in free)
+    seconds = [outcome["seconds"] for outcome in outcomes] or [np.nan]
+    times = [f"{value:.1f}" for value in np.percentile(seconds, [50, 90, 100])]
+    share = f"{verified} of {len(free)} ({verified / max(len(free), 1):.0%})"
+    return [name, str(len(outcomes)), str(len(outcomes) - len(free)), share, *times]
+
+
+def findings(seed: int, outcomes: Sequence[Outcome]) -> Findings:
+    groups = {
+        "all": outcomes,
+        "least time": [o for o in outcomes if o["minimize"] == "time"],
+        "least propellant": [o for o in outcomes if o["minimize"] == "propellant"],
+        "with forces": [o for o in outcomes if o["forces"]],
+    }
+    header = ["problems", "count", "limit active", "verified, of the rest", "median s", "90% s", "longest s"]
+    wrong = [
+        f"problem {o['number']} was verified, but {'; '.join(o['faults'])}" for o in outcomes if o["faults"]
+    ]
+    shares = Comparison(
+        f"Seed {seed}",
+        [header, *(_row(name, group) for name, group in groups.items())],
+        wrong or ["An independent audit of each verified trajectory's table found no fault."],
+    )
+    rest = [[str(o["number"]), o["status"], o["message"]] for o in outcomes if o["status"] != "verified"]
+    causes = [Comparison("Not verified", [["problem", "status", "cause"], *rest])] if rest else []
+    return Findings([shares, *causes], complete=not wrong)
+
+
+def run(
+    folder: Path,
+    say: Say,
+    seed: int = SEED,
+    numbers: Sequence[int] = range(COUNT),
+    workers: int | None = None,
+    time_limit: float = _TIME_LIMIT,
+) -> Findings:
+    """Each outcome is also written to outcomes.jsonl in `folder` as it comes."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    outcomes = []
+    with (
+        ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool,
+        (folder / "outcomes.jsonl").open("w", encoding="utf-8") as file,
+    ):
+        for outcome in pool.map(partial(attempt, seed, time_limit), numbers):
+            outcomes.append(outcome)
+            print(json.dumps(outcome), file=file, flush=True)
+            say(f"problem {outcome['number']}: {outcome['status']} in {outcome['seconds']:.1f} s")
+    return findings(seed, outcomes)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m extremal.studies.campaign", description="Solve a campaign of random transfers."
+    )
+    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--only", type=int, nargs="+", default=range(COUNT), metavar="NUMBER")
+    parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
+    parser.add_argument("--time-limit", type=float, default=_TIME_LIMIT, help="seconds for each problem")
+    parser.add_argument("--out", type=Path, default=Path("campaign-study"))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    say = partial(print, file=sys.stderr)
+    print(run(options.out, say, options.seed, options.only, options.workers, options.time_limit))

@@ -1,0 +1,6 @@
+import sys
+
+from extremal.studies.speed.running import main
+
+if __name__ == "__main__":
+    sys.exit(main())

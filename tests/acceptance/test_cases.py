@@ -1,0 +1,30 @@
+"""Every shipped case, through the command, against the ranges of studies/expected.toml."""
+
+import json
+import subprocess
+import sys
+import tomllib
+from functools import reduce
+from operator import getitem
+from pathlib import Path
+
+import pytest
+
+RUNS = tomllib.loads((Path(__file__).resolve().parents[2] / "studies" / "expected.toml").read_text())
+
+
+def number(value):
+    return float(value[:-2]) * {"d": 86400, "h": 3600}[value[-1]] if isinstance(value, str) else value
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RUNS)
+def test_case(name, tmp_path):
+    run = dict(RUNS[name])
+    verb, *options = run.pop("command", ["solve"])
+    words = [verb, run.pop("case", name), *options, "--out", tmp_path, "--json"]
+    result = json.loads(subprocess.check_output([sys.executable, "-m", "extremal", *words]))
+    assert result["status"] == run.pop("status", "verified")
+    for key, (low, high) in run.items():
+        assert number(low) <= reduce(getitem, key.split("."), result) <= number(high), key
+    subprocess.run([sys.executable, "-m", "extremal", "verify", tmp_path], check=True)

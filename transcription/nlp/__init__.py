@@ -1,0 +1,1 @@
+"""Block-sparse nonlinear programs, and the routes to IPOPT."""

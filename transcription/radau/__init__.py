@@ -1,0 +1,1 @@
+"""Radau collocation of any optimal control problem."""

@@ -1,0 +1,133 @@
+"""How far a collocated path is from solving its equations, and the mesh that would bring it closer."""
+
+import numpy as np
+
+from extremal.models.core.arrays import Array, evaluate
+from extremal.models.core.mayer import SHARP
+from extremal.models.core.trajectory import TURN
+from extremal.transcription.radau.mesh import Mesh
+from extremal.transcription.radau.solution import Averaged, Collocated
+
+_MOST_PIECES = 5
+_SMOOTHING_SAMPLES = 8000
+_SINGULAR_SHARE = 0.1
+# What IPOPT's tolerance and last barrier term leave in the scaled cost.
+_SOLVER_ERROR = 1e-6
+
+
+def _local_errors(path: Collocated) -> Array:
+    """The integral of |y' - F| over each interval, for each state, by Gauss points between the nodes."""
+    mesh = path.mesh
+    roots, weights = np.polynomial.legendre.leggauss(mesh.degree + 1)
+
+    def residuals(local: Array) -> Array:
+        fractions = mesh.spread(local)
+        rates = path.rates(mesh.interpolate(path.states, fractions), path.steering(fractions))
+        residual = np.abs(mesh.interpolate(path.states, fractions, order=1) - path.span * rates)
+        return np.nan_to_num(residual, nan=1.0).reshape(len(mesh), len(local), -1)
+
+    residual = residuals((roots + 1) / 2)
+    if path.rounding:
+        # The thrust that came free leaves a residual at the nodes too, which no mesh would remove.
+        residual = np.maximum(
+            residual - 1.5 * residuals(mesh.scheme.nodes - 1e-9).max(axis=1, keepdims=True), 0
+        )
+    return np.asarray(np.einsum("j,ijk->ik", weights / 2, residual) * mesh.widths[:, None])
+
+
+def state_errors(path: Collocated) -> Array:
+    """The largest scaled error made in each interval."""
+    return np.asarray((_local_errors(path) / path.form.scale).max(axis=1))
+
+
+def mesh_error(path: Collocated) -> float:
+    """A first-order bound on what the mesh does to the cost: the local errors, priced by the costates."""
+    return float((_local_errors(path) * np.abs(path.costates).max(axis=1)).sum())
+
+
+def _averaging_error(path: Averaged) -> float:
+    """The cost of one revolution, of the short-period terms, and of using only half of the longitudes."""
+    size, nodes = path.form.size, path.at_nodes()
+    terms = evaluate(path.form.adjoint, *nodes, path.form.values(path.smoothing))[0].reshape(
+        -1, len(path.angles)
+    )
+    halving = abs(terms[:, ::2].mean() - terms.mean()) * path.span
+    swings = np.abs(path.ripple[..., :size]).sum(axis=2) * np.abs(path.costates[:, 1:])
+    return float(abs(path.cost) * TURN / path.span + swings.sum(axis=2).max() + halving)
+
+
+def _switching_error(path: Collocated) -> float:
+    """The integral of |K|, which a switch that falls between two nodes keeps from being zero."""
+    if not path.form.switches:
+        return 0.0
+    values = evaluate(path.form.adjoint, *path.at_nodes(), path.form.values(path.smoothing))[0]
+    return float(np.abs(values).reshape(len(path.mesh), -1).mean(axis=1) @ path.mesh.widths * path.span)
+
+
+def has_singular_arc(path: Collocated) -> bool:
+    """Whether a control in which the rates are linear stays well between its bounds for a long stretch."""
+    form = path.form
+    lower, upper = form.control_bounds
+    for i in form.bang_bang:
+        # On such an arc the nodes' values may ring between the bounds, but not their means.
+        means = np.convolve(path.controls[:, :, 0, i] @ path.mesh.scheme.weights, np.ones(3) / 3, "same")
+        inside = np.abs((means - lower[i]) / (upper[i] - lower[i]) - 0.5) < 0.45
+        runs = np.cumsum(~inside)[inside]
+        if np.any((np.bincount(runs, path.mesh.widths[inside]) > _SINGULAR_SHARE) & (np.bincount(runs) > 6)):
+            return True
+    return False
+
+
+def _smoothing_error(path: Collocated) -> float:
+    """What the smoothing does to the Hamiltonian, summed along the path."""
+    if path.smoothing == SHARP:
+        return 0.0
+    samples = path.sample(np.sort(np.random.default_rng(0).uniform(0, path.span, _SMOOTHING_SAMPLES)))
+    sharp, smooth = (
+        evaluate(path.form.adjoint, *samples, path.form.values(s))[0] for s in (SHARP, path.smoothing)
+    )
+    error, form = float(np.abs(sharp - smooth).mean() * path.span), path.form
+    if not (form.timed and form.statement.gate):
+        return error
+    # An arrival on a swing of the elements has small costates, which price only a change within that swing.
+    # Beyond it, a least time goes inversely as the thrust.
+    sharp, smooth = (form.measure(form.open, samples.states, None, s) for s in (SHARP, path.smoothing))
+    return max(error, float(abs(path.cost * (smooth.mean() / max(sharp.mean(), 1e-9) - 1))))
+
+
+def _rounding_error(path: Collocated) -> float:
+    """The worth of the thrust that came free: that share of what a full throttle costs."""
+    if not path.rounding:
+        return 0.0
+    form, (states, costates, _) = path.form, path.at_nodes()
+    idle, full = (np.tile(bound, (len(states), 1)) for bound in form.control_bounds)
+    idle, full = np.where(np.isfinite(idle), idle, 0.0), np.where(np.isfinite(full), full, 0.0)
+    off, on = (
+        evaluate(form.adjoint, states, costates, u, form.values(path.smoothing))[0] for u in (idle, full)
+    )
+    return float(2 * path.rounding * np.abs(on - off).mean() * path.span)
+
+
+def cost_error(path: Collocated) -> float:
+    """How far the transcription may have put the cost from that of the true optimum nearby."""
+    sampling = _averaging_error(path) if isinstance(path, Averaged) else _switching_error(path)
+    solver = _SOLVER_ERROR * path.form.statement.cost_scale
+    return mesh_error(path) + sampling + _smoothing_error(path) + _rounding_error(path) + solver
+
+
+def refined(path: Collocated, tolerance: float, most_intervals: int) -> Mesh | None:
+    """A mesh on which the errors should sum to `tolerance`; None if they do, or if no more may be added.
+
+    Cutting an interval in n divides its error by n^degree, and the cuts go where they buy the most.
+    """
+    errors, degree = state_errors(path), path.mesh.degree
+    if errors.sum() <= tolerance:
+        return None
+    need = errors ** (1 / (degree + 1))
+    need *= (2 * need.sum() / tolerance) ** (1 / degree)
+    need *= min(1, _MOST_PIECES / need.max() * 2)
+    while (pieces := np.clip(np.ceil(need), 1, _MOST_PIECES).astype(np.int64)).max() > 1:
+        if pieces.sum() <= most_intervals:
+            return path.mesh.split(pieces)
+        need *= 0.9
+    return None
