@@ -8,13 +8,14 @@ from extremal.guidance.flight import Ending, Flight, fly
 from extremal.guidance.loop import TIME
 from extremal.guidance.mission import NEAR, flight_mission, guided_request, refuse_rendezvous
 from extremal.guidance.steering import TOLERANCE, Settings, read_settings
-from extremal.models.core.monitor import Watch, interruptible
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.monitor import Monitor, interruptible
+from extremal.models.core.trajectory import REVOLUTION
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
 from extremal.result import Result
-from extremal.results.candidate import Leg
-from extremal.results.summary import outline, plain, time_text
-from extremal.results.verification import judged
+from extremal.results.candidate import Candidate, explained
+from extremal.results.summary import outline, plain
+from extremal.results.text import time_text
+from extremal.results.verification import checked
 
 
 def _trouble(ending: Ending, request: Request, settings: Settings, flight: Flight) -> tuple[str, str]:
@@ -54,21 +55,21 @@ def _trouble(ending: Ending, request: Request, settings: Settings, flight: Fligh
     }[ending]
 
 
-def _message(request: Request, settings: Settings, flight: Flight, leg: Leg, watch: Watch) -> str:
+def _message(request: Request, settings: Settings, flight: Flight, leg: Candidate, monitor: Monitor) -> str:
     law = "The q-law" if settings.law == "q-law" else f"The {settings.law} law"
     if flight.ending == "reached":
-        if not leg.sound:
-            return f"{law} came to the target, but {leg.cause}."
+        if not leg.passed:
+            return f"{law} came to the target, but {explained(leg.reasons)}."
         if flight.path.span == 0:
             return f"The start is already within {settings.tolerance:g} of the target."
         return f"{law} came within {settings.tolerance:g} of the target. This is a flight, not an optimum."
     when = time_text(flight.path.states[-1, TIME] * request.units.time, request.canonical)
     where = (
-        f"The flight is kept up to {when} ({flight.path.span / TURN:.1f} revolutions), "
+        f"The flight is kept up to {when} ({flight.path.span / REVOLUTION:.1f} revolutions), "
         f"where the largest error is {flight.miss:.2g}."
     )
-    if flight.ending == "stopped":
-        return f"{law} did not arrive: {watch.reason_to_stop()}. {where}"
+    if flight.ending == "stopped" and (stop := monitor.reason_to_stop()):
+        return f"{law} did not arrive: {stop.message}. {where}"
     what, advice = _trouble(flight.ending, request, settings, flight)
     return f"{law} {what}. {where} Try {advice}."
 
@@ -94,24 +95,24 @@ def guide(
     gives a result whose status is "failed", with the cause and the flight so far.
     """
     settings = read_settings({"law": law, "coast": coast, "efficiency": efficiency, "tolerance": tolerance})
-    watch = Watch(time_limit, progress)
-    with interruptible(watch):
+    monitor = Monitor(time_limit, progress)
+    with interruptible(monitor):
         data = read_problem(problem)
         request = guided_request(data)
         refuse_rendezvous(data, request.target)
         mission = flight_mission(request, settings)
-        watch.say(f"flying with the law {settings.law}")
-        flight = fly(request, mission.form, settings, watch)
-        leg = Leg(mission, flight=flight.path)
+        monitor.log(f"flying with the law {settings.law}")
+        flight = fly(request, mission.form, settings, monitor)
+        leg = Candidate(mission, flight=flight.path)
         if flight.ending != "stopped":
-            leg = judged(leg, watch)
-        reached = flight.ending == "reached" and leg.sound
-        summary = outline(data, mission, [leg], watch)
+            leg = checked(leg, monitor)
+        reached = flight.ending == "reached" and leg.passed
+        summary = outline(data, mission, [leg], monitor)
     summary["details"]["ending"] = flight.ending
     verdict = {
         "format": summary["format"],
         "status": "reached" if reached else "failed",
-        "message": _message(request, settings, flight, leg, watch),
+        "message": _message(request, settings, flight, leg, monitor),
         "obtained": reached,
         "guidance": asdict(settings),
     }

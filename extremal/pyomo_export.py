@@ -10,28 +10,28 @@ import numpy as np
 
 from extremal.files.problem import Source, read_problem
 from extremal.models.catalogue import mission_of
-from extremal.models.core.errors import Failure, InputError, Stopped
+from extremal.models.core.errors import Cause, Failure, InputError, Reason, Stopped
 from extremal.models.core.mission import Check, Mission
-from extremal.models.core.monitor import Watch, interruptible
+from extremal.models.core.monitor import Monitor, interruptible
 from extremal.models.inputs.table import Table
 from extremal.result import Result
-from extremal.results.candidate import Leg
+from extremal.results.candidate import Candidate, explained
 from extremal.results.summary import summarise
-from extremal.results.verification import judged
+from extremal.results.verification import checked
 from extremal.solving import solve
-from extremal.strategy.refinement import binds
 from extremal.transcription.nlp.backends import require_extra, solver_named
 from extremal.transcription.nlp.program import IpoptOptions, Outcome
-from extremal.transcription.radau.collocation import Transcription
+from extremal.transcription.radau.collocation import Options, RadauPhase, Transcription
 from extremal.transcription.radau.solution import Collocated
-from extremal.transcription.radau.solve import MOST_INTERVALS, USUAL_OPTIONS, WARM_OPTIONS
+from extremal.transcription.radau.solve import MOST_INTERVALS, USUAL_OPTIONS, WARM_OPTIONS, ipopt_ending
 
 # Scaled. This is loose enough for another solver's default tolerance.
 _CONSTRAINT_LIMIT = 1e-6
 _MOST_ITERATIONS = 500
 
-# The share of a throttle's thrust that comes free. The flight check sees it as a miss, so it is small.
-_ROUNDING = 3e-5
+# The share of a throttle's thrust that the relaxed cone lets through. The flight check sees it as a miss, so
+# it is small.
+_RELAXATION = 3e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,16 +60,16 @@ class PyomoProblem:
             "max_iter": _MOST_ITERATIONS,
             **solver_named("pyomo", ipopt or {}).options,
         }
-        watch = Watch(time_limit)
+        monitor = Monitor(time_limit)
         pyomo_model.prepare(self.model)
         try:
-            with interruptible(watch), watch.timing("direct"):
-                converged, status, iterations = pyomo_backend.solve_model(self.model, options, watch)
-            watch.count("direct", iterations)
-            cause = f"IPOPT ended with {status.replace('_', ' ').lower()}"
+            with interruptible(monitor), monitor.timing("direct"):
+                converged, status, iterations = pyomo_backend.solve_model(self.model, options, monitor)
+            monitor.count("direct", iterations)
+            reason = Reason(Cause.NLP, ipopt_ending(status))
         except Stopped as stop:
-            converged, cause = False, str(stop)
-        return self._read(watch, "" if converged else watch.reason_to_stop() or cause)
+            converged, reason = False, stop.reason
+        return self._read(monitor, [] if converged else [monitor.reason_to_stop() or reason])
 
     def result(self) -> Result:
         """The trajectory that the variables now hold, such as after a solver of the user's own.
@@ -77,43 +77,49 @@ class PyomoProblem:
         It is checked to meet every constraint of the model and to fly, and is then "direct-only". It is
         never "verified", since Pontryagin's conditions know nothing of the constraints that were added.
         """
-        return self._read(Watch(), "")
+        return self._read(Monitor(), [])
 
-    def _read(self, watch: Watch, cause: str) -> Result:
+    def _read(self, monitor: Monitor, ending: list[Reason]) -> Result:
         from extremal.transcription import pyomo_model
         from extremal.transcription.nlp import pyomo_backend
 
         model = self.model
         pyomo_model.prepare(model, solving=False)
         multipliers = pyomo_backend.multipliers(model, model.collocation.constraints)
-        outcome = Outcome(pyomo_model.values(self._unknowns), multipliers, not cause, "", 0)
-        leg = Leg(self._mission, self._transcription.read(outcome), stray=bool(cause))
-        if not cause:
-            leg = judged(leg, Watch())
+        outcome = Outcome(pyomo_model.values(self._unknowns), multipliers, not ending, "", 0)
+        leg = Candidate(self._mission, self._transcription.read(outcome), converged=not ending)
+        if not ending:
+            leg = checked(leg, Monitor())
             worst, name = pyomo_model.worst_violation(model)
             held = Check("pyomo constraints", worst, _CONSTRAINT_LIMIT)
             leg = replace(leg, checks=[*leg.checks, held])
             if not held.passed:
-                cause = f"the variables break {name}; solve the model first, or loosen that"
-            elif not leg.sound:
-                cause = f"{leg.cause}; for a finer mesh, give pyomo_problem a larger refine"
-        summary = summarise(self._problem, self._mission, [leg], [], cause, watch, True)
+                ending = [
+                    Reason(Cause.CHECKS, f"the variables break {name}; solve the model first, or loosen that")
+                ]
+            elif not leg.passed:
+                advice = "for a finer mesh, give pyomo_problem a larger refine"
+                ending = [*leg.reasons, Reason(Cause.CHECKS, advice)]
+        summary = summarise(self._problem, self._mission, [leg], [], ending, monitor, True)
         summary["details"]["added_constraints"] = pyomo_model.added_constraints(model)
         summary["message"] = (
-            f"No solution: {cause}. The path that the variables hold is kept, but it is not a solution."
-            if cause
+            f"No solution: {explained(ending)}. "
+            "The path that the variables hold is kept, but it is not a solution."
+            if ending
             else "The path meets the Pyomo model's constraints and flies. It is not a checked extremal."
         )
         return Result(summary, self._problem, (leg,))
 
 
-def _margin(path: Collocated) -> float:
-    """How far the nodes of `path` stay from the limits that bind it, as they must to keep them in between."""
-    limits = [limit.expression for limit in path.form.statement.limits if not limit.guard]
+def _back_off(path: Collocated) -> float:
+    """How far the nodes of `path` stay from its active constraints, as they must to keep them in between."""
+    path_constraints = [limit.expression for limit in path.form.path_constraints]
     states, _, controls = path.at_nodes()
     inner = slice(2 * path.mesh.degree, -2 * path.mesh.degree)
-    values = path.form.measure(ca.vertcat(ca.SX(0, 1), *limits), states, controls, path.smoothing)[inner]
-    return max(0.0, -float(values.max())) if values.size and binds(path) else 0.0
+    values = path.form.measure(ca.vertcat(ca.SX(0, 1), *path_constraints), states, controls, path.smoothing)[
+        inner
+    ]
+    return max(0.0, -float(values.max())) if values.size and path.active_constraints else 0.0
 
 
 def pyomo_problem(
@@ -136,15 +142,15 @@ def pyomo_problem(
     if mission_of(data).then is not None:
         raise InputError("problem", "is flown in several legs, which do not make one NLP")
     result = solve(data, method="direct", start_from=start_from, time_limit=time_limit)
-    path = result._legs[0].direct if result._legs else None
-    if result.status != "direct-only" or path is None:
+    direct = result._legs[0].direct if result._legs else None
+    if result.status != "direct-only" or direct is None:
         raise InputError("problem", f"has no collocated path to start the model from. {result.message}")
+    path = direct.only
     if refine * len(path.mesh) > MOST_INTERVALS:
         raise InputError("refine", f"would pass the mesh limit of {MOST_INTERVALS:,} intervals")
     mission, mesh = result._legs[0].mission, path.mesh.split(np.full(len(path.mesh), refine))
-    transcription = Transcription(
-        mission.form, mesh, path, path.smoothing, None, _margin(path), _ROUNDING, stepped=True
-    )
+    options = Options(path.smoothing, _RELAXATION, _back_off(path), piecewise_constant=True)
+    transcription = Transcription([RadauPhase(mission.form, mesh, path, options)])
     try:
         model, unknowns = named_model(mission, transcription)
     except Failure as failure:

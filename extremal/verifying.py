@@ -9,11 +9,11 @@ from extremal.files.folder import TRAJECTORY
 from extremal.files.tables import read_table
 from extremal.models.core.errors import Failure
 from extremal.models.core.mission import Check
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 from extremal.result import Result, load
 from extremal.results.sampling import trajectory_table
 from extremal.results.summary import check_rows, plain, total_figures
-from extremal.results.verification import judged
+from extremal.results.verification import checked
 
 # Saved numbers may differ from recomputed ones by what another machine's rounding grows into.
 _SAVED_LIMIT = 1e-6
@@ -52,8 +52,8 @@ def verify(folder: str | os.PathLike[str]) -> Result:
     result = load(folder)
     if not result._legs or result.status == "failed":
         return Result({**result.summary, "obtained": False}, result.problem, result._legs)
-    watch = Watch()
-    legs = tuple(judged(leg, watch) for leg in result._legs)
+    monitor = Monitor()
+    legs = tuple(checked(leg, monitor) for leg in result._legs)
     try:
         more = [_saved_figures(result), _saved_rows(result, Path(folder))]
     except Failure:
@@ -62,7 +62,7 @@ def verify(folder: str | os.PathLike[str]) -> Result:
     summary = {**result.summary, "checks": checks, "obtained": True}
     failed = [check["name"] for check in checks if not check["passed"]]
     if legs[-1].mission.then is not None or (
-        result.status == "verified" and not all(leg.verified or not leg.sound for leg in legs)
+        result.status == "verified" and not all(leg.verified or not leg.passed for leg in legs)
     ):
         failed.append("the saved stages do not support its status")
     if failed:

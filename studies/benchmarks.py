@@ -12,7 +12,7 @@ from extremal.models.core.controls import Direction
 from extremal.problem import Problem
 from extremal.result import Result
 from extremal.solving import solve
-from extremal.studies.study import Comparison, Findings, Say
+from extremal.studies.study import Comparison, Findings, Log
 
 # Betts' solution arrives in the ninth revolution of the true longitude.
 NINTH_REVOLUTION = 17 * math.pi
@@ -165,11 +165,11 @@ def _draw(results: Mapping[str, Result], path: Path) -> Path:
     return path
 
 
-def run(folder: Path, say: Say) -> Findings:
+def run(folder: Path, log: Log) -> Findings:
     rows = [["problem", "quantity", "published", "ours", "status"]]
     results, notes = {}, []
     for name, benchmark in _benchmarks().items():
-        say(f"solving {name}")
+        log(f"solving {name}")
         results[name] = result = solve(benchmark.problem)
         ours = benchmark.read(result)
         shown = "-" if ours is None or result.status == "failed" else f"{ours:.10g}"

@@ -6,9 +6,9 @@ from importlib import import_module
 from pathlib import Path
 
 from extremal.models.inputs.table import Table
-from extremal.results.summary import aligned
+from extremal.results.text import aligned
 
-Say = Callable[[str], None]
+Log = Callable[[str], None]
 
 STUDIES = {
     "lyapunov-transfer": "Samarov's feedback laws beside the optimal transfers",
@@ -49,11 +49,11 @@ class Findings:
         return "\n\n".join([*map(str, self.tables), *([figures] if self.figures else [])])
 
 
-def run(name: str, folder: Path, say: Say) -> Findings:
+def run(name: str, folder: Path, log: Log) -> Findings:
     """Run a study, leaving its figures and its text in `folder`."""
     name = Table({"study": name}).choice("study", STUDIES)
     folder.mkdir(parents=True, exist_ok=True)
     module = _MODULES.get(name, f"papers.{name.replace('-', '_')}")
-    findings: Findings = import_module(f"extremal.studies.{module}").run(folder, say)
+    findings: Findings = import_module(f"extremal.studies.{module}").run(folder, log)
     (folder / "study.txt").write_text(f"{findings}\n", encoding="utf-8")
     return findings

@@ -15,7 +15,7 @@ from extremal.models.core.arrays import Array, column
 from extremal.models.core.controls import Unbounded
 from extremal.models.core.errors import InputError
 from extremal.models.core.mission import Mission
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 from extremal.transcription.nlp.pyomo_backend import add_program, bounds, expressions
 from extremal.transcription.radau.collocation import Transcription
 
@@ -24,8 +24,8 @@ _AXES = ("x", "y", "z")
 
 def _declare(model: Any, mission: Mission, transcription: Transcription) -> list[Any]:
     """Add the variables, and return the program's unknowns as expressions in them."""
-    form, program = mission.form, transcription.program
-    states, controls = transcription.state_columns, transcription.control_columns[:, 0]
+    form, program, (phase,) = mission.form, transcription.program, transcription.phases
+    states, controls = phase.state_columns, phase.control_columns[:, 0]
     names = [symbol.name() for symbol in form.u.nonzeros()]
     model.points, model.nodes = pyo.RangeSet(0, len(controls)), pyo.RangeSet(1, len(controls))
     model.states = pyo.Set(initialize=[quantity.name for quantity in mission.states])
@@ -53,7 +53,7 @@ def _declare(model: Any, mission: Mission, transcription: Transcription) -> list
         bind(model.time[point], place, float(form.scale[form.time_index] * mission.units.time))
     units = [
         mission.units.acceleration if isinstance(control, Unbounded) else 1.0
-        for control in form.statement.controls
+        for control in form.phase.controls
         for _ in range(control.symbols.numel())
     ]
     for name, places, size in zip(names, controls.T, form.control_scale * units, strict=True):
@@ -68,18 +68,18 @@ def _declare(model: Any, mission: Mission, transcription: Transcription) -> list
 
 def named_model(mission: Mission, transcription: Transcription) -> tuple[Any, list[Any]]:
     """The model, and the program's unknowns as expressions in its variables."""
-    form, model = mission.form, pyo.ConcreteModel()
+    form, (phase,), model = mission.form, transcription.phases, pyo.ConcreteModel()
     model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     model.collocation = pyo.Block()
     unknowns = _declare(model, mission, transcription)
-    add_program(model.collocation, transcription.program, unknowns, Watch())
+    add_program(model.collocation, transcription.program, unknowns, Monitor())
 
     scaled = ca.SX.sym("scaled", form.size)
-    rows = np.array([[unknowns[place] for place in row] for row in transcription.state_columns], dtype=object)
+    rows = np.array([[unknowns[place] for place in row] for row in phase.state_columns], dtype=object)
 
     def stated(outputs: ca.SX, at: Any) -> Any:
-        given = column(scaled * form.scale, ca.SX(form.values(transcription.smoothing)))
+        given = column(scaled * form.scale, ca.SX(form.values(phase.options.smoothing)))
         outputs = ca.substitute(ca.SX(outputs), column(form.y, form.constants), given)
         return expressions(model.collocation.terms, outputs, scaled, at)
 

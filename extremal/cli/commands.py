@@ -27,7 +27,7 @@ def progress_line() -> Iterator[Callable[[str], None]]:
     """
     began, terminal = time.monotonic(), sys.stderr.isatty()
 
-    def say(text: str) -> None:
+    def log(text: str) -> None:
         line = f"[{time.monotonic() - began:5.1f} s] {text}"
         if terminal:
             line = f"\r{line[: (os.get_terminal_size(2).columns or 80) - 1]}\x1b[K"
@@ -38,7 +38,7 @@ def progress_line() -> Iterator[Callable[[str], None]]:
     os.dup2(2, 1)
     sys.stdout = sys.stderr
     try:
-        yield say
+        yield log
     finally:
         sys.stdout = usual
         os.dup2(kept, 1)
@@ -81,13 +81,13 @@ def _produce(options: Namespace, make: "Callable[[Callable[[str], None]], Result
     from extremal.files.folder import require_writable
 
     folder = require_writable(options.out or f"{Path(options.problem).stem}-result")
-    with progress_line() as say:
-        result = make(say)
-        say(f"writing {folder}")
+    with progress_line() as log:
+        result = make(log)
+        log(f"writing {folder}")
         try:
             result.save(folder)
             if options.report:
-                say("drawing the report")
+                log("drawing the report")
                 result.report(folder)
         except OSError as error:
             trouble = (
@@ -111,7 +111,7 @@ def _solve(options: Namespace) -> int:
 
     return _produce(
         options,
-        lambda say: solve(
+        lambda log: solve(
             problem,
             transcription=options.transcription,
             nlp=options.nlp,
@@ -119,7 +119,7 @@ def _solve(options: Namespace) -> int:
             start_from=options.start_from,
             time_limit=time_limit,
             ipopt=ipopt,
-            progress=say,
+            progress=log,
         ),
     )
 
@@ -130,7 +130,7 @@ def _guide(options: Namespace) -> int:
 
     settings = {"coast": options.coast, "efficiency": options.efficiency, "tolerance": options.tolerance}
     return _produce(
-        options, lambda say: guide(problem, options.law, **settings, time_limit=time_limit, progress=say)
+        options, lambda log: guide(problem, options.law, **settings, time_limit=time_limit, progress=log)
     )
 
 
@@ -147,8 +147,8 @@ def _sweep(options: Namespace) -> int:
     settings = {"transcription": options.transcription, "nlp": options.nlp, "method": options.method}
     settings |= {"time_limit": _seconds(options.time_limit), "ipopt": _ipopt(options.ipopt)}
     folder = Path(options.out or f"{Path(options.problem).stem}-sweep")
-    with progress_line() as say:
-        text, complete = run_sweep(options.problem, options.vary, folder, options.scheduler, settings, say)
+    with progress_line() as log:
+        text, complete = run_sweep(options.problem, options.vary, folder, options.scheduler, settings, log)
     print(text)
     return 0 if complete else 1
 
@@ -159,8 +159,8 @@ def _study(options: Namespace) -> int:
     if options.name is None:
         print("\n".join(f"{name:18} {text}" for name, text in studies.STUDIES.items()))
         return 0
-    with progress_line() as say:
-        findings = studies.run(options.name, Path(options.out or f"{options.name}-study"), say)
+    with progress_line() as log:
+        findings = studies.run(options.name, Path(options.out or f"{options.name}-study"), log)
     print(findings)
     return 0 if findings.complete else 1
 

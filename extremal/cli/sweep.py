@@ -9,7 +9,7 @@ from typing import Any
 from extremal.files.problem import MAX_NESTING
 from extremal.models.core.errors import InputError
 from extremal.models.inputs.table import printable
-from extremal.results.summary import aligned, time_text
+from extremal.results.text import aligned, time_text
 from extremal.sweeping.grid import value_text
 from extremal.sweeping.running import sweep
 from extremal.sweeping.store import PLOT, TABLE
@@ -98,11 +98,11 @@ def run_sweep(
     folder: Path,
     scheduler: str | None,
     settings: Mapping[str, Any],
-    say: Callable[[str], None],
+    log: Callable[[str], None],
 ) -> tuple[str, bool]:
     """The text for standard output, and whether every point was obtained."""
     try:
-        rows = sweep(problem, read_vary(vary), folder, scheduler=scheduler, progress=say, **settings)
+        rows = sweep(problem, read_vary(vary), folder, scheduler=scheduler, progress=log, **settings)
     except KeyboardInterrupt:
         return (
             f"Interrupted. The finished points are in {folder}; the same command goes on from there.",

@@ -1,52 +1,53 @@
-"""The stages of each leg as named arrays, for the file stages.npz. Values are in the model's own units."""
+"""The stages of each leg as named arrays, for the file stages.npz. Values are in the model's own units.
 
-from collections.abc import Mapping, Sequence
+A name is leg.part.array, such as leg0.direct.states. The parts are `direct` for the first collocated phase,
+`indirect` for an extremal's first arc, and `flight`. Further phases and arcs are numbered: `direct1`.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple
+from itertools import count
 
 import numpy as np
 
-from extremal.indirect.pmp.arcs import Extremal
-from extremal.indirect.pmp.flow import Flow
+from extremal.indirect.multirev.spiral import CentredArc, flow_of
+from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.models.core.arrays import Array
-from extremal.models.core.mayer import Form, Smoothing
+from extremal.models.core.mayer import MayerPhase, MayerProblem, Smoothing
 from extremal.models.core.mission import Mission
 from extremal.models.core.revision import REVISION
 from extremal.models.core.trajectory import Tabulated
-from extremal.results.candidate import Leg
+from extremal.results.candidate import Candidate
+from extremal.transcription.averaged.solution import Averaged
 from extremal.transcription.radau.mesh import Mesh
-from extremal.transcription.radau.solution import Averaged, Collocated
+from extremal.transcription.radau.solution import Collocated, DirectSolution
+
+Arrays = Mapping[str, Array]
 
 
-def pack(legs: Sequence[Leg]) -> dict[str, Array]:
+def _parts(leg: Candidate) -> Iterator[tuple[str, Mapping[str, object]]]:
+    for number, path in enumerate(leg.direct.phases if leg.direct else ()):
+        values = {name: getattr(path, name) for name in ("span", "states", "costates", "controls")}
+        more = {"breaks": path.mesh.breaks, "smoothing": astuple(path.smoothing), "rounding": path.relaxation}
+        yield f"direct{number or ''}", values | more
+    for number, arc in enumerate(leg.extremal.arcs if leg.extremal else ()):
+        values = {name: getattr(arc, name) for name in ("knots", "nodes", "scale")}
+        values |= {"centred": isinstance(arc, CentredArc), "smoothing": astuple(arc.smoothing)}
+        place = {"phase": arc.form.index, "touch": -1 if arc.touch is None else arc.touch}
+        yield f"indirect{number or ''}", values | (place if number else {})
+    if leg.flight:
+        yield "flight", {name: getattr(leg.flight, name) for name in ("knots", "states", "controls")}
+
+
+def pack(legs: Sequence[Candidate]) -> dict[str, Array]:
     arrays: dict[str, object] = {"revision": legs[0].mission.revision}
     for number, leg in enumerate(legs):
-        if direct := leg.direct:
-            names = ("breaks", "span", "states", "costates", "controls", "smoothing", "rounding")
-            values = (
-                direct.mesh.breaks,
-                direct.span,
-                direct.states,
-                direct.costates,
-                direct.controls,
-                astuple(direct.smoothing),
-                direct.rounding,
-            )
-            arrays |= {f"leg{number}.direct.{name}": value for name, value in zip(names, values, strict=True)}
-        if extremal := leg.extremal:
-            arrays |= {
-                f"leg{number}.indirect.{name}": getattr(extremal, name)
-                for name in ("knots", "nodes", "scale", "centred")
-            }
-            arrays[f"leg{number}.indirect.smoothing"] = astuple(extremal.smoothing)
-        if flight := leg.flight:
-            arrays |= {
-                f"leg{number}.flight.{name}": getattr(flight, name)
-                for name in ("knots", "states", "controls")
-            }
+        for part, values in _parts(leg):
+            arrays |= {f"leg{number}.{part}.{name}": value for name, value in values.items()}
     return {name: np.asarray(value, dtype=float) for name, value in arrays.items()}
 
 
-def revision_of(arrays: Mapping[str, Array]) -> int:
+def revision_of(arrays: Arrays) -> int:
     """The revision of the equations that the stages obey."""
     revision = int(arrays.get("revision", 0))
     _require(0 <= revision <= REVISION)
@@ -58,47 +59,70 @@ def _require(condition: object) -> None:
         raise ValueError("its arrays do not fit the problem")
 
 
-def _leg(mission: Mission, arrays: Mapping[str, Array]) -> Leg:
-    form, direct, extremal, flight = mission.form, None, None, None
-    if "direct.states" in arrays:
-        states, costates, controls = (arrays[f"direct.{name}"] for name in ("states", "costates", "controls"))
-        mesh = Mesh(arrays["direct.breaks"], states.shape[1] - 1)
-        _require(states.shape == costates.shape == (len(mesh), mesh.degree + 1, form.size))
-        _require(controls.shape == (len(mesh), mesh.degree, controls.shape[2], form.u.numel()))
-        kind = Averaged if controls.shape[2] > 1 else Collocated
-        smoothing = Smoothing(*arrays["direct.smoothing"].tolist())
-        direct = kind(
-            form,
-            mesh,
-            float(arrays["direct.span"]),
-            states,
-            costates,
-            controls,
-            smoothing,
-            rounding=float(arrays["direct.rounding"]),
-        )
-    if "indirect.nodes" in arrays:
-        knots, nodes, scale = (arrays[f"indirect.{name}"] for name in ("knots", "nodes", "scale"))
-        _require(nodes.shape == (len(knots) - 1, 2 * form.size) and scale.shape == (2 * form.size,))
+def _under(arrays: Arrays, prefix: str) -> Arrays:
+    return {
+        name.removeprefix(f"{prefix}."): value
+        for name, value in arrays.items()
+        if name.startswith(f"{prefix}.")
+    }
+
+
+def _numbered(arrays: Arrays, part: str) -> Iterator[Arrays]:
+    for number in count():
+        if not (found := _under(arrays, f"{part}{number or ''}")):
+            return
+        yield found
+
+
+def _collocated(form: MayerPhase, arrays: Arrays) -> Collocated:
+    states, costates, controls = (arrays[name] for name in ("states", "costates", "controls"))
+    mesh = Mesh(arrays["breaks"], states.shape[1] - 1)
+    _require(states.shape == costates.shape == (len(mesh), mesh.degree + 1, form.size))
+    _require(controls.shape == (len(mesh), mesh.degree, controls.shape[2], form.u.numel()))
+    kind, smoothing = (
+        Averaged if controls.shape[2] > 1 else Collocated,
+        Smoothing(*arrays["smoothing"].tolist()),
+    )
+    span, relaxation = float(arrays["span"]), float(arrays["rounding"])
+    return kind(form, mesh, span, states, costates, controls, smoothing, relaxation=relaxation)
+
+
+def _extremal(mission: Mission, parts: Sequence[Arrays]) -> Extremal:
+    smoothing = Smoothing(*parts[0]["smoothing"].tolist())
+    problem = MayerProblem(mission.ocp, penalised=True) if smoothing.exterior_penalty else mission.problem
+    flows, arcs = [flow_of(form) for form in problem.phases], []
+    for arrays in parts:
+        flow, touch = flows[int(arrays.get("phase", 0))], int(arrays.get("touch", -1))
+        knots, nodes, scale = (arrays[name] for name in ("knots", "nodes", "scale"))
+        _require(nodes.shape == (len(knots) - 1, flow.size) and scale.shape == (flow.size,))
         _require(np.all(np.diff(knots) > 0) and np.isfinite(knots).all())
-        smoothing = Smoothing(*arrays["indirect.smoothing"].tolist())
-        flow = Flow(Form(mission.statement, walled=True) if smoothing.wall else form)
-        extremal = Extremal(flow, knots, nodes, scale, smoothing, bool(arrays.get("indirect.centred", 0)))
-    if "flight.states" in arrays:
-        flight = Tabulated(arrays["flight.knots"], arrays["flight.states"], arrays["flight.controls"], form)
-        _require(flight.states.shape == (len(flight.knots), form.size))
+        _require(touch < len(flow.form.path_constraints))
+        kind = CentredArc if arrays.get("centred", 0) else Arc
+        arcs.append(kind(flow, knots, nodes, scale, smoothing, None if touch < 0 else touch))
+    extremal = Extremal(arcs)
+    _require([phase[0].form for phase in extremal.arcs_by_phase] == list(problem.phases))
+    return extremal
+
+
+def _leg(mission: Mission, arrays: Arrays) -> Candidate:
+    direct, extremal, flight = None, None, None
+    if phases := list(_numbered(arrays, "direct")):
+        direct = DirectSolution(
+            [_collocated(*pair) for pair in zip(mission.problem.phases, phases, strict=True)]
+        )
+    if arcs := list(_numbered(arrays, "indirect")):
+        extremal = _extremal(mission, arcs)
+    if rows := _under(arrays, "flight"):
+        flight = Tabulated(rows["knots"], rows["states"], rows["controls"], mission.form)
+        _require(flight.states.shape == (len(flight.knots), mission.form.size))
     _require(direct or extremal or flight)
-    return Leg(mission, direct, extremal, flight)
+    return Candidate(mission, direct, extremal, flight)
 
 
-def unpack(first: Mission, arrays: Mapping[str, Array]) -> tuple[Leg, ...]:
+def unpack(first: Mission, arrays: Arrays) -> tuple[Candidate, ...]:
     """The legs, without their checks. Raises `ValueError` or `LookupError` if the arrays do not fit."""
-    legs: list[Leg] = []
-    while True:
-        prefix = f"leg{len(legs)}."
-        own = {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
-        if not own:
-            return tuple(legs)
+    legs: list[Candidate] = []
+    while own := _under(arrays, f"leg{len(legs)}"):
         mission = first
         if legs:
             then = legs[-1].mission.then
@@ -106,3 +130,4 @@ def unpack(first: Mission, arrays: Mapping[str, Array]) -> tuple[Leg, ...]:
             assert then is not None
             mission = then(legs[-1].path)
         legs.append(_leg(mission, own))
+    return tuple(legs)

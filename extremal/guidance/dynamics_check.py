@@ -5,9 +5,9 @@ import numpy as np
 
 from extremal.indirect.integrate.midpoint import EIGHTH_ORDER, SIXTH_ORDER, extrapolated
 from extremal.models.core.arrays import column, compiled, evaluate
-from extremal.models.core.mayer import Form
+from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.mission import Check
-from extremal.models.core.ocp import Replica
+from extremal.models.core.ocp import CheckModel
 from extremal.models.core.trajectory import Tabulated
 
 # Shares of what full thrust does. The thrust is taken as linear between rows, which is wrong by about
@@ -18,7 +18,7 @@ _RESOLVED = 1e-7
 _ROUNDING = 1e-12
 
 
-def _step_miss(form: Form, replica: Replica, substeps: tuple[int, ...]) -> ca.Function:
+def _step_miss(form: MayerPhase, check_model: CheckModel, substeps: tuple[int, ...]) -> ca.Function:
     """(step in s, a row, the next row, constants) -> the miss, in radians of full thrust.
 
     A row is the replica's position, velocity, propellant and clock, then the thrust vector and its length.
@@ -26,9 +26,10 @@ def _step_miss(form: Form, replica: Replica, substeps: tuple[int, ...]) -> ca.Fu
     constants, throttle = form.constants, form.u[3]
     # The motion sees only the thrust vector, and the mass only the throttle.
     moving, burning = (
-        ca.substitute(replica.rates, column(throttle, form.open), column(x, 1)) for x in (1, throttle)
+        ca.substitute(check_model.rates, column(throttle, form.authority), column(x, 1))
+        for x in (1, throttle)
     )
-    rates = ca.Function("rates", [replica.states, form.u, constants], [column(moving[:6], burning[6:])])
+    rates = ca.Function("rates", [check_model.states, form.u, constants], [column(moving[:6], burning[6:])])
     step, first, second = ca.SX.sym("step"), ca.SX.sym("first", 12), ca.SX.sym("second", 12)
     start, change = first[:8], second[8:] - first[8:]
     flown = extrapolated(lambda y, x: step * rates(y, first[8:] + x * change, constants), start, substeps)
@@ -41,24 +42,24 @@ def _step_miss(form: Form, replica: Replica, substeps: tuple[int, ...]) -> ca.Fu
     return compiled("miss", [step, first, second, constants], [miss])
 
 
-def newton_checks(form: Form, path: Tabulated) -> list[Check]:
+def dynamics_checks(form: MayerPhase, path: Tabulated) -> list[Check]:
     """Fly from each row to the next in the statement's Cartesian replica, and compare.
 
     The miss in position, velocity, mass and time is a share of what full thrust does: over the whole
     flight for the sum of the misses, and over the widest step between rows for the worst of them.
     """
-    replica, steps = form.statement.replica, np.diff(path.knots)
-    assert replica is not None
+    check_model, steps = form.phase.check_model, np.diff(path.knots)
+    assert check_model is not None
     if not len(steps):
         return []
-    level = form.u[3] * (form.open if form.statement.gate else 1)
-    rows = form.measure(column(replica.image, level * form.u[:3], level), path.states, path.controls)
+    level = form.u[3] * (form.authority if form.phase.shadow else 1)
+    rows = form.measure(column(check_model.state_map, level * form.u[:3], level), path.states, path.controls)
     misses = np.full(len(steps), np.inf)
     # The eighth order is used where the sixth may be what misses.
     for substeps in (SIXTH_ORDER, EIGHTH_ORDER):
         unsure = np.flatnonzero(misses > _WHOLE_LIMIT / 2 * steps.max())
         pairs = steps[unsure, None], rows[unsure], rows[unsure + 1]
-        misses[unsure] = evaluate(_step_miss(form, replica, substeps), *pairs, form.values())[0][:, 0]
+        misses[unsure] = evaluate(_step_miss(form, check_model, substeps), *pairs, form.values())[0][:, 0]
     if not (np.isfinite(rows).all() and np.isfinite(misses).all() and steps.min() > 0):
         return [Check("flight", np.inf, _WHOLE_LIMIT)]
     beyond = max(

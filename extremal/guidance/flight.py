@@ -7,18 +7,18 @@ import numpy as np
 
 from extremal.guidance.loop import SPENT, TIME, Loop, Track, joined
 from extremal.guidance.steering import Settings
-from extremal.models.astro.engine import LEAST_MASS_SHARE
+from extremal.models.astro.spacecraft import LEAST_MASS_SHARE
 from extremal.models.core.arrays import Array
 from extremal.models.core.errors import Failure, Stopped
-from extremal.models.core.mayer import Form
-from extremal.models.core.monitor import Watch
-from extremal.models.core.trajectory import TURN, Tabulated
+from extremal.models.core.mayer import MayerPhase
+from extremal.models.core.monitor import Monitor
+from extremal.models.core.trajectory import REVOLUTION, Tabulated
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
 from extremal.models.transfer.route import routes
 
 Ending = Literal["reached", "stall", "chatter", "drift", "crash", "mass", "escape", "length", "stopped"]
 
-_SPACING, _LEAST_ROWS = TURN / 33, 200
+_SPACING, _LEAST_ROWS = REVOLUTION / 33, 200
 # Rows in the first stretch and in the longest. What follows an ending within a stretch is wasted.
 _FIRST_STRETCH, _LONGEST_STRETCH = 33, 16 * 33
 # A stretch that the integrator cannot finish is halved, at most this often in one flight.
@@ -68,11 +68,11 @@ class _Pilot:
     loop: Loop
     settings: Settings
     estimate: float
-    watch: Watch
+    monitor: Monitor
 
     @property
     def perturbed(self) -> bool:
-        return bool(self.request.zonal_degree or self.request.tide)
+        return bool(self.request.forces)
 
     def hazards(self, track: Track) -> dict[Ending, Array]:
         """Each is positive on the rows where it has come about."""
@@ -94,7 +94,7 @@ class _Pilot:
         """`track` up to its first instant at the target, or its last one clear of a hazard."""
         pair = track.rows(slice(row - 1, row + 1))
         for _ in range(_ZOOMS):
-            closer = self.loop.evenly(pair.rows(slice(1)), float(pair.s[1] - pair.s[0]), _PARTS, self.watch)
+            closer = self.loop.evenly(pair.rows(slice(1)), float(pair.s[1] - pair.s[0]), _PARTS, self.monitor)
             end = self.first_end(closer)
             if end is None or end[0] == 0:
                 break
@@ -107,7 +107,7 @@ class _Pilot:
         craft, units = request.craft, request.units
         gained = last[SPENT] * (units.speed if craft.mass is None else craft.exhaust_velocity)
         motor_time = gained / craft.acceleration / units.time
-        return _Mark(track.s[-1] / TURN, last[TIME], motor_time, float(track.lyapunov.min()))
+        return _Mark(track.s[-1] / REVOLUTION, last[TIME], motor_time, float(track.lyapunov.min()))
 
     def hopeless(self, marks: list[_Mark]) -> Ending | None:
         """Why V has stopped falling, if it has."""
@@ -142,7 +142,7 @@ class _Pilot:
         ending: Ending | None = None
         while ending is None:
             try:
-                track = self.loop.stretch(tracks[-1], span, int(np.ceil(span / spacing - 1e-9)), self.watch)
+                track = self.loop.stretch(tracks[-1], span, int(np.ceil(span / spacing - 1e-9)), self.monitor)
                 if (end := self.first_end(track)) is not None:
                     track, ending = self.cut(track, max(end[0], 1), end[1])
             except Stopped:
@@ -157,7 +157,9 @@ class _Pilot:
             span = min(2 * span, _LONGEST_STRETCH * spacing)
             ending = ending or self.hopeless(marks)
             if marks[-1].turns // _REVOLUTIONS_A_REPORT > marks[-2].turns // _REVOLUTIONS_A_REPORT:
-                self.watch.say(f"revolution {marks[-1].turns:.0f}: the largest error is {track.miss[-1]:.2g}")
+                self.monitor.log(
+                    f"revolution {marks[-1].turns:.0f}: the largest error is {track.miss[-1]:.2g}"
+                )
         return joined(tracks), ending
 
     def whole_flight(self) -> tuple[Track, Ending]:
@@ -173,12 +175,12 @@ class _Pilot:
         return track, ending
 
 
-def fly(request: Request, form: Form, settings: Settings, watch: Watch) -> Flight:
+def fly(request: Request, form: MayerPhase, settings: Settings, monitor: Monitor) -> Flight:
     """Fly the law from the start. `form` is the transfer's, with a direction and a throttle for control."""
-    with watch.timing("flight"):
-        unperturbed = replace(request, zonal_degree=0)
+    with monitor.timing("flight"):
+        unperturbed = replace(request, forces=())
         estimate = float(routes(unperturbed)[0].times(unperturbed)[-1])
-        pilot = _Pilot(request, Loop(request, form, settings), settings, estimate, watch)
+        pilot = _Pilot(request, Loop(request, form, settings), settings, estimate, monitor)
         track, ending = pilot.whole_flight()
     throttle = np.linalg.norm(track.thrust, axis=1, keepdims=True)
     controls = form.project(np.hstack([track.thrust, throttle]))

@@ -13,10 +13,10 @@ from extremal.indirect.integrate.ode import Ode
 from extremal.indirect.integrate.select import integrator
 from extremal.models.astro.gauss import Orbit
 from extremal.models.core.arrays import Array, column, compiled, evaluate
-from extremal.models.core.mayer import SHARP_EDGE, Form
-from extremal.models.core.monitor import Watch
+from extremal.models.core.mayer import TRUE_SHADOW_WIDTH, MayerPhase
+from extremal.models.core.monitor import Monitor
 from extremal.models.core.ocp import Constants
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.trajectory import REVOLUTION
 from extremal.models.transfer.request import Request
 
 # The places of the states in a transfer's extended state.
@@ -30,7 +30,7 @@ _KINK_SCALE = 1e-3
 # no more than about this; where they would, the interval is looked at in `_SPLIT` parts.
 _THRUST_STEP, _RADIUS_STEP, _SPLIT = 0.4, 0.25, 16
 # The rows on either side of a shadow's edge stand this far from it in s, clear of the gate's ramp.
-_BESIDE = 2 * SHARP_EDGE
+_BESIDE = 2 * TRUE_SHADOW_WIDTH
 
 
 class Track(NamedTuple):
@@ -69,7 +69,7 @@ def misses(request: Request, states: Array) -> dict[str, float]:
 class Loop:
     """The statement's own rates, forces and shadow included, under the law's thrust."""
 
-    def __init__(self, request: Request, form: Form, settings: Settings) -> None:
+    def __init__(self, request: Request, form: MayerPhase, settings: Settings) -> None:
         orbit, constants, craft = Orbit(), Constants(), request.craft
         spent, clock, lit = ca.SX.sym("spent"), ca.SX.sym("clock"), ca.SX.sym("lit")
         acceleration = constants("acceleration", craft.acceleration / request.units.acceleration)
@@ -80,24 +80,24 @@ class Loop:
         self._scale = np.append(np.ones(TIME), max(form.scale[TIME], 1e3))
         unit = constants("clock", self._scale[TIME])
         state = column(orbit.elements, spent, clock)
-        gate = form.statement.gate
-        margin = column(gate.margin - SHARP_EDGE / 2) if gate else column()
+        shadow = form.phase.shadow
+        margin = column(shadow.event - TRUE_SHADOW_WIDTH / 2) if shadow else column()
         # The elements see only throttle times direction, and the mass only the throttle.
         moving = ca.substitute(form.rates, form.u, column(law.thrust, 1))
         burning = ca.substitute(form.rates[SPENT], form.u, column(0, 0, 0, law.level))
         rates, margin = ca.substitute(
             [column(moving[:SPENT], burning, moving[TIME] * (1 / unit)), margin],
-            [form.y, form.open],
+            [form.y, form.authority],
             [column(orbit.elements, spent, clock * unit), lit],
         )
-        sides = column(*([lit] if gate else []), ca.SX.sym("side", law.edges.numel()))
+        flags = column(*([lit] if shadow else []), ca.SX.sym("side", law.edges.numel()))
         symbols = column(form.constants, constants.symbols)
         events, kinks = column(margin, law.edges), _KINK_SCALE * law.kinks
-        self._ode = Ode(state, symbols, rates, events, sides, kinks=kinks, stride=np.pi)
+        self._ode = Ode(state, symbols, rates, events, flags, kinks=kinks, stride=np.pi)
         self._values = np.concatenate([form.values(), constants.values])
         self._read = compiled("read", [state, symbols], [law.thrust, law.slope, law.lyapunov, miss])
         self._vigour = compiled("vigour", [state, symbols], [law.vigour])
-        self._shaded = gate is not None
+        self._shaded = shadow is not None
         fine = settings.tolerance < _FINE_ARRIVAL
         self._integrator = integrator(self._ode, _FINE_TOLERANCE if fine else _TOLERANCE)
         # A Taylor series gives spare samples for less than a second pass, which a shadow needs anyway.
@@ -110,25 +110,27 @@ class Loop:
     def vigour(self, state: Array) -> float:
         return float(evaluate(self._vigour, state / self._scale, self._values)[0][0, 0])
 
-    def _flown(self, origin: Track, grid: Array, watch: Watch) -> tuple[Array, Array, Array]:
+    def _flown(self, origin: Track, grid: Array, monitor: Monitor) -> tuple[Array, Array, Array]:
         """The states at `grid` past the last row of `origin`, every event's place, and the shadow's edges."""
-        turns = np.eye(len(self._scale))[LONGITUDE] * TURN * (origin.states[-1, LONGITUDE] // TURN)
+        turns = (
+            np.eye(len(self._scale))[LONGITUDE] * REVOLUTION * (origin.states[-1, LONGITUDE] // REVOLUTION)
+        )
         start = (origin.states[-1:] - turns) / self._scale
-        (course,) = self._integrator.run(start, grid[-1:], self._values, watch, [grid])
-        places = np.array([crossing.at for crossing in course.crossings[1:]])
-        lit = [crossing.sides[0] if self._shaded else 1.0 for crossing in course.crossings]
-        return course.samples * self._scale + turns, places, places[np.diff(lit) != 0]
+        (propagation,) = self._integrator.run(start, grid[-1:], self._values, monitor, [grid])
+        places = np.array([crossing.at for crossing in propagation.crossings[1:]])
+        lit = [crossing.flags[0] if self._shaded else 1.0 for crossing in propagation.crossings]
+        return propagation.samples * self._scale + turns, places, places[np.diff(lit) != 0]
 
-    def evenly(self, origin: Track, span: float, count: int, watch: Watch) -> Track:
+    def evenly(self, origin: Track, span: float, count: int, monitor: Monitor) -> Track:
         """`count` equal steps past the last row of `origin`, which comes first."""
         grid = np.linspace(0, span, count + 1)
-        return self.at(origin.s[-1] + grid, self._flown(origin, grid, watch)[0])
+        return self.at(origin.s[-1] + grid, self._flown(origin, grid, monitor)[0])
 
-    def stretch(self, origin: Track, span: float, count: int, watch: Watch) -> Track:
+    def stretch(self, origin: Track, span: float, count: int, monitor: Monitor) -> Track:
         """The same, with more rows where the thrust changes quickly and on both sides of a shadow's edge."""
         fine = np.linspace(0, span, count * _SPLIT + 1)
         grid, sampled = fine[::_SPLIT], fine if self._generous else fine[::_SPLIT]
-        states, events, edges = self._flown(origin, sampled, watch)
+        states, events, edges = self._flown(origin, sampled, monitor)
         track = self.at(origin.s[-1] + grid, states[np.searchsorted(sampled, grid)])
         rough = (_changes(track) > 1) | _may_flip(track)
         rough[np.minimum(np.searchsorted(grid, np.setdiff1d(events, edges), "right") - 1, count - 1)] = True
@@ -137,7 +139,7 @@ class Loop:
         fixed = np.concatenate([grid, np.clip(np.concatenate([edges - _BESIDE, edges + _BESIDE]), 0, span)])
         wanted = np.union1d(fixed, fine[:-1][np.repeat(rough, _SPLIT)])
         if not self._generous:
-            states, sampled = self._flown(origin, wanted, watch)[0], wanted
+            states, sampled = self._flown(origin, wanted, monitor)[0], wanted
         track = self.at(origin.s[-1] + wanted, states[np.searchsorted(sampled, wanted)])
         # A row is kept whenever half of the change allowed has built up, and before each step of that size.
         halves = 2 * _changes(track)
@@ -150,7 +152,9 @@ def _changes(track: Track) -> Array:
     """The change from each row to the next, as a share of what is allowed."""
     thrust = np.linalg.norm(np.diff(track.thrust, axis=0), axis=1) / _THRUST_STEP
     radius = np.abs(np.diff(np.log(np.abs(track.radius)))) / _RADIUS_STEP
-    return np.asarray(np.max([thrust, radius, np.diff(track.states[:, LONGITUDE]) * (32 / TURN)], axis=0))
+    return np.asarray(
+        np.max([thrust, radius, np.diff(track.states[:, LONGITUDE]) * (32 / REVOLUTION)], axis=0)
+    )
 
 
 def _may_flip(track: Track) -> NDArray[np.bool_]:

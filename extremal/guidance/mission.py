@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from extremal.guidance.dynamics_check import newton_checks
+from extremal.guidance.dynamics_check import dynamics_checks
 from extremal.guidance.flight import fly
 from extremal.guidance.loop import misses
 from extremal.guidance.steering import Settings, read_settings
-from extremal.models.astro.engine import Goal
 from extremal.models.astro.orbit_input import Target
+from extremal.models.astro.spacecraft import Goal
 from extremal.models.catalogue import MODELS, problem_table
 from extremal.models.core.errors import InputError
 from extremal.models.core.mission import Check, Mission
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 from extremal.models.core.ocp import Conditions
 from extremal.models.core.revision import REVISION
 from extremal.models.core.trajectory import Tabulated, Trajectory
 from extremal.models.transfer.equinoctial import transfer_mission
 from extremal.models.transfer.request import Request, read_request
 from extremal.models.transfer.target import has_place
-from extremal.results.candidate import Leg
+from extremal.results.candidate import Candidate
 
 # Shares of the error at the start. A first guess stops short of the laws' slow last approach, and still
 # serves if it ends within `NEAR`.
@@ -64,7 +64,7 @@ def flight_mission(request: Request, settings: Settings) -> Mission:
         errors = misses(request, path.states[-1])
         return [
             *(Check(f"target: {name}", error, settings.tolerance) for name, error in errors.items()),
-            *newton_checks(mission.form, path),
+            *dynamics_checks(mission.form, path),
             *transfer.checks(path),
         ]
 
@@ -74,8 +74,8 @@ def flight_mission(request: Request, settings: Settings) -> Mission:
         own = {"motor_time": request.craft.burn_time(delta_v)[0], "errors": misses(request, last)}
         return transfer.details(path) | own
 
-    statement = replace(transfer.statement, end=Conditions())
-    mission = replace(transfer, statement=statement, checks=checks, details=details)
+    ocp = transfer.ocp.with_arrival(conditions=Conditions())
+    mission = replace(transfer, ocp=ocp, checks=checks, details=details)
     return mission
 
 
@@ -88,7 +88,7 @@ def guided_mission(problem: Mapping[str, Any], guidance: Mapping[str, Any], revi
     return flight_mission(request, read_settings(guidance))
 
 
-def guided_leg(problem: Mapping[str, Any], watch: Watch) -> Leg | None:
+def guided_candidate(problem: Mapping[str, Any], monitor: Monitor) -> Candidate | None:
     """An unchecked flight to near the target orbit, as a first guess; None if there is none to be had.
 
     Of a rendezvous it reaches the orbit, at any place. Raises `Stopped` when the watch says to stop.
@@ -108,9 +108,9 @@ def guided_leg(problem: Mapping[str, Any], watch: Watch) -> Leg | None:
         return None
     # The equinoctial law takes no detours. The Q-law can take long ones, but it guards the periapsis.
     for law in ("equinoctial", "q-law"):
-        watch.say(f"flying with the law {law} for a first guess")
-        flight = fly(request, mission.form, replace(settings, law=law), watch)
-        watch.check()
+        monitor.log(f"flying with the law {law} for a first guess")
+        flight = fly(request, mission.form, replace(settings, law=law), monitor)
+        monitor.check()
         if flight.miss < NEAR * min(start, 1.0):
-            return Leg(mission, flight=flight.path)
+            return Candidate(mission, flight=flight.path)
     return None

@@ -16,7 +16,7 @@ from extremal.guidance.laws import LAWS, Term, lyapunov_of, rounded_eccentricity
 from extremal.models.astro.gauss import Orbit
 from extremal.models.core.arrays import column
 from extremal.models.core.ocp import Constants
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.trajectory import REVOLUTION
 from extremal.models.inputs.table import Table
 from extremal.models.transfer.request import Request
 
@@ -96,7 +96,7 @@ def grid_peak(orbit: Orbit, gradient: ca.SX) -> ca.SX:
     It is the mean of the values x weighted by x^64 (Lehmer's mean), which falls short of the greatest
     |slope| by about 0.4% at a rounded peak.
     """
-    angles = np.arange(_LONGITUDES) * (TURN / _LONGITUDES)
+    angles = np.arange(_LONGITUDES) * (REVOLUTION / _LONGITUDES)
     squares = column(*(ca.sumsqr(slope_at(orbit, gradient, np.cos(x), np.sin(x))) for x in angles)) + _TINY
     mean = ca.sum1(squares) / _LONGITUDES
     values = squares / mean
@@ -130,7 +130,7 @@ def _curvatures(orbit: Orbit, terms: list[Term]) -> ca.SX:
     push, slow = ca.SX.sym("push", 3), orbit.elements[:5]
     gauss = ca.jacobian(orbit.change(push)[:5], push)
     diagonal = sum(term.weight * ca.sum1(ca.jtimes(term.error, slow, gauss) ** 2).T for term in terms)
-    return (diagonal + _LEAST_WIDTH * ca.sum1(diagonal)) * orbit.pace**-2
+    return (diagonal + _LEAST_WIDTH * ca.sum1(diagonal)) * orbit.sundman**-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +181,7 @@ def steering(
         edges = share - constants("ramp", ends * np.abs(ends))
 
     response = _response(orbit, left, acceleration)
-    widths = response * throttle * acceleration * orbit.pace * _curvatures(orbit, terms)
+    widths = response * throttle * acceleration * orbit.sundman * _curvatures(orbit, terms)
     blunt = square + _FLIP**2 * bound
     thrust = -slope * (blunt + widths**2) ** -0.5
     power = ca.sumsqr(thrust)

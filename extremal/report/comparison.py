@@ -30,7 +30,7 @@ class Pairing(NamedTuple):
     rows: NDArray[np.intp]
     bins: NDArray[np.intp] | None
     direct: Sample | None
-    by_phase: bool
+    by_angle: bool
 
 
 class Series(NamedTuple):
@@ -40,14 +40,14 @@ class Series(NamedTuple):
     scale: float = 0.0
 
 
-def _at_phases(scene: Scene, rows: NDArray[np.intp], phase: int) -> Sample:
+def _at_angles(scene: Scene, rows: NDArray[np.intp], fast_angle: int) -> Sample:
     """The direct stage where its fast angle is that of the indirect. The angle advances about as s does."""
     (direct,) = stage_rows(scene.result._legs, "direct")
-    wanted, s = scene.rows[0].samples.states[rows, phase], scene.rows[0].grid[rows]
+    wanted, s = scene.rows[0].samples.states[rows, fast_angle], scene.rows[0].grid[rows]
     for _ in range(_PHASE_STEPS):
         s = np.maximum.accumulate(np.clip(s, 0, direct.path.span))
         samples = direct.path.sample(s)
-        s = s + wanted - samples.states[:, phase]
+        s = s + wanted - samples.states[:, fast_angle]
     beyond = (s > direct.path.span * (1 + 1e-9))[:, None]
     return describe(direct, Samples(*(np.where(beyond, np.nan, values) for values in samples)))
 
@@ -64,7 +64,7 @@ def _in_the_same_leg(scene: Scene) -> NDArray[np.bool_]:
 
 
 def _pairing(scene: Scene) -> Pairing:
-    legs, phase = scene.result._legs, scene.mission.form.phase
+    legs, fast_angle = scene.result._legs, scene.mission.form.fast_angle
     both = all(leg.direct and leg.extremal for leg in legs)
     rows, bins = np.flatnonzero(_in_the_same_leg(scene)) if both else np.arange(len(scene.turns)), None
     if scene.many:
@@ -72,24 +72,25 @@ def _pairing(scene: Scene) -> Pairing:
         bins = np.flatnonzero(np.diff(np.floor(scene.turns[rows]), prepend=-1))
     if not both:
         return Pairing(rows, bins, None, False)
-    # Over many revolutions the stages slip in phase, and at equal times that slip would be all one saw.
-    if scene.many and phase is not None and len(legs) == 1:
-        return Pairing(rows, bins, _at_phases(scene, rows, phase), True)
+    # Over many revolutions the stages slip along the orbit, and at equal times that slip would be all one
+    # saw.
+    if scene.many and fast_angle is not None and len(legs) == 1:
+        return Pairing(rows, bins, _at_angles(scene, rows, fast_angle), True)
     times = np.clip(np.nan_to_num(scene.sample.time[rows]), 0, scene.result.duration)
     return Pairing(rows, bins, scene.result.sample(times, "direct"), False)
 
 
 def _state_scales(mission: Mission) -> Array:
     """The typical size of each state, in the problem's units. Parameters are constant, and are left out."""
-    pairs = zip(mission.statement.states, mission.states, strict=False)
+    pairs = zip(mission.form.phase.states, mission.states, strict=False)
     return np.array([abs(state.scale * quantity.factor) for state, quantity in pairs])
 
 
-def _states(scene: Scene, sample: Sample, by_phase: bool) -> list[Series]:
+def _states(scene: Scene, sample: Sample, by_angle: bool) -> list[Series]:
     mission, series = scene.mission, []
     for index, scale in enumerate(_state_scales(mission)):
         name, si, _ = mission.states[index]
-        if by_phase and index == mission.form.phase:
+        if by_angle and index == mission.form.fast_angle:
             series.append(Series("time", scene.time_unit[0], scene.clock(sample.time)))
         else:
             unit, size = scene.unit(si, scene.sample.state[name])
@@ -106,14 +107,14 @@ def _states(scene: Scene, sample: Sample, by_phase: bool) -> list[Series]:
 
 def _controls(scene: Scene, sample: Sample) -> list[Series]:
     """A direction means nothing while its throttle is shut, so the two are shown multiplied."""
-    if not any(leg.mission.statement.controls for leg in scene.result._legs):
+    if not any(leg.mission.form.phase.controls for leg in scene.result._legs):
         return []
     if not scene.own:
         thrust = sample.throttle[:, None] * local_components(sample, scene.mission.view.inertial)
         names = ["radial", "along-track", "cross-track"]
         return [Series(f"{name} thrust", "share of full", thrust[:, n], 1.0) for n, name in enumerate(names)]
     series: list[Series] = []
-    for control in scene.mission.statement.controls:
+    for control in scene.mission.form.phase.controls:
         names = [symbol.name() for symbol in control.symbols.nonzeros()]
         values = sample.control[:, len(series) : len(series) + len(names)].copy()
         if isinstance(control, Throttled):
@@ -126,7 +127,7 @@ def _controls(scene: Scene, sample: Sample) -> list[Series]:
 def _costates(scene: Scene, sample: Sample) -> list[Series]:
     mission = scene.mission
     described = costates_at_start(mission, scene.rows[0].path)
-    scales = abs(mission.statement.cost_scale * mission.cost.factor) / _state_scales(mission)
+    scales = abs(mission.ocp.cost_scale * mission.cost.factor) / _state_scales(mission)
     series = [
         Series(
             each["name"] if scene.own else each["name"].replace("_", " "),
@@ -164,13 +165,13 @@ def comparison_plates(scene: Scene) -> Iterator[tuple[str, Plate]]:
 
     def groups(sample: Sample) -> dict[str, list[Series]]:
         return {
-            "states": _states(scene, sample, pairing.by_phase),
+            "states": _states(scene, sample, pairing.by_angle),
             "controls": _controls(scene, sample),
             "costates": _costates(scene, sample) if np.isfinite(scene.sample.hamiltonian).any() else [],
         }
 
     direct = groups(pairing.direct) if pairing.direct else {}
-    at = "at the same angle on the orbit, not the same time" if pairing.by_phase else "at the same time"
+    at = "at the same angle on the orbit, not the same time" if pairing.by_angle else "at the same time"
     caption = f"Collocation (direct) against shooting (indirect), {at}." * bool(direct) + scene.band_note
     for name, every in groups(scene.sample).items():
         zero = [bool(np.all(np.abs(each.values) < _NEGLIGIBLE * each.scale)) for each in every]

@@ -161,7 +161,7 @@ def throttle_plate(scene: Scene) -> Plate | None:
     names = ["switching function"] if len(names) == 1 else names
     shown: list[Panel] = [] if scene.own else [("throttle", "", sample.throttle)]
     shown += [(name, "", values) for name, values in zip(names, switching, strict=True)]
-    if not (shown and scene.mission.statement.controls):
+    if not (shown and scene.mission.form.phase.controls):
         return None
     title, caption = (
         "Switching" if scene.own else "Throttle",

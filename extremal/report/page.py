@@ -13,7 +13,7 @@ from extremal.report.figures import plates
 from extremal.report.scene import Plate
 from extremal.report.tables import cell_text, key_rows, status_html, table_html, text_html
 from extremal.results.record import Record
-from extremal.results.summary import check_table, figure_table
+from extremal.results.text import check_table, figure_table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

@@ -48,8 +48,8 @@ def _pieces(scene: Scene) -> tuple[Array, Array, Array]:
     points = r0 + (r1 - r0) * u * u * (3 - 2 * u) + step * u * (1 - u) * (v0 * (1 - u) - v1 * u)
     pieces = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 3)
     time, throttle = (np.repeat(values[first], u.size - 1) for values in (sample.time, sample.throttle))
-    sound = (np.abs(pieces) < FARTHEST).all(axis=(1, 2))
-    return pieces[sound], time[sound], throttle[sound]
+    passed = (np.abs(pieces) < FARTHEST).all(axis=(1, 2))
+    return pieces[passed], time[passed], throttle[passed]
 
 
 def _orbits(scene: Scene, reach: float) -> list[Array]:

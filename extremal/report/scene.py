@@ -16,8 +16,8 @@ from extremal.models.core.arrays import Array
 from extremal.models.core.mission import Mission
 from extremal.report.drawing import titled, trace
 from extremal.report.units import length_unit, time_unit
-from extremal.results.candidate import Rows
 from extremal.results.record import Record
+from extremal.results.rows import Rows
 from extremal.results.sampling import Sample, dense_sample, stage_rows
 
 # With more revolutions than this, single cycles can no longer be told apart across a page.

@@ -5,7 +5,7 @@ from html import escape
 from typing import Any
 
 from extremal.files.problem import leaves
-from extremal.results.summary import check_table, figure_table
+from extremal.results.text import check_table, figure_table
 
 _COLOURS = {"verified": "#00794f", "reached": "#00794f", "direct-only": "#9a6700"}
 _ALARM = "#c62828"

@@ -2,16 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from extremal.models.core.arrays import Array
-from extremal.models.core.mission import Check
-from extremal.results.candidate import Leg
+from extremal.results.candidate import Candidate
 from extremal.results.sampling import Sample, sample_legs, trajectory_table
-from extremal.results.summary import summary_text
+from extremal.results.text import summary_text
+
+
+class CheckRow(NamedTuple):
+    """One condition on a result. It passes when `value` is at most `limit`."""
+
+    name: str
+    value: float
+    limit: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.value <= self.limit)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +34,7 @@ class Record:
 
     summary: Mapping[str, Any]
     problem: Mapping[str, Any]
-    _legs: tuple[Leg, ...] = field(default=())
+    _legs: tuple[Candidate, ...] = field(default=())
 
     @property
     def status(self) -> str:
@@ -64,11 +75,11 @@ class Record:
         return dict(self.summary["details"])
 
     @property
-    def checks(self) -> list[Check]:
+    def checks(self) -> list[CheckRow]:
         """Each has a `name`, a `value`, a `limit` and `passed`."""
         rows = self.summary["checks"]
         return [
-            Check(r["name"], np.inf if r["value"] is None else r["value"], r["limit"] or 0.0) for r in rows
+            CheckRow(r["name"], np.inf if r["value"] is None else r["value"], r["limit"] or 0.0) for r in rows
         ]
 
     def sample(self, times: ArrayLike, stage: str | None = None) -> Sample:

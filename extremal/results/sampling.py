@@ -7,19 +7,20 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from extremal.indirect.pmp.control_law import NoLaw, derive_law
+from extremal.indirect.pmp.control_law import NoControlLaw, derive_law
 from extremal.models.core.arrays import Array, compiled, evaluate
 from extremal.models.core.errors import InputError
-from extremal.models.core.mayer import Form
+from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.trajectory import Samples, Tabulated
-from extremal.results.candidate import Leg, Rows, rows_of
+from extremal.results.candidate import Candidate
+from extremal.results.rows import Rows, rows_of
 
 _COLUMNS = (
     *(("time", "_s"), ("x", "_m"), ("y", "_m"), ("z", "_m"), ("vx", "_m_s"), ("vy", "_m_s"), ("vz", "_m_s")),
     *(("mass", "_kg"), ("throttle", ""), ("ux", ""), ("uy", ""), ("uz", "")),
 )
-# A time this far outside the path, as a share of its duration, is its end but for rounding.
-_ROUNDING = 1e-9
+# A time this far outside the path, as a share of its duration, is its end but for round-off.
+_ROUND_OFF = 1e-9
 # A collocated throttle is not exactly on or off; above this it counts as a burn.
 BURNING = 0.01
 
@@ -56,18 +57,20 @@ def _places(rows: Rows, times: Array) -> Samples:
         late = samples.states[:, form.time_index] - times
         if np.abs(late).max() <= 1e-13 * form.scale[form.time_index]:
             break
-        pace = form.measure(form.statement.pace, samples.states)[:, 0]
-        s = np.maximum.accumulate(np.clip(s - late / pace, 0, path.span))
+        sundman = form.measure(form.phase.sundman, samples.states)[:, 0]
+        s = np.maximum.accumulate(np.clip(s - late / sundman, 0, path.span))
     return samples
 
 
-def _switching(form: Form, samples: Samples) -> Array:
+def _switching(form: MayerPhase, samples: Samples) -> Array:
     try:
         law = derive_law(form)
-    except NoLaw:
+    except NoControlLaw:
         return np.zeros((len(samples.states), 0))
     function = compiled(
-        "switching", [form.y, form.costate, law.floor, form.constants], [law.switching / form.statement.pace]
+        "switching",
+        [form.y, form.costate, law.regulariser, form.constants],
+        [law.switching / form.phase.sundman],
     )
     return evaluate(function, samples.states, samples.costates, [0.0], form.values())[0]
 
@@ -78,7 +81,7 @@ def describe(rows: Rows, samples: Samples, offset: float = 0.0) -> Sample:
     table = rows.measure(rows.expressions, samples)
     per_time = abs(mission.cost.factor) / mission.units.time
     known = np.nan if isinstance(rows.path, Tabulated) else 1.0
-    rates = rows.measure(form.rates / form.statement.pace, samples)
+    rates = rows.measure(form.rates / form.phase.sundman, samples)
     hamiltonian = np.delete(samples.costates * rates, form.time_index, axis=1).sum(axis=1)
     states = {q.name: samples.states[:, i] * q.factor for i, q in enumerate(mission.states)}
     if "mass" in states and mission.view.mass is not None:
@@ -123,25 +126,31 @@ def _gathered(parts: Sequence[Sample], order: object) -> Sample:
     return Sample(**values)  # type: ignore[arg-type]
 
 
-def stage_rows(legs: Sequence[Leg], stage: str | None) -> list[Rows]:
+def stage_rows(legs: Sequence[Candidate], stage: str | None) -> list[Rows]:
     if stage not in (None, "direct", "indirect"):
         raise InputError("stage", 'must be "direct" or "indirect"')
-    paths = [leg.path if stage is None else leg.direct if stage == "direct" else leg.extremal for leg in legs]
+    paths = [
+        leg.solution if stage is None else leg.direct if stage == "direct" else leg.extremal for leg in legs
+    ]
     if not paths or None in paths:
         raise InputError("stage", f"this result has no {stage + ' stage' if stage else 'trajectory'}")
-    return [rows_of(leg.mission, path) for leg, path in zip(legs, paths, strict=True) if path is not None]
+    return [
+        rows_of(leg.mission, path.phases[0])
+        for leg, path in zip(legs, paths, strict=True)
+        if path is not None
+    ]
 
 
 def _beginnings(each: Sequence[Rows]) -> Array:
     return np.append(0.0, np.cumsum([rows.figures.duration for rows in each]))
 
 
-def sample_legs(legs: Sequence[Leg], times: ArrayLike, stage: str | None) -> Sample:
+def sample_legs(legs: Sequence[Candidate], times: ArrayLike, stage: str | None) -> Sample:
     each = stage_rows(legs, stage)
     begins, asked = _beginnings(each), np.asarray(times, dtype=float)
     # Stages differ a little in duration, so any may be asked for any time of the result.
     end = max(begins[-1], _beginnings(stage_rows(legs, None))[-1])
-    if asked.size == 0 or not np.all((asked >= -_ROUNDING * end) & (asked <= (1 + _ROUNDING) * end)):
+    if asked.size == 0 or not np.all((asked >= -_ROUND_OFF * end) & (asked <= (1 + _ROUND_OFF) * end)):
         raise InputError("times", f"must lie between 0 and the duration, {end:.12g}")
     unique, back = np.unique(asked.ravel(), return_inverse=True)
     parts = [
@@ -154,7 +163,7 @@ def sample_legs(legs: Sequence[Leg], times: ArrayLike, stage: str | None) -> Sam
     return _gathered(parts, back.reshape(asked.shape))
 
 
-def dense_sample(legs: Sequence[Leg]) -> Sample:
+def dense_sample(legs: Sequence[Candidate]) -> Sample:
     """The solution at the rows of its table."""
     each = stage_rows(legs, None)
     parts = [
@@ -163,7 +172,7 @@ def dense_sample(legs: Sequence[Leg]) -> Sample:
     return _gathered(parts, slice(None))
 
 
-def trajectory_table(legs: Sequence[Leg]) -> tuple[list[str], Array]:
+def trajectory_table(legs: Sequence[Candidate]) -> tuple[list[str], Array]:
     each = stage_rows(legs, None)
     mission = each[0].mission
     names = [name + ("" if mission.units.canonical else unit) for name, unit in _COLUMNS]
@@ -176,7 +185,7 @@ def trajectory_table(legs: Sequence[Leg]) -> tuple[list[str], Array]:
     return [*names, *mission.view.columns, *derived[0]], np.vstack(parts) if len(parts) > 1 else parts[0]
 
 
-def burn_table(legs: Sequence[Leg]) -> tuple[list[str], Array]:
+def burn_table(legs: Sequence[Candidate]) -> tuple[list[str], Array]:
     """The start, end and delta-v of each stretch of thrust."""
     each = stage_rows(legs, None)
     burns = []

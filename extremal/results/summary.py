@@ -1,4 +1,4 @@
-"""The contents of result.json, and the few lines that say the same to a person."""
+"""The contents of result.json."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from extremal.models.core.mission import Check, Mission
-from extremal.models.core.monitor import Watch
+from extremal.models.core.errors import Cause, Reason
+from extremal.models.core.mission import Check, CheckKind, Mission
+from extremal.models.core.monitor import Monitor, TraceEntry
 from extremal.models.core.trajectory import Trajectory
-from extremal.models.inputs.table import printable
-from extremal.models.inputs.units import DAY
-from extremal.results.candidate import Figures, Leg, rows_of
+from extremal.results.candidate import Candidate, explained
+from extremal.results.rows import Figures, rows_of
+from extremal.transcription.averaged.solution import Averaged
 from extremal.transcription.radau.errors import cost_error
-from extremal.transcription.radau.solution import Averaged
 
 FORMAT = 1
 _ADVICE = "Solve an easier problem nearby and start from its result (--from), or allow IPOPT more iterations"
@@ -63,41 +63,42 @@ def costates_at_start(mission: Mission, path: Trajectory) -> list[dict[str, Any]
     ]
 
 
-def _stage(name: str, legs: Sequence[Leg], watch: Watch) -> dict[str, Any] | None:
-    paths = [leg.direct if name == "direct" else leg.extremal for leg in legs]
-    parts = [(leg.mission, path) for leg, path in zip(legs, paths, strict=True) if path is not None]
-    if not parts or len(parts) < len(legs):
+def _stage(name: str, legs: Sequence[Candidate], monitor: Monitor) -> dict[str, Any] | None:
+    solutions = [solution for leg in legs if (solution := leg.direct if name == "direct" else leg.extremal)]
+    if not solutions or len(solutions) < len(legs):
         return None
+    parts = [(leg.mission, solution.phases[0]) for leg, solution in zip(legs, solutions, strict=True)]
     stage: dict[str, Any] = {
         **total_figures(parts),
-        "cost": sum(path.cost * mission.cost.factor for mission, path in parts),
-        "iterations": watch.iterations.get(name, 0),
-        "seconds": watch.seconds.get(name, 0.0),
+        "cost": sum(one.cost * leg.mission.cost.factor for leg, one in zip(legs, solutions, strict=True)),
+        "iterations": monitor.iterations.get(name, 0),
+        "seconds": monitor.seconds.get(name, 0.0),
         "costates": costates_at_start(*parts[0]),
     }
     if name == "direct":
-        stage["transcription"] = "averaged" if isinstance(paths[0], Averaged) else "full"
-        stage["intervals"] = sum(len(leg.direct.mesh) for leg in legs if leg.direct)
+        stage["transcription"] = "averaged" if isinstance(parts[0][1], Averaged) else "full"
+        stage["intervals"] = sum(leg.direct.intervals for leg in legs if leg.direct)
     else:
         stage["switches"] = sum(len(path.switches()) for _, path in parts)
     return stage
 
 
-def check_rows(legs: Sequence[Leg], more: Sequence[Check] = ()) -> list[dict[str, Any]]:
+def check_rows(legs: Sequence[Candidate], more: Sequence[Check] = ()) -> list[dict[str, Any]]:
     named = [
         check._replace(name=f"leg {number}: {check.name}") if len(legs) > 1 else check
         for number, leg in enumerate(legs, start=1)
         for check in leg.checks
     ]
-    return [{**check._asdict(), "passed": check.passed} for check in (*named, *more)]
+    return [{"name": c.name, "value": c.value, "limit": c.limit, "passed": c.passed} for c in (*named, *more)]
 
 
-def _other_optima(best: Leg, others: Sequence[Leg]) -> list[dict[str, Any]]:
+def _other_optima(best: Candidate, others: Sequence[Candidate]) -> list[dict[str, Any]]:
     """The other extremals that pass every check but, at most, those of the limits and the model's own."""
-    kept, scale = [best], best.mission.statement.cost_scale
+    kept, scale = [best], best.mission.ocp.cost_scale
     for leg in others:
-        own = [check.name for check in leg.mission.checks(leg.path)] if leg.checks and not leg.sound else []
-        failed = [c.name for c in leg.checks if not (c.passed or c.name.startswith("limit") or c.name in own)]
+        failed = [
+            c for c in leg.checks if not (c.passed or c.kind in (CheckKind.PATH_CONSTRAINT, CheckKind.MODEL))
+        ]
         seen = any(
             abs(leg.cost - k.cost) < _SAME_COST * scale
             and abs(leg.path.span - k.path.span) < _SAME_SPAN * k.path.span
@@ -115,9 +116,9 @@ def _other_optima(best: Leg, others: Sequence[Leg]) -> list[dict[str, Any]]:
     ]
 
 
-def _missed_optimum(best: Leg, others: Sequence[Leg]) -> str:
+def _missed_optimum(best: Candidate, others: Sequence[Candidate]) -> str:
     """A warning if collocation found a clearly cheaper path that shooting could not finish."""
-    unfinished = [leg.direct for leg in others if leg.direct and leg.cause.startswith("shooting failed")]
+    unfinished = [leg.direct for leg in others if leg.direct and leg.has(Cause.SHOOTING)]
     cheaper = [path.cost for path in unfinished if path.cost + cost_error(path) < best.cost]
     if not cheaper:
         return ""
@@ -127,32 +128,41 @@ def _missed_optimum(best: Leg, others: Sequence[Leg]) -> str:
     )
 
 
-def _verdict(legs: Sequence[Leg], cause: str, direct_asked: bool) -> tuple[str, str, bool]:
+def _verdict(
+    legs: Sequence[Candidate], ending: Sequence[Reason], direct_asked: bool
+) -> tuple[str, str, bool]:
     """The status, the message, and whether that is what was asked for."""
-    causes = "; ".join(filter(None, [cause, *(leg.cause for leg in legs)]))
-    if not (legs and all(leg.sound for leg in legs)):
+    reasons = [reason for leg in legs for reason in leg.reasons]
+    if not (legs and all(leg.passed for leg in legs)):
         kept = "The best stage reached is kept, but it is not a solution. " if legs else ""
-        stopped = not legs or "time limit" in cause or "interrupted" in cause
+        stopped = not legs or any(reason.cause in (Cause.TIME_LIMIT, Cause.INTERRUPTED) for reason in ending)
         advice = "" if stopped else f"{legs[-1].mission.advice or _ADVICE}."
-        return "failed", f"No solution: {causes}. {kept}{advice}".strip(), False
-    early = f" The search for other optima ended early: {cause}." if cause else ""
+        return "failed", f"No solution: {explained([*ending, *reasons])}. {kept}{advice}".strip(), False
+    early = f" The search for other optima ended early: {explained(ending)}." if ending else ""
     if all(leg.verified for leg in legs):
         if all(leg.path.span == 0 for leg in legs):
             return "verified", "The start already meets the target, so no manoeuvre is needed.", True
         return (
             "verified",
             "Every check passed: this is an extremal of Pontryagin's principle." + early,
-            not cause,
+            not ending,
         )
     if direct_asked:
-        return "direct-only", "The collocated path flies. Shooting was not asked for." + early, not cause
-    why = "; ".join(leg.cause for leg in legs if leg.cause)
-    covered = all(leg.verified or leg.limited for leg in legs)
-    message = f"The path flies, but it is not a checked extremal: {why}."
-    return "direct-only", message + (early or ("" if covered else f" {_ADVICE}.")), covered and not cause
+        return "direct-only", "The collocated path flies. Shooting was not asked for." + early, not ending
+    covered = all(leg.verified or leg.out_of_scope for leg in legs)
+    message = f"The path flies, but it is not a checked extremal: {explained(reasons)}."
+    return "direct-only", message + (early or ("" if covered else f" {_ADVICE}.")), covered and not ending
 
 
-def outline(data: Mapping[str, Any], mission: Mission, legs: Sequence[Leg], watch: Watch) -> dict[str, Any]:
+def _trace_row(entry: TraceEntry) -> dict[str, Any]:
+    cause, message = entry.reason or (None, None)
+    row = {"name": entry.name, "depth": entry.depth, "outcome": entry.outcome}
+    return row | {"cause": cause and cause.value, "message": message, "seconds": entry.seconds}
+
+
+def outline(
+    data: Mapping[str, Any], mission: Mission, legs: Sequence[Candidate], monitor: Monitor
+) -> dict[str, Any]:
     """What every result holds, but for its status, message and `obtained`."""
     details: dict[str, Any] = {}
     for leg in legs:
@@ -163,91 +173,39 @@ def outline(data: Mapping[str, Any], mission: Mission, legs: Sequence[Leg], watc
         "model": str(data.get("model", "")).lower(),
         "units": "canonical" if mission.units.canonical else "SI",
         **total_figures([(leg.mission, leg.path) for leg in legs]),
-        "direct": _stage("direct", legs, watch),
-        "indirect": _stage("indirect", legs, watch),
+        "direct": _stage("direct", legs, monitor),
+        "indirect": _stage("indirect", legs, monitor),
         "checks": check_rows(legs),
         "details": details,
         "other_optima": [],
-        "seconds": {**watch.seconds, "total": watch.elapsed},
+        "trace": [*map(_trace_row, monitor.trace)],
+        "seconds": {**monitor.seconds, "total": monitor.elapsed},
     }
 
 
 def summarise(
     data: Mapping[str, Any],
     mission: Mission,
-    legs: Sequence[Leg],
-    others: Sequence[Leg],
-    cause: str,
-    watch: Watch,
+    legs: Sequence[Candidate],
+    others: Sequence[Candidate],
+    ending: Sequence[Reason],
+    monitor: Monitor,
     direct_asked: bool,
 ) -> dict[str, Any]:
-    status, message, obtained = _verdict(legs, cause, direct_asked)
-    summary = {"format": FORMAT, "status": status, "message": message, "obtained": obtained}
-    summary |= outline(data, mission, legs, watch)
+    """`ending` says why the search ended early or found nothing."""
+    status, message, obtained = _verdict(legs, ending, direct_asked)
+    causes = dict.fromkeys(
+        reason.cause.value for reason in (*ending, *(r for leg in legs for r in leg.reasons))
+    )
+    summary = {
+        "format": FORMAT,
+        "status": status,
+        "message": message,
+        "obtained": obtained,
+        "causes": [*causes],
+    }
+    summary |= outline(data, mission, legs, monitor)
     if status != "failed":
         summary["other_optima"] = _other_optima(legs[0], others)
         summary["message"] = message + _missed_optimum(legs[0], others)
     return dict(plain(summary))
-
-
-def time_text(value: float, canonical: bool) -> str:
-    if canonical:
-        return f"{value:.9g}"
-    size, unit = (DAY, "d") if value >= 2 * DAY else (3600, "h") if value >= 2 * 3600 else (1, "s")
-    return f"{value / size:.9g} {unit}"
-
-
-def figure_table(summary: Mapping[str, Any]) -> list[list[str]]:
-    """A header and a row for each figure, with a column for each stage."""
-    canonical = summary["units"] == "canonical"
-    stages = {name: summary[name] for name in ("direct", "indirect") if summary.get(name)} or {
-        "result": summary
-    }
-
-    def text(name: str, value: float | None) -> str:
-        if value is None:
-            return "-"
-        if name == "duration":
-            return time_text(value, canonical)
-        unit = (
-            "" if canonical else {"delta_v": " m/s", "propellant": " kg", "final_mass": " kg"}.get(name, "")
-        )
-        return f"{value:.2f}" if name == "seconds" else f"{value:.9g}{unit}"
-
-    names = [*Figures._fields, *(["iterations", "seconds"] if "result" not in stages else [])]
-    if summary["model"] == "own":
-        names.insert(0, "cost")
-    rows = [
-        [
-            name.replace("_", " ").replace("delta v", "delta-v"),
-            *(text(name, s.get(name)) for s in stages.values()),
-        ]
-        for name in names
-        if any(stage.get(name) is not None for stage in stages.values())
-    ]
-    return [["", *stages], *rows] if rows else []
-
-
-def check_table(summary: Mapping[str, Any]) -> list[list[str]]:
-    def text(value: float | None) -> str:
-        return "-" if value is None else f"{value:.2g}"
-
-    rows = [
-        [c["name"], text(c["value"]), text(c["limit"]), "ok" if c["passed"] else "FAILED"]
-        for c in summary["checks"]
-    ]
-    return [["check", "value", "limit", ""], *rows] if rows else []
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-    return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
-def summary_text(summary: Mapping[str, Any]) -> str:
-    name = printable(summary["name"])
-    parts = [f"{name}\n{summary['status']}: {summary['message']}".strip()]
-    parts += [aligned(rows) for rows in (figure_table(summary), check_table(summary)) if rows]
-    if count := len(summary["other_optima"]):
-        parts.append(f"Other local optima found: {count} (see other_optima in result.json).")
-    return "\n\n".join(parts)

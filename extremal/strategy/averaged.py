@@ -1,61 +1,144 @@
-"""The averaged stage: from a guess to a mean path that is ready to shoot from."""
+"""The task of solving the averaged problem from one guess, and of going on from its mean path."""
 
-from collections.abc import Generator
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from itertools import islice
 
 from extremal.indirect.homotopy.smoothing import switching_size
-from extremal.models.core.errors import Failure
+from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.symmetry import is_symmetric
-from extremal.models.core.trajectory import TURN, Trajectory
-from extremal.results.candidate import Leg
-from extremal.strategy.context import Search
-from extremal.strategy.refinement import binds
-from extremal.transcription.averaged.short_period import rephased
-from extremal.transcription.radau.solution import Averaged
+from extremal.models.core.trajectory import REVOLUTION, Path, Trajectory
+from extremal.results.candidate import Candidate
+from extremal.strategy.context import AFFORDABLE_REVOLUTIONS, FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
+from extremal.strategy.multistart import collocate_fully, is_new
+from extremal.strategy.refinement import Optimum
+from extremal.strategy.steps import Task
+from extremal.transcription.averaged.short_period import rotated_to_best_start, stretched
+from extremal.transcription.averaged.solution import Averaged
+from extremal.transcription.averaged.solve import first_mean, matched, mean_of, refined_mean
+from extremal.transcription.radau.solution import DirectSolution
 from extremal.transcription.radau.solve import Direct, NotConverged
 
-# Below this many, an averaged path says too little to be the only guess.
-FEW_REVOLUTIONS = 5
-# The free thrust of a first solve alone gives the switching function about two thirds of this size.
+# The relaxed thrust cone of a first solve alone gives the switching function about two thirds of this size.
 _FLAT = 0.075
-# Smoothing and free thrust may be worth this share of what is at stake.
+# Smoothing and relaxation may change the cost by this share of what apsidal burns would save.
 _BIAS = 0.1
 # A saving below the first is lost in IPOPT's tolerance, and the second smoothing keeps the throttle even.
 _LEAST_SAVING, _EVEN = 2e-5, 1e-3
+_FLAT_ITERATIONS = 120
 
 
-def _delicate(search: Search, first: Averaged, arrival: float) -> tuple[Direct, Averaged, float]:
-    """The solver to go on with, its path and its arrival: new ones if the switching function is flat."""
-    offer = search.mission.delicate_guess
-    if not (offer and search.form.switches) or binds(first) or switching_size(search.flow, first) > _FLAT:
-        return search.direct, first, arrival
-    search.watch.say("collocating again with a stepped throttle")
-    guess, saving = offer()
-    guess, level = (guess, _BIAS * saving) if saving > _LEAST_SAVING else (first, _EVEN)
-    direct = search.direct.delicate(level)
-    try:
-        return direct, *direct.first_mean(guess, replace(first.smoothing, control=level), warm=True)
-    except NotConverged as failure:
-        # IPOPT wanders along the floor of the valley, and any point of that will do.
-        assert isinstance(failure.path, Averaged)
-        return direct, failure.path, arrival
+@dataclass(eq=False)
+class Mean(Task):
+    """`known` are the mean paths from earlier guesses. `rivals` lets the mission's own guesses join."""
 
+    context: Context
+    guess: Trajectory
+    known: list[DirectSolution]
+    rivals: bool
+    path: Averaged | None = None
+    _solver: Direct = field(init=False)
+    _solved: bool = False
 
-def mean_path(search: Search, guess: Trajectory) -> Generator[Leg, None, Averaged | None]:
-    """The averaged optimum near `guess`, matched to the true ends if it has enough revolutions."""
-    search.watch.say("collocating the averaged problem")
-    try:
-        direct, path, arrival = _delicate(search, *search.direct.first_mean(guess, search.smoothing))
-        path, arrival = direct.refined_mean(path, arrival)
-    except Failure as failure:
-        yield from search.failed(failure)
-        return None
-    yield Leg(search.mission, path)
-    if path.span > TURN * FEW_REVOLUTIONS:
+    @property
+    def done(self) -> bool:
+        return self._solved
+
+    @property
+    def _revolutions(self) -> float:
+        return self.path.span / REVOLUTION if self.path else 0.0
+
+    def _with_apsidal_burns(self, first: Averaged) -> Averaged:
+        """Where the switching function is nearly flat, solve again with a piecewise-constant throttle."""
+        context, offer = self.context, self.context.mission.apsidal_guess
+        if (
+            not (offer and first.form.switches)
+            or first.active_constraints
+            or switching_size(context.flows, first) > _FLAT
+        ):
+            return first
+        context.monitor.log("collocating again with a piecewise-constant throttle")
+        guess, saving = offer()
+        guess, level = (guess, _BIAS * saving) if saving > _LEAST_SAVING else (first, _EVEN)
+        self._solver = replace(self._solver.unbiased(level), iterations=_FLAT_ITERATIONS)
         try:
-            if is_symmetric(path.form, path):
-                path, arrival = rephased(path)
-            path = direct.matched(path, arrival)
+            return first_mean(self._solver, guess, replace(first.smoothing, control=level), warm=True)
+        except NotConverged as failure:
+            # IPOPT wanders along the floor of the valley, and any point of that will do.
+            return replace(mean_of(failure.solution) or first, arrival=first.arrival)
+
+    def is_unsolved(self) -> bool:
+        return self.path is None
+
+    def collocate(self, iterations: int) -> None:
+        context, self._solver = self.context, replace(self.context.direct, iterations=iterations)
+        context.monitor.log("collocating the averaged problem")
+        try:
+            first = self._with_apsidal_burns(first_mean(self._solver, self.guess, context.smoothing))
+            solution = DirectSolution([path := refined_mean(self._solver, first)])
         except Failure as failure:
-            search.watch.say(str(failure))
-    return path
+            context.keep_failed(failure)
+            raise
+        context.candidates.append(Candidate(context.mission, solution))
+        if not is_new(context, self.known, solution):
+            raise Failure(Cause.NO_GUESS, "the guess led to a mean path that was tried before")
+        self.known.append(solution)
+        self.path = path
+
+    def is_long(self) -> bool:
+        return self._revolutions > FEW_REVOLUTIONS
+
+    def match_ends(self, iterations: int) -> None:
+        assert self.path is not None
+        if is_symmetric(self.path.form, self.path):
+            self.path = rotated_to_best_start(self.path)
+        self.path = matched(
+            replace(self._solver, iterations=min(iterations, self._solver.iterations)), self.path
+        )
+
+    def is_close(self) -> bool:
+        """Whether it is close enough to the true path to be refined as it stands."""
+        asked = self.context.transcription
+        many = asked == "auto" and self._revolutions >= MANY_REVOLUTIONS
+        return self.path is not None and (many or asked == "averaged")
+
+    def refine(self, _: int) -> None:
+        assert self.path is not None
+        self.context.require(Optimum(self.context, DirectSolution([self.path])))
+        self._solved = True
+
+    def may_unroll(self) -> bool:
+        if self.path is None or not self.is_close():
+            return self.path is not None
+        context, costly = self.context, self._revolutions > AFFORDABLE_REVOLUTIONS
+        return not (
+            costly
+            or context.transcription == "averaged"
+            or context.direct_only
+            or self.path.active_constraints
+        )
+
+    def unroll(self, iterations: int) -> None:
+        """From several transfer angles, since each revolution of arrival has a local optimum of its own."""
+        path, revolutions = self.path, self._revolutions
+        assert path is not None
+        rendezvous, close = path.form.rendezvous, revolutions >= 2 * MANY_REVOLUTIONS
+        shares = (0,) if close else (0, 1, -1) if rendezvous else (0, 1, -1, 0.5, -0.5)
+        guesses: list[Path] = [
+            stretched(path, REVOLUTION * share) for share in shares if revolutions + share > 1
+        ]
+        if self.rivals and rendezvous and revolutions < MANY_REVOLUTIONS:
+            guesses += islice(self.context.mission.guesses(), 3)
+        collocate_fully(self.context, guesses, iterations, warm=close)
+        self._solved = True
+
+
+def collocate_averaged(context: Context, guesses: Iterable[Trajectory], rivals: bool) -> None:
+    """From each guess in turn, until one leads to a solution."""
+    known: list[DirectSolution] = []
+    failure = Failure(Cause.NO_GUESS, "there is no guess to start from")
+    for guess in guesses:
+        if context.pursue(task := Mean(context, guess, known, rivals)):
+            return
+        failure = task.failure()
+    raise failure

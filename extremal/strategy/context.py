@@ -1,90 +1,118 @@
-"""What every attempt at one leg shares: the mission, the user's choices, the solvers and the first mesh."""
+"""What all the steps for one mission share: the user's choices, the solvers, and the candidates so far."""
 
-from collections.abc import Generator, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from extremal.indirect.multirev.spiral import flow_of
+from extremal.indirect.pmp.control_law import NoControlLaw
 from extremal.indirect.pmp.flow import Flow
 from extremal.indirect.verify.repropagate import prepare_flight
-from extremal.models.core.errors import Failure
-from extremal.models.core.mayer import SHARP, Form, Smoothing
+from extremal.models.core.errors import Cause, Failure
+from extremal.models.core.mayer import UNSMOOTHED, MayerPhase, Smoothing
 from extremal.models.core.mission import Mission
-from extremal.models.core.monitor import Watch
-from extremal.models.core.trajectory import TURN
-from extremal.results.candidate import Leg
+from extremal.models.core.monitor import Monitor
+from extremal.models.core.trajectory import REVOLUTION, Path, span_of
+from extremal.results.candidate import Candidate
+from extremal.strategy.steps import Strategy, Task, pursue
 from extremal.transcription.nlp.program import Solver
 from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solve import MOST_INTERVALS, Direct, NotConverged
 
-# From this many revolutions on, an averaged path is close enough to shoot from.
+# Below this many revolutions, an averaged path says too little to be the only guess.
+FEW_REVOLUTIONS = 5
+# From this many on, it is close enough to shoot from.
 MANY_REVOLUTIONS = 12
 # Above this many, collocating every revolution takes minutes, and is not tried unasked as a second way.
 AFFORDABLE_REVOLUTIONS = 400
 _INTERVALS_A_REVOLUTION, _FEWEST_A_REVOLUTION, _LEAST_INTERVALS = 6, 4, 16
 MOST_COLLOCATED_REVOLUTIONS = MOST_INTERVALS // _FEWEST_A_REVOLUTION
-# The width of a gate's ramp in collocation: a few times the spacing of the nodes.
-EDGE = 0.3
-
-# Legs are yielded as they are reached, so that whoever listens always holds the best so far. What is returned
-# says whether one of them was sound.
-Attempts = Generator[Leg, None, bool]
+# The width of the shadow function's ramp in collocation: a few times the spacing of the nodes.
+COLLOCATED_SHADOW = 0.3
+# The summed scaled error of a mesh that is fine enough to shoot from, and the most intervals that it gets.
+SEED_TOLERANCE, SEED_INTERVALS = 3e-4, 1500
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """One mission, and the user's choices for it."""
+class Context:
+    """Candidates are kept as they are reached, so a failure or an interrupt always leaves the best so far."""
 
     mission: Mission
+    strategy: Strategy
     solver: Solver
-    watch: Watch
+    monitor: Monitor
     transcription: str = "auto"
     direct_only: bool = False
-    walled: bool = False
+    candidates: list[Candidate] = field(default_factory=list)
 
-    @cached_property
-    def form(self) -> Form:
-        return Form(self.mission.statement, walled=True) if self.walled else self.mission.form
+    def pursue(self, task: Task) -> bool:
+        return pursue(self.strategy, task, self.monitor)
+
+    def require(self, task: Task) -> None:
+        """Pursue `task`, and raise its `Failure` if that does not get it done."""
+        if not self.pursue(task):
+            raise task.failure()
 
     @cached_property
     def direct(self) -> Direct:
-        return Direct(self.form, self.solver, self.watch)
+        """Its first use also starts the integrators compiling, which then goes on beside collocation."""
+        if not self.direct_only:
+            with suppress(NoControlLaw), self.monitor.timing("indirect"):
+                for flow in self.flows:
+                    flow.prepare()
+                    prepare_flight(flow)
+        return Direct(self.mission.problem, self.solver, self.monitor)
 
     @cached_property
-    def flow(self) -> Flow:
-        return Flow(self.form)
+    def flows(self) -> list[Flow]:
+        return [flow_of(form) for form in self.mission.problem.phases]
 
-    def prepare(self) -> None:
-        """Have the integrators compiled on another core while the first guess is collocated."""
-        if not self.direct_only:
-            with suppress(Failure), self.watch.timing("indirect"):
-                self.flow.prepare()
-                prepare_flight(self.flow)
+    @property
+    def is_spiral(self) -> bool:
+        """Whether the problem is one phase with a fast angle, so that its span counts revolutions."""
+        first, *others = self.mission.problem.phases
+        return first.fast_angle is not None and not others
+
+    def revolutions(self, path: Path) -> float:
+        """Zero unless the problem is a spiral."""
+        return span_of(path) / REVOLUTION if self.is_spiral else 0.0
+
+    @property
+    def has_shadow(self) -> bool:
+        return any(phase.shadow for phase in self.mission.ocp.phases)
 
     @property
     def smoothing(self) -> Smoothing:
-        statement = self.mission.statement
-        smoothing = Smoothing(edge=EDGE) if statement.gate else SHARP
-        return replace(smoothing, blur=float(statement.blur is not None))
+        """That of collocation."""
+        smoothing = Smoothing(shadow_width=COLLOCATED_SHADOW) if self.has_shadow else UNSMOOTHED
+        spins = any(phase.spin_averaging is not None for phase in self.mission.ocp.phases)
+        return replace(smoothing, spin_averaging=float(spins))
 
-    def mesh(self, span: float) -> Mesh:
-        mission = self.mission
-        if mission.form.phase is None:
-            return Mesh.uniform(mission.mesh or 2 * _LEAST_INTERVALS)
-        turns = span / TURN
-        each = mission.mesh or _INTERVALS_A_REVOLUTION * (2 if mission.statement.gate else 1)
-        if turns > AFFORDABLE_REVOLUTIONS:
+    def meshes(self, guess: Path) -> list[Mesh]:
+        """A first mesh for each phase."""
+        return [
+            self._mesh(form, path.span)
+            for form, path in zip(self.mission.problem.phases, guess.phases, strict=True)
+        ]
+
+    def _mesh(self, form: MayerPhase, span: float) -> Mesh:
+        if form.fast_angle is None:
+            return Mesh.uniform(self.mission.mesh or 2 * _LEAST_INTERVALS)
+        revolutions = span / REVOLUTION
+        each = self.mission.mesh or _INTERVALS_A_REVOLUTION * (2 if form.phase.shadow else 1)
+        if revolutions > AFFORDABLE_REVOLUTIONS:
             each = min(each, _FEWEST_A_REVOLUTION)
-        if turns * each > MOST_INTERVALS:
-            raise Failure(
-                f"{turns:.0f} revolutions would pass the mesh limit of {MOST_INTERVALS:,} intervals"
+        if revolutions * each > MOST_INTERVALS:
+            message = (
+                f"{revolutions:.0f} revolutions would pass the mesh limit of {MOST_INTERVALS:,} intervals"
             )
-        return Mesh.uniform(max(_LEAST_INTERVALS, int(np.ceil(turns * each))))
+            raise Failure(Cause.MESH_LIMIT, message)
+        return Mesh.uniform(max(_LEAST_INTERVALS, int(np.ceil(revolutions * each))))
 
-    def failed(self, failure: Failure) -> Iterator[Leg]:
-        """Where a collocation that did not converge stopped, since that may be the best there is."""
-        path = failure.path if isinstance(failure, NotConverged) else None
-        self.watch.say(str(failure))
-        yield Leg(self.mission, cause=str(failure), direct=path, stray=True)
+    def keep_failed(self, failure: Failure) -> None:
+        """Keep where a collocation that did not converge stopped, since that may be the best there is."""
+        self.monitor.log(str(failure))
+        stopped = failure.solution if isinstance(failure, NotConverged) else None
+        self.candidates.append(Candidate(self.mission, stopped, reasons=[failure.reason], converged=False))

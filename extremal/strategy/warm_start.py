@@ -4,18 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from extremal.indirect.homotopy.stepper import Homotopy, Move, follow
 from extremal.models.core.arrays import Array
 from extremal.models.core.controls import Box, ControlSet, Direction, Throttled, Unbounded
-from extremal.models.core.errors import Failure
-from extremal.models.core.mayer import Form
+from extremal.models.core.errors import Cause, Failure
+from extremal.models.core.mayer import MayerProblem
 from extremal.models.core.mission import Mission
-from extremal.models.core.trajectory import TURN, Samples, Trajectory
-from extremal.results.candidate import Leg
-from extremal.strategy.context import MANY_REVOLUTIONS, Attempts, Search
-from extremal.strategy.multistart import averaged_first, every_revolution
-from extremal.transcription.radau.solve import Direct
+from extremal.models.core.trajectory import Samples, Trajectory
+from extremal.results.candidate import Candidate
+from extremal.strategy.averaged import collocate_averaged
+from extremal.strategy.context import MANY_REVOLUTIONS, Context
+from extremal.strategy.multistart import collocate_fully
+from extremal.transcription.averaged.solve import mean_path
 
-_LEAST_STEP = 1 / 32
+_FIRST_STEP, _SHORTEST_STEP = 0.5, 1 / 32
 
 
 def _recast(controls: Array, old: ControlSet, new: ControlSet) -> Array:
@@ -36,7 +38,7 @@ def _recast(controls: Array, old: ControlSet, new: ControlSet) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Carried(Trajectory):
-    """A path of the mission `old` as a guess for `new`, with its time and its swept phase stretched."""
+    """A path of the mission `old` as a guess for `new`, with its time and its transfer angle stretched."""
 
     path: Trajectory
     old: Mission
@@ -45,7 +47,7 @@ class Carried(Trajectory):
 
     @property
     def _longer(self) -> float:
-        return self.slower if self.new.form.phase is not None else 1.0
+        return self.slower if self.new.form.fast_angle is not None else 1.0
 
     @property
     def span(self) -> float:
@@ -56,75 +58,82 @@ class Carried(Trajectory):
         for i, (old, new) in enumerate(zip(self.old.states, self.new.states, strict=True)):
             states[:, i] *= old.factor / new.factor if old.unit == new.unit else 0.0
         states[:, form.time_index] *= self.old.units.time / self.new.units.time * self.slower
-        if form.phase is not None:
-            states[:, form.phase] += s * (1 - 1 / self._longer)
+        if form.fast_angle is not None:
+            states[:, form.fast_angle] += s * (1 - 1 / self._longer)
         return states
 
     def _controls(self, controls: Array) -> Array:
-        olds, news = self.old.statement.controls, self.new.statement.controls
+        olds, news = self.old.form.phase.controls, self.new.form.phase.controls
         return _recast(controls, olds[0], news[0]) if len(news) == 1 else controls
 
     def sample(self, s: Array) -> Samples:
         states, _, controls = self.path.sample(s / self._longer)
         return Samples(self._states(states, s), np.zeros_like(states), self._controls(controls))
 
-    def around(self, s: Array, phase: int, angles: Array) -> tuple[Array, Array]:
-        states, controls = self.path.around(s / self._longer, phase, angles)
+    def around(self, s: Array, fast_angle: int, angles: Array) -> tuple[Array, Array]:
+        states, controls = self.path.around(s / self._longer, fast_angle, angles)
         return self._states(states, s), self._controls(controls)
 
 
 def _shape(mission: Mission) -> list[object]:
     """What two missions must share for a path of one to be a guess for the other."""
-    controls = mission.statement.controls
+    controls = mission.form.phase.controls
     sizes = [(isinstance(c, Box), c.symbols.numel() - isinstance(c, Throttled)) for c in controls]
     return [mission.form.names, sizes, mission.form.u.numel() if len(controls) > 1 else 0]
 
 
-def _continued(search: Search, guess: Trajectory, old: Mission, mean: bool) -> Trajectory | None:
-    """Collocate problems whose constants move from the old values to the new, halving failed steps."""
-    statement, done, step = search.mission.statement, 0.0, 0.5
-    while done < 1 and step >= _LEAST_STEP:
-        share = min(1.0, done + step)
-        constants = statement.constants.towards(old.statement.constants, 1 - share)
-        if constants is None:
-            return None
-        search.watch.say(f"continuing from the earlier result: {share:.0%}")
-        direct = Direct(Form(replace(statement, constants=constants)), search.solver, search.watch)
-        try:
-            if mean:
-                guess = direct.averaged(guess, search.smoothing)[0]
-            else:
-                guess = direct.full(guess, search.mesh(guess.span), search.smoothing, warm=True)
-            done, step = share, step * 1.5
-        except Failure:
-            step /= 2
-    return guess if done == 1 else None
-
-
-def from_earlier(search: Search, earlier: Leg) -> Attempts:
-    """Follow the earlier leg's family of solutions to the search's mission."""
-    old, new = earlier.mission, search.mission
-    source = earlier.direct or earlier.path
-    if source.span == 0 or _shape(old) != _shape(new):
-        search.watch.say("the earlier path is in other variables, or has no length, and is not used")
-        return False
-    taken = old.statement.time.scale * old.units.time if earlier.direct else earlier.rows.figures.duration
-    slower = new.statement.time.scale * new.units.time / taken
-    guess = Carried(source, old, new, slower)
-    mean = new.mean_guesses is not None and (
-        search.transcription == "averaged" or guess.span > TURN * MANY_REVOLUTIONS
-    )
-
-    def follow(start: Trajectory) -> Attempts:
-        return (
-            averaged_first(search, [start], thorough=False)
-            if mean
-            else every_revolution(search, [start], True)
+def _source(earlier: Candidate, new: Mission) -> Trajectory:
+    source = earlier.direct.only if earlier.direct else earlier.path
+    if source.span == 0 or _shape(earlier.mission) != _shape(new):
+        raise Failure(
+            Cause.NO_GUESS, "the earlier path is in other variables, or has no length, and is not used"
         )
+    return source
 
-    # Within a few revolutions, stretching the sweep would put every burn in the wrong place.
-    plain = Carried(source, old, new)
-    if (yield from follow(guess if mean else plain)):
-        return True
-    continued = _continued(search, plain, old, mean)
-    return continued is not None and (yield from follow(continued))
+
+def _stretched(earlier: Candidate, new: Mission) -> Carried:
+    """The earlier path, slowed to the duration that the new mission is expected to take."""
+    old, source = earlier.mission, _source(earlier, new)
+    taken = old.form.phase.time.scale * old.units.time if earlier.direct else earlier.rows.figures.duration
+    return Carried(source, old, new, new.form.phase.time.scale * new.units.time / taken)
+
+
+def _is_averaged(context: Context, guess: Carried) -> bool:
+    many = context.transcription == "averaged" or context.revolutions(guess) > MANY_REVOLUTIONS
+    return many and context.mission.mean_guesses is not None
+
+
+def _go_on(context: Context, guess: Trajectory, averaged: bool, iterations: int) -> None:
+    if averaged:
+        collocate_averaged(context, [guess], rivals=False)
+    else:
+        collocate_fully(context, [guess], iterations, warm=True)
+
+
+def start_from(context: Context, earlier: Candidate, iterations: int) -> None:
+    """Take the earlier path as the only guess, and so follow its family of solutions."""
+    guess = _stretched(earlier, context.mission)
+    averaged = _is_averaged(context, guess)
+    # Within a few revolutions, stretching the transfer angle would put every burn in the wrong place.
+    _go_on(context, guess if averaged else replace(guess, slower=1.0), averaged, iterations)
+
+
+def continue_from(context: Context, earlier: Candidate, steps: int) -> None:
+    """Collocate problems whose constants move from the earlier values to the new, and go on from the last."""
+    ocp, old, guess = context.mission.ocp, earlier.mission.ocp.constants, _stretched(earlier, context.mission)
+    averaged = _is_averaged(context, guess)
+    if not ocp.constants.is_like(old):
+        raise Failure(Cause.NO_GUESS, "the earlier problem has other equations")
+
+    def correct(path: Trajectory, move: Move) -> Trajectory:
+        problem = MayerProblem(replace(ocp, constants=ocp.constants.towards(old, move.wanted)))
+        direct = replace(context.direct, problem=problem)
+        if averaged:
+            return mean_path(direct, path, context.smoothing)
+        return direct.solve(path, context.meshes(path), context.smoothing, warm=True).only
+
+    homotopy = Homotopy("share of the earlier problem", 1.0, 0.0, _FIRST_STEP, _SHORTEST_STEP)
+    first: Trajectory = replace(guess, slower=1.0)
+    _go_on(
+        context, follow(homotopy, first, correct, context.monitor, steps), averaged, context.direct.iterations
+    )

@@ -73,7 +73,7 @@ def _solve_rest(
     paths: Mapping[Point, Path],
     done: Mapping[Point, Entry],
     options: Mapping[str, Any],
-    say: Callable[[str], None],
+    log: Callable[[str], None],
 ) -> Iterator[tuple[Point, Entry]]:
     """Each point that is not `done`, once it is on disk.
 
@@ -87,7 +87,7 @@ def _solve_rest(
     while waiting or running:
         before, workers = workers, _worker_count(client)
         if workers != before:
-            say(f"workers: {workers}" if workers else "waiting for a worker to join the scheduler")
+            log(f"workers: {workers}" if workers else "waiting for a worker to join the scheduler")
         while waiting and len(running) < workers:
             point, neighbour = next_point(grid, waiting, solved, taken)
             waiting.remove(point)
@@ -143,21 +143,21 @@ def sweep(
     if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
         raise InputError("scheduler", "must be an address, such as tcp://HOST:8786")
     grid = read_grid(read_problem(problem), vary, options["transcription"] == "averaged")
-    folder, say = Path(out), progress or (lambda _: None)
+    folder, log = Path(out), progress or (lambda _: None)
     paths = {point: folder / store.POINTS / store.point_name(grid, point) for point in grid.points}
     with store.opened(folder, grid, options["method"]):
         done = {point: entry for point, path in paths.items() if (entry := store.finished(path, options))}
         rows = {point: sweep_row(grid, point, done.get(point)) for point in grid.points}
         write_rows(folder / store.TABLE, list(rows.values()))
-        say(f"{len(done)} of {len(rows)} points already finished" if done else f"{len(rows)} points to solve")
+        log(f"{len(done)} of {len(rows)} points already finished" if done else f"{len(rows)} points to solve")
         try:
             if len(done) < len(rows):
                 with connected(scheduler, len(rows) - len(done)) as client:
-                    for point, entry in _solve_rest(client, grid, paths, dict(done), options, say):
+                    for point, entry in _solve_rest(client, grid, paths, dict(done), options, log):
                         done[point], rows[point] = entry, sweep_row(grid, point, entry)
                         write_rows(folder / store.TABLE, list(rows.values()))
                         label = printable(grid.label(point))
-                        say(f"{len(done)} of {len(rows)}: {label}: {entry.summary['status']}")
+                        log(f"{len(done)} of {len(rows)}: {label}: {entry.summary['status']}")
         finally:
             write_plot(folder / store.PLOT, grid, done)
     return list(rows.values())

@@ -8,28 +8,30 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from extremal.models.core.arrays import Array
-from extremal.models.core.errors import Failure
+from extremal.models.core.errors import Cause, Failure
 
 # Below this, relative to the largest, a singular value is the Jacobian's own error.
 _RANK_CUT = 1e-11
-# Entries are scaled down to this, or a stiff spring or a steep ramp would make all the rest look singular.
+# Entries are scaled down to this, or a stiff penalty or a steep ramp would make all the rest look singular.
 _HEAVIEST = 1e4
 # Where a singular Jacobian cannot reach the residual, the corrections shrink for ever and mean nothing.
 _MOST_REUSES = 25
 # An update that would multiply the steps by more than the inverse of this is not made.
 _LEAST_AGREEMENT = 0.01
-# With little patience a step is halved once at most, since the caller has another way to try.
-_LEAST_DAMPING, _LEAST_HASTY_DAMPING, _HASTY = 0.01, 0.5, 3
+# On a small budget a step is halved once at most, since the caller has another way to try.
+_LEAST_DAMPING, _LEAST_BRIEF_DAMPING, _BRIEF = 0.01, 0.5, 3
 # A step this damped that still fails has met a kink, such as the birth of a burn. It is taken all the same,
 # this many times in one solve, since only a Jacobian from beyond the kink can lead on.
 _AT_A_KINK, _KINKS = 0.4, 2
+# A Jacobian is usually kept while each correction is at most this share of the last.
+CONTRACTION = 0.3
 # No scaled unknown moves further than this in one step.
 _LONGEST_STEP = 2.0
-# A residual that rounding keeps from falling is accepted within this multiple of the tolerance.
+# A residual that round-off keeps from falling is accepted within this multiple of the tolerance.
 _NOISE_ALLOWANCE = 15
 
 
-class Abrupt(Protocol):
+class Nonsmooth(Protocol):
     """A part of the residual that is too abrupt for the Jacobian, and is left out of it."""
 
     @property
@@ -38,7 +40,7 @@ class Abrupt(Protocol):
     def step(self, residual: Array, solve: Callable[[Array], Array]) -> Array: ...
 
 
-class Equations(Protocol):
+class System(Protocol):
     def residual(self, x: Array) -> Array: ...
 
     def jacobian(self, x: Array) -> Array: ...
@@ -71,7 +73,7 @@ class Inverse:
 def inverse(matrix: Array) -> Inverse:
     """Solves with `matrix`; where that is singular, gives the shortest least-squares solution."""
     if not np.isfinite(matrix).all():
-        raise Failure("the Jacobian is not finite")
+        raise Failure(Cause.NOT_FINITE, "the Jacobian is not finite")
     columns = _HEAVIEST / np.maximum(np.abs(matrix).max(axis=0), _HEAVIEST)
     rows = _HEAVIEST / np.maximum(np.abs(matrix * columns).max(axis=1), _HEAVIEST)
     matrix = rows[:, None] * matrix * columns
@@ -83,7 +85,7 @@ def inverse(matrix: Array) -> Inverse:
     return Inverse(columns[:, None] * inverted * rows)
 
 
-def _attempt(equations: Equations, x: Array) -> Array | None:
+def _attempt(equations: System, x: Array) -> Array | None:
     try:
         residual = equations.residual(x)
     except Failure:
@@ -91,73 +93,77 @@ def _attempt(equations: Equations, x: Array) -> Array | None:
     return residual if np.isfinite(residual).all() else None
 
 
-def _start(equations: Equations, x: Array) -> Array:
+def _start(equations: System, x: Array) -> Array:
     residual = equations.residual(x)
     if not np.isfinite(residual).all():
-        raise Failure("the shooting equations are not finite at the first estimate")
+        raise Failure(Cause.NOT_FINITE, "the shooting equations are not finite at the first estimate")
     return residual
 
 
 @dataclass(frozen=True, eq=False)
-class Advice:
+class NewtonOptions:
     """What the equations' author knows beyond them.
 
     `sizes` is what each unknown counts for in the length of a step. A Jacobian is kept, with Broyden's
-    update, while each correction is at most `contraction` of the last. `abrupt` gives that part of the
+    update, while each correction is at most `contraction` of the last. `nonsmooth` gives that part of the
     equations at a point where the residual has been taken.
     """
 
     sizes: Array | float = 1.0
-    contraction: float = 0.3
-    abrupt: Callable[[Array], Abrupt | None] = lambda _: None
+    contraction: float = CONTRACTION
+    nonsmooth: Callable[[Array], Nonsmooth | None] = lambda _: None
 
     def correction(self, x: Array, residual: Array, solve: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Newton's step from `x`, and the part of the residual there that the Jacobian stands for."""
-        abrupt = self.abrupt(x)
-        if abrupt is None:
+        nonsmooth = self.nonsmooth(x)
+        if nonsmooth is None:
             return -solve(residual), residual
-        return abrupt.step(residual, solve), residual - abrupt.share
+        return nonsmooth.step(residual, solve), residual - nonsmooth.share
 
 
-_NO_ADVICE = Advice()
+_USUAL = NewtonOptions()
 
 
 def newton(
-    equations: Equations,
+    equations: System,
     x: Array,
     tolerance: float,
-    patience: int,
+    budget: int,
     jacobian: Array | None = None,
-    advice: Advice = _NO_ADVICE,
+    options: NewtonOptions = _USUAL,
 ) -> Root:
     """Newton's method, damped by the natural monotonicity test.
 
     See Deuflhard, "Newton Methods for Nonlinear Problems", section 3.3. `jacobian` is one from nearby to
-    start with; at most `patience` new ones are computed without the residual falling fourfold.
+    start with; at most `budget` new ones are computed without the residual falling fourfold.
     """
     residual, fresh, steps, kinks = _start(equations, x), False, 0, _KINKS
-    least = _LEAST_HASTY_DAMPING if patience <= _HASTY else _LEAST_DAMPING
-    damping, best, sizes = 1.0, equations.error(residual), advice.sizes
+    least = _LEAST_BRIEF_DAMPING if budget <= _BRIEF else _LEAST_DAMPING
+    damping, best, sizes = 1.0, equations.error(residual), options.sizes
     solve = None if jacobian is None or best <= tolerance else inverse(jacobian)
     while (error := equations.error(residual)) > tolerance:
         if solve is None:
             if error < best / 4:
-                patience, best = patience + 1, error
+                budget, best = budget + 1, error
             if steps and error < _NOISE_ALLOWANCE * tolerance:
                 break
-            if patience == 0:
-                raise Failure(f"Newton's method was too slow, with a residual of {error:.1e} left")
-            solve, fresh, patience = inverse(equations.jacobian(x)), True, patience - 1
-        step, smooth = advice.correction(x, residual, solve)
+            if budget == 0:
+                raise Failure(
+                    Cause.NEWTON, f"Newton's method was too slow, with a residual of {error:.1e} left"
+                )
+            solve, fresh, budget = inverse(equations.jacobian(x)), True, budget - 1
+        step, smooth = options.correction(x, residual, solve)
         length = float(np.linalg.norm(step * sizes))
         if length < 1e-6 * tolerance:
-            raise Failure(f"the Jacobian is singular, with a residual of {error:.1e} left")
+            raise Failure(
+                Cause.SINGULAR_JACOBIAN, f"the Jacobian is singular, with a residual of {error:.1e} left"
+            )
         damping = min(damping, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
         while True:
             trial = _attempt(equations, x + damping * step) if length > 0 else None
             after, moved = np.full_like(step, np.inf), smooth
             if trial is not None:
-                after, moved = advice.correction(x + damping * step, trial, solve)
+                after, moved = options.correction(x + damping * step, trial, solve)
             contraction = float(np.linalg.norm(after * sizes)) / max(length, 1e-300)
             if trial is not None and (
                 contraction < 1 - damping / 4 or equations.error(trial) <= max(tolerance, error / 10)
@@ -169,13 +175,13 @@ def newton(
                 trial = None
                 break
             if trial is not None and kinks and damping < _AT_A_KINK and equations.error(trial) < 2 * error:
-                kinks, patience = kinks - 1, patience + 2
+                kinks, budget = kinks - 1, budget + 2
                 break
             if damping <= least:
-                raise Failure(f"Newton's method stalled at a residual of {error:.1e}")
+                raise Failure(Cause.NEWTON, f"Newton's method stalled at a residual of {error:.1e}")
             bend = float(np.linalg.norm((after - (1 - damping) * step) * sizes))
             damping = float(np.clip(length * damping**2 / (2 * bend + 1e-300), damping / 5, damping / 2))
-        good = contraction < advice.contraction
+        good = contraction < options.contraction
         reusable = trial is not None and damping == 1 and good and steps < _MOST_REUSES
         solve = solve.updated(step, moved - smooth, step * sizes**2) if reusable else None
         if trial is not None:
@@ -184,19 +190,19 @@ def newton(
     return Root(x, steps)
 
 
-def levenberg(equations: Equations, x: Array, tolerance: float, patience: int) -> Root:
+def levenberg_marquardt(equations: System, x: Array, tolerance: float, budget: int) -> Root:
     """The Levenberg-Marquardt method, with a damping proportional to the squared residual.
 
     It converges fast even where the solutions are not isolated (Yamashita and Fukushima, "On the rate of
     convergence of the Levenberg-Marquardt method"), as when there is time to spare.
     """
     residual, weight = _start(equations, x), 0.1
-    for steps in range(patience):
+    for steps in range(budget):
         if (error := equations.error(residual)) <= tolerance:
             return Root(x, steps)
         jacobian = equations.jacobian(x)
         if not np.isfinite(jacobian).all():
-            raise Failure("the Jacobian is not finite")
+            raise Failure(Cause.NOT_FINITE, "the Jacobian is not finite")
         left, values, right = np.linalg.svd(jacobian)
         size, along = float(residual @ residual), left.T @ residual
         for _ in range(8):
@@ -211,5 +217,5 @@ def levenberg(equations: Equations, x: Array, tolerance: float, patience: int) -
         else:
             break
     if (error := equations.error(residual)) < _NOISE_ALLOWANCE * tolerance:
-        return Root(x, patience)
-    raise Failure(f"the shooting equations stalled at a residual of {error:.1e}")
+        return Root(x, budget)
+    raise Failure(Cause.NEWTON, f"the shooting equations stalled at a residual of {error:.1e}")

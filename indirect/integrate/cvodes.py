@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from extremal.indirect.integrate.ode import Course, Crossing, Integrator, Ode
+from extremal.indirect.integrate.ode import Crossing, Integrator, Ode, Propagation
 from extremal.models.core.arrays import Array, column, evaluate
-from extremal.models.core.errors import Failure
-from extremal.models.core.monitor import Watch
+from extremal.models.core.errors import Cause, Failure
+from extremal.models.core.monitor import Monitor
 
 # Events are looked at this many times a stride; a pair of crossings closer than that can be missed.
 _LOOKS = 128
@@ -39,13 +39,16 @@ def stepper(state: ca.SX, parameters: ca.SX, rates: ca.SX, tolerance: float, loo
 
 def advance(function: ca.Function, state: Array, given: Array) -> Array:
     """Call a `stepper`, or a chain of them; the states come back in rows."""
+    # CasADi raises one type for everything, so a mistake of the caller's must be caught beforehand.
+    if (state.size, given.size) != (function.numel_in(0), function.numel_in(1)):
+        raise ValueError("the state or the parameters do not fit the integrator")
     try:
         with contextlib.redirect_stderr(io.StringIO()):
             states = np.asarray(function(state, given)).T
     except RuntimeError as error:
-        raise Failure("the integration blew up") from error
+        raise Failure(Cause.INTEGRATION, "the integration by CVODES broke down") from error
     if not np.isfinite(states).all():
-        raise Failure("the integration blew up")
+        raise Failure(Cause.INTEGRATION, "the integration blew up")
     return states
 
 
@@ -54,7 +57,7 @@ class Cvodes(Integrator):
 
     def __init__(self, ode: Ode, tolerance: float) -> None:
         super().__init__(ode)
-        parameters = column(ode.constants, ode.sides)
+        parameters = column(ode.constants, ode.flags)
         self._step = stepper(ode.state, parameters, ode.rates, tolerance)
         watched = ode.events.numel() > 0
         self._scan = stepper(ode.state, parameters, ode.rates, tolerance, _LOOKS) if watched else self._step
@@ -64,26 +67,28 @@ class Cvodes(Integrator):
         starts: Array,
         spans: Array,
         constants: Array,
-        watch: Watch,
+        monitor: Monitor,
         grids: Sequence[Array] | None = None,
-    ) -> list[Course]:
+    ) -> list[Propagation]:
         return [
-            self._run_one(start, span, constants, watch, np.zeros(0) if grids is None else grids[row])
+            self._run_one(start, span, constants, monitor, np.zeros(0) if grids is None else grids[row])
             for row, (start, span) in enumerate(zip(starts, spans, strict=True))
         ]
 
-    def _run_one(self, state: Array, span: float, constants: Array, watch: Watch, grid: Array) -> Course:
-        crossings = [Crossing(0.0, tuple(self.sides(state, constants)[0]))]
+    def _run_one(
+        self, state: Array, span: float, constants: Array, monitor: Monitor, grid: Array
+    ) -> Propagation:
+        crossings = [Crossing(0.0, tuple(self.flags(state, constants)[0]))]
         samples = np.empty((len(grid), len(state)))
         now, taken = 0.0, 0
         while now < span:
-            watch.check()
+            monitor.check()
             if len(crossings) > _CROSSINGS_A_STRIDE * (1 + now / self.ode.stride):
-                raise Failure("the control chatters")
-            sides = crossings[-1].sides
-            given = np.concatenate([constants, sides])
+                raise Failure(Cause.INTEGRATION, "the control chatters")
+            flags = crossings[-1].flags
+            given = np.concatenate([constants, flags])
             length = min(span - now, self.ode.stride)
-            reach, end, event = self._until_event(state, length, constants, sides)
+            reach, end, event = self._until_event(state, length, constants, flags)
             then = span if reach == span - now else now + reach
             upto = len(grid) if then >= span else int(np.searchsorted(grid, then))
             if upto > taken:
@@ -92,17 +97,17 @@ class Cvodes(Integrator):
                 samples[taken:upto] = advance(self._step.mapaccum(len(steps)), state, chain)
             state, now, taken = end, then, upto
             if event is not None:
-                state = self.jump(event, state, constants, sides)
-                crossings.append(Crossing(now, (*sides[:event], 1 - sides[event], *sides[event + 1 :])))
-        return Course(state, samples, crossings)
+                state = self.jump(event, state, constants, flags)
+                crossings.append(Crossing(now, (*flags[:event], 1 - flags[event], *flags[event + 1 :])))
+        return Propagation(state, samples, crossings)
 
     def _until_event(
-        self, state: Array, length: float, constants: Array, sides: tuple[float, ...]
+        self, state: Array, length: float, constants: Array, flags: tuple[float, ...]
     ) -> tuple[float, Array, int | None]:
         """How far the state gets within `length`, the state there, and the event that stopped it."""
-        given = np.concatenate([constants, sides])
+        given = np.concatenate([constants, flags])
         states = np.vstack([state, advance(self._scan, state, np.append(length, given))])
-        wrong = self.sides(states[1:], constants) != sides
+        wrong = self.flags(states[1:], constants) != flags
         if not wrong.any():
             return length, states[-1], None
         from scipy.optimize import brentq
@@ -113,7 +118,7 @@ class Cvodes(Integrator):
             return np.asarray(advance(self._step, states[last_good], np.append(span, given))[0])
 
         def margin(span: float, event: int) -> float:
-            return float((2 * sides[event] - 1) * evaluate(self._events, moved(span), constants)[0][0, event])
+            return float((2 * flags[event] - 1) * evaluate(self._events, moved(span), constants)[0][0, event])
 
         def root(event: int) -> float:
             # An event that was just crossed sits on its zero: look for a return only beyond that.

@@ -9,16 +9,16 @@ import casadi as ca
 import numpy as np
 
 from extremal.models.core.arrays import Array, column, compiled, evaluate
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 
 
 @dataclass(frozen=True, eq=False)
 class Ode:
-    """An autonomous system state' = rates(state, constants, sides).
+    """An autonomous system state' = rates(state, constants, flags).
 
-    Each of `events` is a function of the state and the constants. Its symbol in `sides` is 1 while it is
+    Each of `events` is a function of the state and the constants. Its symbol in `flags` is 1 while it is
     positive and 0 otherwise. `jumps`, if given, holds for each event the state just after it, in terms of
-    the state and the sides just before. `kinks` are positive quantities at whose near-zeros the rates turn
+    the state and the flags just before. `kinks` are positive quantities at whose near-zeros the rates turn
     abruptly. `stride` is a span within which no event changes sign more than a few times.
     """
 
@@ -26,29 +26,29 @@ class Ode:
     constants: ca.SX
     rates: ca.SX
     events: ca.SX = field(default_factory=column)
-    sides: ca.SX = field(default_factory=column)
+    flags: ca.SX = field(default_factory=column)
     jumps: Sequence[ca.SX] = ()
     kinks: ca.SX = field(default_factory=column)
     stride: float = np.inf
 
 
 class Crossing(NamedTuple):
-    """An event changed sign at `at`, leaving all events on `sides`."""
+    """An event changed sign at `at`, which left the events with these `flags`."""
 
     at: float
-    sides: tuple[float, ...]
+    flags: tuple[float, ...]
 
 
-class Course(NamedTuple):
-    """One integration: the final state, the states on the grid, and the sides from 0 and each crossing on."""
+class Propagation(NamedTuple):
+    """One integration: the final state, the states on the grid, and the flags from 0 and each crossing on."""
 
     end: Array
     samples: Array
     crossings: list[Crossing]
 
-    def sides_at(self, s: Array) -> Array:
+    def flags_at(self, s: Array) -> Array:
         places = np.searchsorted([crossing.at for crossing in self.crossings[1:]], s, side="right")
-        return np.array([crossing.sides for crossing in self.crossings])[places]
+        return np.array([crossing.flags for crossing in self.crossings])[places]
 
 
 class Integrator(ABC):
@@ -57,15 +57,15 @@ class Integrator(ABC):
     def __init__(self, ode: Ode) -> None:
         self.ode = ode
         self._events = compiled("events", [ode.state, ode.constants], [ode.events])
-        inputs = [ode.state, ode.constants, ode.sides]
+        inputs = [ode.state, ode.constants, ode.flags]
         self._jumps = [compiled("jump", inputs, [jump]) for jump in ode.jumps]
 
-    def sides(self, states: Array, constants: Array) -> Array:
+    def flags(self, states: Array, constants: Array) -> Array:
         return (evaluate(self._events, states, constants)[0] > 0).astype(float)
 
-    def jump(self, event: int, state: Array, constants: Array, sides: Sequence[float]) -> Array:
+    def jump(self, event: int, state: Array, constants: Array, flags: Sequence[float]) -> Array:
         return (
-            np.asarray(evaluate(self._jumps[event], state, constants, sides)[0][0]) if self._jumps else state
+            np.asarray(evaluate(self._jumps[event], state, constants, flags)[0][0]) if self._jumps else state
         )
 
     @abstractmethod
@@ -74,9 +74,9 @@ class Integrator(ABC):
         starts: Array,
         spans: Array,
         constants: Array,
-        watch: Watch,
+        monitor: Monitor,
         grids: Sequence[Array] | None = None,
-    ) -> list[Course]:
+    ) -> list[Propagation]:
         """Integrate each row of `starts` over its positive span, sampling it on its increasing grid.
 
         Raises `Failure` if a solution blows up or needs an unreasonable number of steps.

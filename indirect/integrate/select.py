@@ -4,7 +4,7 @@ import os
 
 from extremal.indirect.integrate.cvodes import Cvodes
 from extremal.indirect.integrate.ode import Integrator, Ode
-from extremal.models.core.translate import Untranslatable
+from extremal.models.core.translate import UnsupportedOperation
 
 
 def integrator(ode: Ode, tolerance: float, lanes: int = 1) -> Integrator:
@@ -18,6 +18,6 @@ def integrator(ode: Ode, tolerance: float, lanes: int = 1) -> Integrator:
             from extremal.indirect.integrate.taylor import Taylor
 
             return Taylor(ode, tolerance, lanes)
-        except (ImportError, Untranslatable):
+        except (ImportError, UnsupportedOperation):
             pass
     return Cvodes(ode, tolerance)

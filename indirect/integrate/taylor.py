@@ -11,10 +11,10 @@ import casadi as ca
 import heyoka as hy
 import numpy as np
 
-from extremal.indirect.integrate.ode import Course, Crossing, Integrator, Ode
+from extremal.indirect.integrate.ode import Crossing, Integrator, Ode, Propagation
 from extremal.models.core.arrays import Array, column, compiled, evaluate
-from extremal.models.core.errors import Failure
-from extremal.models.core.monitor import Watch, in_background
+from extremal.models.core.errors import Cause, Failure
+from extremal.models.core.monitor import Monitor, in_background
 from extremal.models.core.translate import translate
 
 # Steps, and seconds of compiling, between looks at the clock.
@@ -60,11 +60,11 @@ class Taylor(Integrator):
         unit = ca.SX.sym("unit")
         rates = unit * column(ode.rates, *sentinel)
         # What depends on constants alone is worked out beforehand, or each product would be a convolution.
-        inputs = column(ode.constants, unit, ode.sides)
+        inputs = column(ode.constants, unit, ode.flags)
         both, symbols, hoisted = ca.extract_parametric(
             ca.cse(column(rates, ode.events)), inputs, {"extract_trivial": True}
         )
-        self._parameters = compiled("parameters", [ode.constants, unit, ode.sides], [column(*hoisted)])
+        self._parameters = compiled("parameters", [ode.constants, unit, ode.flags], [column(*hoisted)])
         variables = [hy.expression(f"z{i}") for i in range(rates.numel())]
         (expressions,) = translate(
             compiled("system", [ode.state, column(*symbols)], [both]),
@@ -87,27 +87,29 @@ class Taylor(Integrator):
         starts: Array,
         spans: Array,
         constants: Array,
-        watch: Watch,
+        monitor: Monitor,
         grids: Sequence[Array] | None = None,
-    ) -> list[Course]:
+    ) -> list[Propagation]:
         while not self._cores:
             with suppress(TimeoutError):
                 self._cores.append(self._compiling.result(_SECONDS_A_WAIT))
                 break
-            watch.check()
+            monitor.check()
         batches = [range(i, min(i + self._lanes, len(starts))) for i in range(0, len(starts), self._lanes)]
         long = spans.sum() * self._size > _WORK_FOR_A_THREAD * self.ode.stride
         workers = min(len(batches), os.cpu_count() or 1) if long else 1
         self._cores += [copy.deepcopy(self._cores[0]) for _ in range(workers - len(self._cores))]
 
-        def work(worker: int) -> dict[int, Course]:
-            courses: dict[int, Course] = {}
+        def work(worker: int) -> dict[int, Propagation]:
+            propagations: dict[int, Propagation] = {}
             for batch in batches[worker::workers]:
                 rows = np.resize(batch, self._lanes)
                 grid = None if grids is None else [grids[row] for row in rows]
-                done = self._run_batch(self._cores[worker], starts[rows], spans[rows], constants, watch, grid)
-                courses.update(zip(batch, done, strict=False))
-            return courses
+                done = self._run_batch(
+                    self._cores[worker], starts[rows], spans[rows], constants, monitor, grid
+                )
+                propagations.update(zip(batch, done, strict=False))
+            return propagations
 
         with ThreadPoolExecutor(workers) as pool:
             others = [pool.submit(work, worker) for worker in range(1, workers)]
@@ -122,22 +124,22 @@ class Taylor(Integrator):
         starts: Array,
         spans: Array,
         constants: Array,
-        watch: Watch,
+        monitor: Monitor,
         grids: list[Array] | None,
-    ) -> list[Course]:
+    ) -> list[Propagation]:
         size, unit = self._size, 2.0 ** np.round(np.log2(max(min(spans.max(), self.ode.stride), 1e-300)))
-        crossings = [[Crossing(0.0, tuple(sides))] for sides in self.sides(starts, constants)]
+        crossings = [[Crossing(0.0, tuple(flags))] for flags in self.flags(starts, constants)]
         known: dict[tuple[float, ...], Array] = {}
         state, parameters, time = core.state, core.pars, core.time
 
         def adopt(lane: int) -> None:
-            sides = crossings[lane][-1].sides
-            if sides not in known:
-                known[sides] = evaluate(self._parameters, constants, [unit], sides)[0][0]
-            parameters[:, lane] = known[sides]
+            flags = crossings[lane][-1].flags
+            if flags not in known:
+                known[flags] = evaluate(self._parameters, constants, [unit], flags)[0][0]
+            parameters[:, lane] = known[flags]
 
         def cross(event: int, direction: int, lane: int) -> None:
-            before = crossings[lane][-1].sides
+            before = crossings[lane][-1].flags
             if direction and before[event] != (direction > 0):
                 if self.ode.jumps:
                     state[:size, lane] = self.jump(event, state[:size, lane], constants, before)
@@ -153,26 +155,27 @@ class Taylor(Integrator):
         for lane in range(self._lanes):
             adopt(lane)
         if not (np.isfinite(starts).all() and np.isfinite(parameters).all()):
-            raise Failure("the equations are not finite at the start of an arc")
+            raise Failure(Cause.NOT_FINITE, "the equations are not finite at the start of a segment")
         most_steps = int(_STEPS_A_STRIDE * (4 + spans.max() / self.ode.stride))
         samples = [np.zeros((0, size))] * self._lanes
         if grids is not None:
             samples = _sample(core, [grid / unit for grid in grids], most_steps)
         for _ in range(most_steps // _STEPS_A_CALL):
-            watch.check()
+            monitor.check()
             core.propagate_until(np.maximum(spans / unit, time), max_steps=_STEPS_A_CALL)
             if _arrived(core):
                 ends = state[:size].T.copy()
-                return [Course(ends[i], samples[i][:, :size], crossings[i]) for i in range(self._lanes)]
+                return [Propagation(ends[i], samples[i][:, :size], crossings[i]) for i in range(self._lanes)]
         raise Failure(
-            "the integration needs too many steps: the path is nearly singular, or the control chatters"
+            Cause.INTEGRATION,
+            "the integration needs too many steps: the path is nearly singular, or the control chatters",
         )
 
 
 def _arrived(core: Any) -> bool:
     outcomes = [result[0] for result in core.propagate_res]
     if hy.taylor_outcome.err_nf_state in outcomes:
-        raise Failure("the integration blew up")
+        raise Failure(Cause.INTEGRATION, "the integration blew up")
     return all(outcome == hy.taylor_outcome.time_limit for outcome in outcomes)
 
 
@@ -186,5 +189,5 @@ def _sample(core: Any, grids: list[Array], most_steps: int) -> list[Array]:
         padded.append(np.append(points, points[-1] + crumb * np.arange(1, 1 + count - len(points))))
     states = core.propagate_grid(np.column_stack(padded), max_steps=most_steps)[-1]
     if not _arrived(core):
-        raise Failure("the integration needs too many steps")
+        raise Failure(Cause.INTEGRATION, "the integration needs too many steps")
     return [states[back[1:], :, lane] for lane, (_, back) in enumerate(uniques)]

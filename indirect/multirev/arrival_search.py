@@ -1,116 +1,146 @@
-"""Freeing a path's end along one angle in which the cost is flat or wavy, by the secant method."""
+"""Freeing an arc's end by a secant line search in one angle in which the cost is flat or wavy.
+
+A stiff proximal penalty holds that angle, and its force is the slope of the cost. The valley of the cost may
+be curved, and the search takes steps along it that Newton's method could not.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from extremal.indirect.bvp.equations import Shot, Spring
-from extremal.indirect.bvp.shooting import balanced, shoot
-from extremal.indirect.homotopy.proximal import ROUGH
-from extremal.indirect.multirev.angle_penalty import END, Handle, arc_ends, levers, turning_handle
+from extremal.indirect.bvp.iterate import Iterate, Proximal
+from extremal.indirect.bvp.shooting import ROUGH, shoot
+from extremal.indirect.multirev.angle_penalty import (
+    END,
+    HeldAngle,
+    held_apse_line,
+    held_rotation,
+    rotation_rates,
+)
+from extremal.indirect.multirev.spiral import balanced
 from extremal.models.core.arrays import Array
-from extremal.models.core.errors import Failure
-from extremal.models.core.monitor import Watch
-from extremal.models.core.symmetry import is_symmetric, turned
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.errors import Cause, Failure
+from extremal.models.core.monitor import Monitor
+from extremal.models.core.symmetry import is_symmetric, rotated
+from extremal.models.core.trajectory import REVOLUTION
 
-_PATIENCE = 4
-# A stride that fails is tried again shorter, this often in all.
+_JACOBIANS = 4
+# A step that fails is tried again shorter, this often in all.
 _RETREATS = 3
 # In radians.
-_FIRST_STRIDE, _LONGEST_STRIDE, _LAST_STRIDE, _MOST_STRIDES = 0.1, 0.6, 0.02, 20
-# Each stride is solved to this share of the last slope. A slope counts from this many times its tolerance.
+_FIRST_STEP, _LONGEST_STEP, _LAST_STEP = 0.1, 0.6, 0.02
+# Each step is solved to this share of the last slope. A slope counts from this many times its tolerance.
 _SLOPE_SHARE, _RESOLVED = 1e-3, 10
 
 
-def _predicted(known: dict[float, Shot], arrival: float) -> Shot:
-    """The shot at `arrival`, from the parabola through the nearest known ones."""
-    near = sorted(known, key=lambda other: abs(other - arrival))[:3]
-    weights = [np.prod([(arrival - b) / (a - b) for b in near if b != a]) for a in near]
-    shot, paths = known[near[0]], [known[a].path for a in near]
-    nodes, knots = (
-        np.tensordot(weights, [getattr(p, name) for p in paths], 1) for name in ("nodes", "knots")
-    )
-    return replace(shot, path=replace(shot.path, nodes=nodes, knots=knots))
+def _predicted(known: dict[float, Iterate], angle: float) -> Iterate:
+    """The iterate at `angle`, from the parabola through the nearest known ones."""
+    near = sorted(known, key=lambda other: abs(other - angle))[:3]
+    weights = [np.prod([(angle - b) / (a - b) for b in near if b != a]) for a in near]
+    arcs = [known[a].only.arc for a in near]
+    nodes, knots = (np.tensordot(weights, [getattr(a, name) for a in arcs], 1) for name in ("nodes", "knots"))
+    return known[near[0]].changed(arc=replace(arcs[0], nodes=nodes, knots=knots))
 
 
-def _turned(shot: Shot, angle: float) -> Shot:
-    """A symmetric shot turned through `angle`. Its first arc grows by as much, and the others still hold."""
-    path, phase, scale = shot.path, shot.path.form.phase, shot.path.scale
-    both = np.array([path.nodes, [course.end for course in path.courses]]) * scale
-    states, costates, jacobians = turned(path.form, angle, *np.split(both, 2, axis=-1))
-    nodes, knots = np.hstack([states[0], costates[0]]) / scale, np.append(0.0, path.knots[1:] + angle)
-    nodes[1:, phase] += angle / scale[phase]
+def _rotated(iterate: Iterate, angle: float) -> Iterate:
+    """A symmetric iterate rotated through `angle`. Its first segment grows by as much, and the rest hold."""
+    arc, stms = iterate.only.arc, iterate.only.stms
+    fast, scale = arc.form.fast_angle, arc.scale
+    both = np.array([arc.nodes, [propagation.end for propagation in arc.propagations]]) * scale
+    states, costates, jacobians = rotated(arc.form, angle, *np.split(both, 2, axis=-1))
+    nodes, knots = np.hstack([states[0], costates[0]]) / scale, np.append(0.0, arc.knots[1:] + angle)
+    nodes[1:, fast] += angle / scale[fast]
     at_starts, at_ends = jacobians * scale / scale[:, None]
-    known = None if shot.transitions is None else at_ends @ shot.transitions @ np.linalg.inv(at_starts)
-    return replace(shot, path=balanced(replace(path, nodes=nodes, knots=knots)), transitions=known)
+    stms = None if stms is None else at_ends @ stms @ np.linalg.inv(at_starts)
+    return iterate.changed(arc=balanced(replace(arc, nodes=nodes, knots=knots)), stms=stms)
 
 
-def _held(shot: Shot, handles: list[Handle], rest: Array) -> Shot:
-    stiffness = np.zeros((*rest.shape, rest.shape[1]))
-    for handle in handles:
-        stiffness[handle.arc] += handle.stiffness(shot.path)
-    return replace(shot, spring=Spring(stiffness, rest))
+def _holding(iterate: Iterate, angles: list[HeldAngle], reference: Array) -> Iterate:
+    stiffness = np.zeros((*reference.shape, reference.shape[1]))
+    for angle in angles:
+        stiffness[angle.segment] += angle.stiffness(iterate.only)
+    return iterate.changed(penalty=Proximal(stiffness, reference))
 
 
-def slide(shot: Shot, watch: Watch, tolerance: float, by_turning: bool = False) -> Shot:
-    """The extremal with a free end, by the secant method on the slope of the cost in one angle.
+def _has_room(iterate: Iterate) -> bool:
+    """Whether the first segment is long enough to take up a rotation."""
+    return bool(iterate.only.arc.knots[1] > 2 * REVOLUTION)
 
-    A stiff spring holds that angle, and its force is the slope. The angle is the arrival phase, or
-    `by_turning` the one through which a symmetric path is turned. Either way the valley may be curved, and
-    this takes strides that Newton's method could not. Between circles the two angles are independent, and
-    the turn is held until the arrival has settled.
+
+def can_rotate(iterate: Iterate) -> bool:
+    return _has_room(iterate) and held_rotation(iterate.only) is not None
+
+
+def search_rotation(iterate: Iterate, monitor: Monitor, tolerance: float, steps: int) -> Iterate:
+    """The extremal with a free end, by a search in the angle through which a symmetric path is rotated."""
+    held = held_rotation(iterate.only)
+    if held is None or not _has_room(iterate):
+        raise Failure(Cause.DESCENT, "the path cannot be rotated")
+    return _search(iterate, monitor, tolerance, steps, held, True)
+
+
+def search_arrival(iterate: Iterate, monitor: Monitor, tolerance: float, steps: int) -> Iterate:
+    """The extremal with a free end, by a search in the fast angle at arrival.
+
+    Between circular orbits the line of apsides is independent of that, and is held until it has settled.
     """
-    form = shot.path.form
-    assert form.phase is not None
-    phase, turn = form.phase, turning_handle(shot.path)
-    pins = [turn] if turn is not None and turn.arc != END and not by_turning else []
-    # The first arc must be long enough to take up a turn.
-    turns = not pins and shot.path.knots[1] > 2 * TURN and is_symmetric(form, shot.path)
-    handle = Handle(END, (np.arange(form.size) == phase) / form.scale)
-    if by_turning:
-        if turn is None or not turns:
-            raise Failure("the path cannot be turned")
-        handle = turn
-    known: dict[float, Shot] = {}
+    form = iterate.only.arc.form
+    return _search(
+        iterate,
+        monitor,
+        tolerance,
+        steps,
+        HeldAngle(END, (np.arange(form.size) == form.fast_angle) / form.scale),
+        False,
+    )
+
+
+def _search(
+    iterate: Iterate, monitor: Monitor, tolerance: float, steps: int, held: HeldAngle, by_rotation: bool
+) -> Iterate:
+    form = iterate.only.arc.form
+    apse_line = None if by_rotation else held_apse_line(iterate.only)
+    also_held = [apse_line] if apse_line else []
+    rotates = by_rotation or (not apse_line and _has_room(iterate) and is_symmetric(form, iterate.only.arc))
+    known: dict[float, Iterate] = {}
     # Each angle, the slope there, and the tolerance to which that is known.
     slopes: list[tuple[float, float, float]] = []
     angle = step = curvature = 0.0
-    retreats = _RETREATS
-    stride, wanted = _LONGEST_STRIDE if turns else _FIRST_STRIDE, 10 * ROUGH
-    for _ in range(_MOST_STRIDES):
-        watch.say("sliding the arrival downhill")
-        rest = arc_ends(shot.path, shot.path.final_state)
-        if by_turning:
-            rest = turned(form, step, rest * form.scale).states / form.scale
-            handle = handle._replace(lever=levers(shot.path, rest[handle.arc]))
+    retreats, longest, wanted = _RETREATS, _LONGEST_STEP if rotates else _FIRST_STEP, 10 * ROUGH
+    for _ in range(steps):
+        monitor.log(f"line search in the {'rotation' if by_rotation else 'arrival angle'}")
+        reference = iterate.only.targets()
+        if by_rotation:
+            reference = rotated(form, step, reference * form.scale).states / form.scale
+            held = held._replace(direction=rotation_rates(iterate.only.arc, reference[held.segment]))
         else:
-            rest[END] += step * handle.lever
-        trial = shot if not known else _turned(shot, step) if turns else _predicted(known, angle + step)
+            reference[END] += step * held.direction
+        trial = (
+            iterate if not known else _rotated(iterate, step) if rotates else _predicted(known, angle + step)
+        )
         try:
-            shot = shoot(_held(trial, [handle, *pins], rest), watch, wanted, _PATIENCE)
+            iterate = shoot(_holding(trial, [held, *also_held], reference), monitor, wanted, _JACOBIANS)
         except Failure:
-            if abs(step) < _FIRST_STRIDE or not retreats:
+            if abs(step) < _FIRST_STEP or not retreats:
                 raise
-            step, stride, retreats = step / 3, abs(step) / 3, retreats - 1
+            step, longest, retreats = step / 3, abs(step) / 3, retreats - 1
             continue
-        lever, pull = handle.lever, (arc_ends(shot.path, shot.path.final_state) - rest)[handle.arc]
-        stretch = float(pull @ lever / (lever @ lever))
-        angle += step + stretch
-        known[angle] = shot
-        force = lever @ handle.stiffness(shot.path) @ pull
-        slope = float(-force * form.scale[phase] * form.costate_weights[phase])
+        direction, offset = held.direction, (iterate.only.targets() - reference)[held.segment]
+        angle += step + float(offset @ direction / (direction @ direction))
+        known[angle] = iterate
+        force = direction @ held.stiffness(iterate.only) @ offset
+        slope = float(-force * form.scale[form.fast_angle] * form.costate_weights[form.fast_angle])
         if slopes and abs(slope - slopes[-1][1]) > _RESOLVED * (wanted + slopes[-1][2]):
             secant = (slope - slopes[-1][1]) / (angle - slopes[-1][0] + 1e-300)
-            curvature = secant if secant > 0 or abs(angle - slopes[-1][0]) > _LAST_STRIDE else curvature
+            curvature = secant if secant > 0 or abs(angle - slopes[-1][0]) > _LAST_STEP else curvature
         slopes.append((angle, slope, wanted))
-        step = float(np.clip(-slope / curvature if curvature > 0 else -np.sign(slope), -stride, stride))
-        if abs(step) < _LAST_STRIDE and pins:
-            return slide(shot, watch, tolerance, by_turning=True)
-        if abs(step) < _LAST_STRIDE:
+        step = float(np.clip(-slope / curvature if curvature > 0 else -np.sign(slope), -longest, longest))
+        if abs(step) < _LAST_STEP and apse_line:
+            return search_rotation(iterate, monitor, tolerance, steps)
+        if abs(step) < _LAST_STEP:
             with suppress(Failure):
-                return shoot(replace(shot, spring=None), watch, tolerance, 0)
+                return shoot(iterate.released(), monitor, tolerance, 0)
         wanted = max(tolerance, min(wanted, _SLOPE_SHARE * abs(slope)))
-        stride = min(4 * stride, _LONGEST_STRIDE)
-    raise Failure("the cost kept falling with the arrival phase")
+        longest = min(4 * longest, _LONGEST_STEP)
+    raise Failure(Cause.DESCENT, "the cost kept falling with the arrival angle")

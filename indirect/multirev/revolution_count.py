@@ -1,53 +1,48 @@
-"""Moving a shot's arrival by whole revolutions."""
+"""Moving an arc's arrival by whole revolutions."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from extremal.indirect.bvp.equations import Shot, linearised, with_transitions
+from extremal.indirect.bvp.equations import linearised, with_stms
+from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.newton import inverse
-from extremal.indirect.multirev.angle_penalty import spring_at
-from extremal.models.core.errors import Failure
-from extremal.models.core.monitor import Watch
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.errors import Cause, Failure
+from extremal.models.core.monitor import Monitor
+from extremal.models.core.trajectory import REVOLUTION
 
-# A linear model is not trusted to move the arrival by more than this share of the sweep.
+# A linear model is not trusted to move the arrival by more than this share of the transfer angle.
 _FURTHEST = 0.03
 
 
-def shifted(shot: Shot, turns: int) -> Shot:
-    """An estimate that arrives `turns` revolutions later, held there by a spring."""
-    path, phase = shot.path, shot.path.form.phase
-    final = path.final_state.copy() if shot.spring is None else shot.spring.rest[-1] * path.form.scale
-    final[phase] += TURN * turns
+def shifted(iterate: Iterate, revolutions: int) -> Iterate:
+    """An estimate that arrives that many `revolutions` later, held there by a proximal penalty."""
+    part, arc = iterate.only, iterate.only.arc
+    angle = arc.form.fast_angle
+    final = arc.final_state.copy() if part.penalty is None else part.penalty.reference[-1] * arc.form.scale
+    final[angle] += REVOLUTION * revolutions
     # Each knot moves by whole revolutions, and so keeps its short-period terms.
-    moves = TURN * np.round(turns * path.knots / path.span)
-    nodes = path.nodes.copy()
-    nodes[:, phase] += moves[:-1] / path.scale[phase]
-    if np.diff(path.knots + moves).min() <= 0:
-        raise Failure("too few revolutions are left")
-    return replace(
-        shot,
-        path=replace(path, knots=path.knots + moves, nodes=nodes),
-        spring=spring_at(path, final),
-        places=None,
-    )
+    moves = REVOLUTION * np.round(revolutions * arc.knots / arc.span)
+    nodes = arc.nodes.copy()
+    nodes[:, angle] += moves[:-1] / arc.scale[angle]
+    if np.diff(arc.knots + moves).min() <= 0:
+        raise Failure(Cause.NO_GUESS, "too few revolutions are left")
+    moved = replace(arc, knots=arc.knots + moves, nodes=nodes)
+    return iterate.changed(arc=moved, penalty=part.held(final_state=final).penalty, passes=None)
 
 
-def recounted(shot: Shot, watch: Watch) -> Shot:
+def recounted(iterate: Iterate, monitor: Monitor) -> Iterate:
     """An estimate from a smoother problem, moved to the revolution of arrival that suits this one.
 
-    There Newton's first step leaves the phase's mean costate, the price of one more turn, as it was. Held to
-    the old count, a nearly circular spiral would have to pay dearly for it, or could not arrive at all.
+    There Newton's first step leaves the fast angle's mean costate, the cost of one more revolution, as it
+    was. Held to the old count, a nearly circular spiral would cost much more, or could not arrive at all.
     """
-    shot, form = with_transitions(shot, watch), shot.path.form
-    assert form.phase is not None
-    steps = [
-        inverse(matrix)(rest) for matrix, rest in (linearised(s, watch) for s in (shot, shifted(shot, 1)))
-    ]
-    price, later = (
-        step[form.size + form.phase : shot.path.nodes.size : 2 * form.size].mean() for step in steps
-    )
-    most = _FURTHEST * shot.path.span / TURN
-    turns = int(np.clip(np.round(np.nan_to_num(price / (price - later))), -most, most))
-    return shifted(shot, turns) if turns else shot
+    iterate = with_stms(iterate, monitor)
+    arc, form = iterate.only.arc, iterate.only.arc.form
+    assert form.fast_angle is not None
+    systems = (linearised(one, monitor) for one in (iterate, shifted(iterate, 1)))
+    costates = slice(form.size + form.fast_angle, arc.nodes.size, 2 * form.size)
+    change, later = (inverse(matrix)(residual)[costates].mean() for matrix, residual in systems)
+    most = _FURTHEST * arc.span / REVOLUTION
+    revolutions = int(np.clip(np.round(np.nan_to_num(change / (change - later))), -most, most))
+    return shifted(iterate, revolutions) if revolutions else iterate

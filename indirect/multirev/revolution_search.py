@@ -1,87 +1,97 @@
-"""The choice among the extremals that arrive on neighbouring revolutions."""
+"""The choice among the extremals that arrive on neighbouring revolutions.
+
+The cost has a local minimum on each revolution, and those minima lie on a parabola.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from extremal.indirect.bvp.equations import Shot
-from extremal.indirect.bvp.shooting import shoot
-from extremal.indirect.homotopy.proximal import ROUGH
-from extremal.indirect.homotopy.smoothing import release
-from extremal.indirect.multirev.angle_penalty import pin_of
+from extremal.indirect.bvp.iterate import Iterate
+from extremal.indirect.bvp.shooting import ROUGH, shoot
+from extremal.indirect.multirev.angle_penalty import held_apse_line
 from extremal.indirect.multirev.revolution_count import shifted
-from extremal.indirect.pmp.arcs import Extremal
+from extremal.indirect.pmp.arcs import Arc
 from extremal.models.core.errors import Failure
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 from extremal.models.core.symmetry import is_symmetric
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.trajectory import REVOLUTION
 
 # Revolutions are not searched for a relative gain below this.
 _LEAST_GAIN = 2e-7
-_MOST_MOVES, _FIRST_LEAP, _LONGEST_LEAP = 8, 2, 6
+_FIRST_LEAP, _LONGEST_LEAP = 2, 6
 # Below this many revolutions the slope is too rough a guide, and both neighbours are tried.
 _BOTH_SIDES = 100
+# Below the first count the search is left to collocation. Above the second, a neighbouring revolution gains
+# less than about 1e-5 of the cost.
+_FEWEST, _MOST = 5, 3000
+# With switches a try is costly, so from this many revolutions it must promise this share of the cost.
+_MOST_SWITCHING, _PLAIN_GAIN = 300, 5e-5
 
 
-def gain_of_a_turn(path: Extremal) -> float:
-    """The share of the cost that one more revolution saves, to first order: the phase's mean costate."""
-    first_turn = path.sample(np.linspace(0, TURN, 32, endpoint=False))
-    return float(-TURN * first_turn.costates[:, path.form.phase].mean() / path.form.statement.cost_scale)
+def _gain_of_a_revolution(arc: Arc) -> float:
+    """The share of the cost that one more revolution saves, to first order: the fast angle's mean costate."""
+    first = arc.sample(np.linspace(0, REVOLUTION, 32, endpoint=False))
+    return float(-REVOLUTION * first.costates[:, arc.form.fast_angle].mean() / arc.form.cost_scale)
 
 
-def _downhill(path: Extremal) -> int:
+def _downhill(iterate: Iterate) -> int:
     """Whether a later (1) or an earlier (-1) revolution is cheaper."""
-    return -1 if gain_of_a_turn(path) < 0 else 1
+    return -1 if _gain_of_a_revolution(iterate.only.arc) < 0 else 1
 
 
-def best_revolution(shot: Shot, watch: Watch) -> Shot:
-    """Walk from the shot's arrival revolution to the best one nearby.
+def is_worth_searching(iterate: Iterate) -> bool:
+    arc = iterate.only.arc
+    revolutions, form = arc.span / REVOLUTION, arc.form
+    if not _FEWEST < revolutions < _MOST:
+        return False
+    if revolutions >= _BOTH_SIDES and is_symmetric(form, arc) and not held_apse_line(iterate.only):
+        return False  # Rotating it has already brought the transfer angle to its best.
+    costly = revolutions >= _MOST_SWITCHING and (form.switches or form.phase.shadow)
+    return not costly or abs(_gain_of_a_revolution(arc)) > _PLAIN_GAIN
 
-    The cost has a local minimum on each revolution, and those minima lie on a parabola.
-    """
-    many = shot.path.span >= _BOTH_SIDES * TURN
-    if many and is_symmetric(shot.path.form, shot.path) and not pin_of(shot.path):
-        return shot  # Turning it has already brought the sweep to its best.
-    downhill = _downhill(shot.path)
-    found = {0: shot}
-    costs = {0: shot.path.cost}
-    least_gain = _LEAST_GAIN * shot.path.form.statement.cost_scale
 
-    leap = _FIRST_LEAP
-
-    def visit(turns: int) -> None:
-        nonlocal leap
-        nearest = min(found, key=lambda known: abs(known - turns))
-        watch.say(f"trying an arrival {abs(turns)} revolutions {'later' if turns > 0 else 'earlier'}")
-        try:
-            found[turns] = shoot(shifted(found[nearest], turns - nearest), watch, ROUGH, 3)
-            costs[turns] = found[turns].path.cost
-            leap = (
-                min(max(leap, 2 * abs(turns - nearest)), _LONGEST_LEAP) if len(costs) == len(found) else leap
-            )
-        except Failure:
-            costs[turns], leap = np.inf, 1
-
-    for _ in range(_MOST_MOVES):
-        best = min(costs, key=lambda turns: costs[turns])
-        if many and best and _downhill(found[best].path) != downhill:
+def best_revolution(
+    iterate: Iterate, release: Callable[[Iterate], Iterate], monitor: Monitor, steps: int
+) -> Iterate:
+    """The best extremal within so many `steps` of the arrival. `release` removes a proximal penalty."""
+    many, downhill = iterate.only.arc.span >= _BOTH_SIDES * REVOLUTION, _downhill(iterate)
+    found, costs, leap = {0: iterate}, {0: iterate.extremal.cost}, _FIRST_LEAP
+    least_gain = _LEAST_GAIN * iterate.only.arc.form.cost_scale
+    for _ in range(steps):
+        best = min(costs, key=costs.__getitem__)
+        if many and best and _downhill(found[best]) != downhill:
             break
-        sides = (downhill,) if many else (downhill, -downhill)
-        options = [best + side for side in sides if best + side not in costs]
+        options = [
+            best + side
+            for side in ((downhill,) if many else (downhill, -downhill))
+            if best + side not in costs
+        ]
         if len(found) >= 3:
-            near = sorted(found, key=lambda turns: abs(turns - best))[:3]
-            parabola = np.polynomial.Polynomial.fit(near, [costs[turns] for turns in near], 2)
+            near = sorted(found, key=lambda shift: abs(shift - best))[:3]
+            parabola = np.polynomial.Polynomial.fit(near, [costs[shift] for shift in near], 2)
             reach = [best + step for step in range(-leap, leap + 1) if best + step not in costs]
             options = [
-                turns for turns in sorted(reach, key=parabola) if parabola(turns) < costs[best] - least_gain
+                shift for shift in sorted(reach, key=parabola) if parabola(shift) < costs[best] - least_gain
             ]
         if not options:
             break
-        visit(options[0])
-    for turns in sorted(found, key=lambda turns: costs[turns])[:2]:
-        if turns == 0 or costs[turns] > costs[0] - least_gain:
+        shift = options[0]
+        nearest = min(found, key=lambda known: abs(known - shift))
+        monitor.log(f"trying an arrival {abs(shift)} revolutions {'later' if shift > 0 else 'earlier'}")
+        try:
+            found[shift] = shoot(shifted(found[nearest], shift - nearest), monitor, ROUGH, 3)
+        except Failure:
+            costs[shift], leap = np.inf, 1
+        else:
+            costs[shift] = found[shift].extremal.cost
+            if len(costs) == len(found):
+                leap = min(max(leap, 2 * abs(shift - nearest)), _LONGEST_LEAP)
+    for shift in sorted(found, key=costs.__getitem__)[:2]:
+        if shift == 0 or costs[shift] > costs[0] - least_gain:
             break
         try:
-            better = release(found[turns], watch)
+            return min(iterate, release(found[shift]), key=lambda one: one.extremal.cost)
         except Failure:
             continue
-        return min(shot, better, key=lambda one: one.path.cost)
-    return shot
+    return iterate

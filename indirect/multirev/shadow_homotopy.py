@@ -1,50 +1,62 @@
-"""From an extremal with a wide ramp on its gate to one with the true edge."""
+"""From an extremal with a wide ramp on its shadow function to one with the true width."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
-from extremal.indirect.bvp.equations import Shot
+from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.shooting import TOLERANCE, shoot
-from extremal.indirect.homotopy.proximal import descend
-from extremal.indirect.multirev.arrival_crossing import shot_on_a_better_swing
-from extremal.indirect.pmp.arcs import Extremal, onwards
+from extremal.indirect.homotopy.smoothing import (
+    FIRST_STEP,
+    SHORT_STEP,
+    SHORTEST_STEP,
+    History,
+    Recover,
+    predicted,
+    reduce_smoothing,
+)
+from extremal.indirect.homotopy.stepper import Homotopy, Move, follow
+from extremal.indirect.multirev.arrival_crossing import at_first_crossing, may_oscillate
+from extremal.indirect.pmp.arcs import Arc
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.errors import Failure
-from extremal.models.core.mayer import SHARP_EDGE
-from extremal.models.core.monitor import Watch
+from extremal.models.core.mayer import TRUE_SHADOW_WIDTH
+from extremal.models.core.monitor import Monitor
 
-# Three steps from a wide ramp to the true one; and a residual at which the next step may follow.
-_EDGE_FACTOR, _PASSING = 0.15, 1e-4
-# If a step even this short fails, the solution has come to a fold, and the way on is downhill.
-_SHORT_STEP, _SHORTEST_STEP = 0.3, 0.9
+# A rough solution can follow a tenfold change of the width.
+_ROUGH_STEP = float(np.log(10))
+# A residual at which the next step may follow.
+_PASSING = 1e-4
 # A knot keeps this far from any switch, and moves by one of these amounts to do so.
 _CLEARANCE = 0.12
 _MOVES = np.array(sorted(np.linspace(-0.6, 0.6, 13), key=abs))
 
 
-def clear_of_edges(path: Extremal, watch: Watch) -> Extremal:
-    """The same path, with no knot so near a switch that the costate there could land on its other side."""
-    path.fly(watch)
-    places = path.knots[1:-1, None] + _MOVES * min(1.0, np.diff(path.knots).min() / 1.5)
-    room = np.abs(places[..., None] - path.switches()).min(axis=2, initial=_CLEARANCE)
+def clear_of_switches(arc: Arc, monitor: Monitor) -> Arc:
+    """The same arc, with no knot so near a switch that the costate there could land on its other side."""
+    arc.propagate(monitor)
+    places = arc.knots[1:-1, None] + _MOVES * min(1.0, np.diff(arc.knots).min() / 1.5)
+    room = np.abs(places[..., None] - arc.switches()).min(axis=2, initial=_CLEARANCE)
     chosen = room.argmax(axis=1)
     if not chosen.any():
-        return path
-    knots = np.concatenate([[0.0], places[np.arange(len(places)), chosen], [path.span]])
-    return replace(path, knots=knots, nodes=path.scaled(knots[:-1])[0])
+        return arc
+    knots = np.concatenate([[0.0], places[np.arange(len(places)), chosen], [arc.span]])
+    return replace(arc, knots=knots, nodes=arc.scaled(knots[:-1])[0])
 
 
-def _on_the_same_ramp(old: Extremal, new: Extremal, watch: Watch) -> Extremal:
+def _on_the_same_ramp(old: Arc, new: Arc, monitor: Monitor) -> Arc:
     """If `old` arrives on the ramp, as is often best, `new` is made to arrive as far up its own."""
     form = old.form
+    if form.phase.shadow is None:
+        return new
     place = column(form.on_ramp - 0.5, ca.jtimes(form.on_ramp, form.y, form.rates))
 
-    def arrival(path: Extremal) -> Array:
-        path.fly(watch)
-        states, _, controls = path.ends()
-        return np.asarray(form.measure(place, states, controls, path.smoothing)[1])
+    def arrival(arc: Arc) -> Array:
+        arc.propagate(monitor)
+        states, _, controls = arc.ends()
+        return np.asarray(form.measure(place, states, controls, arc.smoothing)[1])
 
     if abs(wanted := arrival(old)[0]) > 0.5:
         return new
@@ -53,28 +65,39 @@ def _on_the_same_ramp(old: Extremal, new: Extremal, watch: Watch) -> Extremal:
     return replace(new, knots=new.knots + longer * (new.knots == new.span)) if abs(longer) < 1 else new
 
 
-def sharpen(shot: Shot, watch: Watch) -> Shot:
-    """Narrow a gate's ramp to its true width, by geometric steps that adapt to their success."""
-    factor, previous = _EDGE_FACTOR, None
-    while (edge := shot.path.smoothing.edge) > SHARP_EDGE:
-        wanted = edge * factor if edge * factor**1.2 > SHARP_EDGE else SHARP_EDGE
-        if (clear := clear_of_edges(shot.path, watch)) is not shot.path:
-            previous, shot = None, replace(shot, path=clear)
-        watch.say(f"shooting with the edge smoothing at {wanted:.1g}")
-        path = _on_the_same_ramp(shot.path, onwards(previous, shot.path, "edge", wanted), watch)
-        trial, tolerance = replace(shot, path=path), TOLERANCE if wanted == SHARP_EDGE else _PASSING
+def narrow_roughly(iterate: Iterate, goal: float, recover: Recover, monitor: Monitor, steps: int) -> Iterate:
+    """Narrow the ramp of a path that may still have a proximal penalty or a smoothed control."""
+    width = iterate.extremal.smoothing.shadow_width
+    homotopy = Homotopy("shadow width", width, goal, _ROUGH_STEP, SHORTEST_STEP, _ROUGH_STEP, geometric=True)
+    return reduce_smoothing(iterate, "shadow_width", homotopy, recover, monitor, steps)
+
+
+def narrow_fully(iterate: Iterate, recover: Recover, monitor: Monitor, steps: int) -> Iterate:
+    """Narrow the ramp of a free extremal to its true width."""
+
+    def correct(history: History, move: Move) -> History:
+        previous, last = history
+        arcs = [clear_of_switches(arc, monitor) for arc in last.extremal.arcs]
+        if arcs != list(last.extremal.arcs):
+            previous, last = None, last.on(arcs)
+        trial = predicted((previous, last), "shadow_width", move.wanted)
+        trial = trial.on(
+            [_on_the_same_ramp(*pair, monitor) for pair in zip(arcs, trial.extremal.arcs, strict=True)]
+        )
+        tolerance = TOLERANCE if move.wanted == TRUE_SHADOW_WIDTH else _PASSING
         try:
-            try:
-                moved, factor = shoot(trial, watch, tolerance, 3), max(factor**1.5, _EDGE_FACTOR)
-            except Failure:
-                if (other := shot_on_a_better_swing(trial, watch, tolerance)) is not None:
-                    previous, shot = None, other
-                    continue
-                if factor < _SHORT_STEP:
-                    raise
-                moved = descend(trial, watch, tolerance, held=False)
-            previous, shot = shot.path, moved
+            return last, shoot(trial, monitor, tolerance, 3)
         except Failure:
-            if (factor := np.sqrt(wanted / edge)) > _SHORTEST_STEP:
-                raise Failure(f"the edge smoothing could not be brought below {edge:.1g}") from None
-    return shot
+            with suppress(Failure):
+                if may_oscillate(trial) and (moved := at_first_crossing(trial, monitor)):
+                    return None, shoot(moved, monitor, tolerance, 5)
+            if move.length >= SHORT_STEP:
+                raise
+        return last, recover(trial, tolerance)
+
+    width = iterate.extremal.smoothing.shadow_width
+    homotopy = Homotopy(
+        "shadow width", width, TRUE_SHADOW_WIDTH, FIRST_STEP, SHORTEST_STEP / 2, FIRST_STEP, geometric=True
+    )
+    start: History = (None, iterate)
+    return follow(homotopy, start, correct, monitor, steps)[1]

@@ -1,7 +1,7 @@
-"""Transition matrices of long arcs from a few of their revolutions, at a cost that does not grow with them.
+"""State-transition matrices (STMs) of long segments, from a few of their revolutions.
 
-The matrix of one revolution changes slowly along an arc, so the variational equations are integrated over a
-few and the rest are interpolated. The result only steers Newton's method, and does not enter the answer.
+The matrix of one revolution changes slowly along a segment, so the variational equations are integrated over
+a few and the rest are interpolated. The result only steers Newton's method, and does not enter the answer.
 """
 
 from collections.abc import Sequence
@@ -11,34 +11,34 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from extremal.indirect.integrate.ode import Course
-from extremal.indirect.pmp.arcs import Extremal
+from extremal.indirect.integrate.ode import Propagation
+from extremal.indirect.pmp.arcs import Arc
 from extremal.models.core.arrays import Array, Indices
-from extremal.models.core.monitor import Watch
-from extremal.models.core.trajectory import TURN, interpolate
+from extremal.models.core.monitor import Monitor
+from extremal.models.core.trajectory import REVOLUTION, interpolate
 
 _PICKS = 7
-# A burn that has just appeared responds sharply: an arc with one of fewer radians is not taken as smooth.
+# A burn that has just appeared responds sharply: a segment with one of fewer radians is not taken as smooth.
 _SHORT_BURN = 0.25
 # Between two integrated revolutions, the gap from one switch to the next changes by at most this share.
 _DRIFT = 0.1
-# What interpolation may do to an arc's scaled matrix. A Jacobian behind a gate is rough in any case.
-_ERROR, _GATED_ERROR = 1e-3, 2e-2
+# What interpolation may do to a segment's scaled STM. A Jacobian with a shadow is rough in any case.
+_ERROR, _SHADOWED_ERROR = 1e-3, 2e-2
 
 
-class Partway(NamedTuple):
-    """Transition matrices from an arc's start, at places counted in arcs from the start of the path."""
+class IntermediateStms(NamedTuple):
+    """STMs from a segment's start, at places counted in segments from the start of the arc."""
 
     places: Array
     matrices: Array
 
 
-def can_skim(path: Extremal) -> bool:
-    """Whether the arcs are long, and no quick forcing sets one revolution apart from the next."""
-    statement = path.form.statement
-    alike = statement.phase is not None and statement.blur is None
+def can_interpolate(arc: Arc) -> bool:
+    """Whether the segments are long, and no quick forcing sets one revolution apart from the next."""
+    phase = arc.form.phase
+    alike = phase.fast_angle is not None and phase.spin_averaging is None
     return alike and bool(
-        np.diff(path.knots).min() > 2 * TURN and path.span > 2 * _PICKS * TURN * len(path.nodes)
+        np.diff(arc.knots).min() > 2 * REVOLUTION and arc.span > 2 * _PICKS * REVOLUTION * len(arc.nodes)
     )
 
 
@@ -61,79 +61,87 @@ def _corners(switches: Sequence[Array], first: int, last: int) -> list[int]:
     return _corners(switches, first, middle) + _corners(switches, middle, last)
 
 
-def _weights(course: Course, turns: int, sharp: bool) -> tuple[Indices, Array]:
+def _weights(propagation: Propagation, revolutions: int, sharp: bool) -> tuple[Indices, Array]:
     """The revolutions to integrate, and each one's weight in the matrix of every revolution.
 
     A steady pattern of switches needs only Chebyshev points. Otherwise straight lines join the revolutions
     at which the pattern changes.
     """
-    places, every = np.array([crossing.at for crossing in course.crossings[1:]]), np.arange(turns)
-    counts = np.histogram(places, 4, (0, TURN * turns))[0]
-    if turns >= 3 * _PICKS and np.ptp(counts) <= 4 and not (sharp and np.any(np.diff(places) < _SHORT_BURN)):
-        picks = np.round((turns - 1) * (chebpts1(_PICKS) + 1) / 2).astype(int)
-        given, wanted = (chebvander(2 * j / turns - 1, _PICKS - 1) for j in (picks, every))
+    places, every = np.array([crossing.at for crossing in propagation.crossings[1:]]), np.arange(revolutions)
+    counts = np.histogram(places, 4, (0, REVOLUTION * revolutions))[0]
+    if (
+        revolutions >= 3 * _PICKS
+        and np.ptp(counts) <= 4
+        and not (sharp and np.any(np.diff(places) < _SHORT_BURN))
+    ):
+        picks = np.round((revolutions - 1) * (chebpts1(_PICKS) + 1) / 2).astype(int)
+        given, wanted = (chebvander(2 * j / revolutions - 1, _PICKS - 1) for j in (picks, every))
         return picks, wanted @ np.linalg.inv(given)
-    switches = np.split(places % TURN, np.searchsorted(places, TURN * (every + 1)))[:turns]
-    picks = np.unique([0, *_corners(switches, 0, turns - 1)])
+    switches = np.split(places % REVOLUTION, np.searchsorted(places, REVOLUTION * (every + 1)))[:revolutions]
+    picks = np.unique([0, *_corners(switches, 0, revolutions - 1)])
     return picks, interpolate(every.astype(float), picks.astype(float), np.eye(len(picks)))
 
 
-def _pieces(path: Extremal, starts: list[Array], lengths: list[Array], watch: Watch) -> list[Array]:
-    """The transition matrices from each group of `starts`, all integrated side by side."""
-    matrices = path.flow.transitions(np.vstack(starts), np.concatenate(lengths), path.constants, watch)
+def _pieces(arc: Arc, starts: list[Array], lengths: list[Array], monitor: Monitor) -> list[Array]:
+    """The STMs from each group of `starts`, all integrated side by side."""
+    matrices = arc.flow.stms(np.vstack(starts), np.concatenate(lengths), arc.constants, monitor)
     return np.split(matrices, np.cumsum([len(group) for group in starts])[:-1])
 
 
-def _factors(path: Extremal, turns: Indices, watch: Watch) -> list[Array]:
-    """For each arc, the matrix of each whole revolution and then that of what is left.
+def _factors(arc: Arc, revolutions: Indices, monitor: Monitor) -> list[Array]:
+    """For each segment, the matrix of each whole revolution and then that of what is left.
 
     One more revolution is integrated as a test. Where the interpolation fails it, so are all the others.
     """
-    form, gated = path.form, path.form.statement.gate is not None
-    assert form.phase is not None
-    courses = path.fly(watch, [TURN * np.arange(count + 1) for count in turns])
-    sharp = gated or not path.smoothing.control
-    plans = [_weights(course, count, sharp) for course, count in zip(courses, turns, strict=True)]
+    form, shadowed = arc.form, arc.form.phase.shadow is not None
+    assert form.fast_angle is not None
+    propagations = arc.propagate(monitor, [REVOLUTION * np.arange(count + 1) for count in revolutions])
+    sharp = shadowed or not arc.smoothing.control
+    plans = [
+        _weights(propagation, count, sharp)
+        for propagation, count in zip(propagations, revolutions, strict=True)
+    ]
     # The test is the last revolution of those furthest from any pick.
     tests = [len(w) - 1 - np.argmax(np.abs(np.arange(len(w))[::-1, None] - p).min(axis=1)) for p, w in plans]
     chosen = [
         np.array([*picks, test, len(weights)]) for (picks, weights), test in zip(plans, tests, strict=True)
     ]
-    rests = np.diff(path.knots) - TURN * turns
+    rests = np.diff(arc.knots) - REVOLUTION * revolutions
     pieces = _pieces(
-        path,
-        [course.samples[some] for course, some in zip(courses, chosen, strict=True)],
-        [np.append(np.full(len(some) - 1, TURN), rest) for some, rest in zip(chosen, rests, strict=True)],
-        watch,
+        arc,
+        [propagation.samples[some] for propagation, some in zip(propagations, chosen, strict=True)],
+        [
+            np.append(np.full(len(some) - 1, REVOLUTION), rest)
+            for some, rest in zip(chosen, rests, strict=True)
+        ],
+        monitor,
     )
     factors, failed = [], []
-    for arc, ((_, weights), known) in enumerate(zip(plans, pieces, strict=True)):
+    for i, ((_, weights), known) in enumerate(zip(plans, pieces, strict=True)):
         factors.append(np.concatenate([np.tensordot(weights, known[:-2], axes=1), known[-1:]]))
-        error = np.abs(factors[arc][tests[arc]] - known[-2]) * turns[arc]
-        error[:, form.phase] = error[form.size + form.phase] = 0
-        if error.max() > (_GATED_ERROR if gated else _ERROR):
-            failed.append(arc)
+        error = np.abs(factors[i][tests[i]] - known[-2]) * revolutions[i]
+        error[:, form.fast_angle] = error[form.size + form.fast_angle] = 0
+        if error.max() > (_SHADOWED_ERROR if shadowed else _ERROR):
+            failed.append(i)
     if failed:
-        starts = [courses[arc].samples[:-1] for arc in failed]
-        again = _pieces(path, starts, [np.full(turns[arc], TURN) for arc in failed], watch)
-        for arc, matrices in zip(failed, again, strict=True):
-            factors[arc][:-1] = matrices
+        starts = [propagations[i].samples[:-1] for i in failed]
+        again = _pieces(arc, starts, [np.full(revolutions[i], REVOLUTION) for i in failed], monitor)
+        for i, matrices in zip(failed, again, strict=True):
+            factors[i][:-1] = matrices
     return factors
 
 
-def skimmed_transitions(path: Extremal, watch: Watch) -> Array:
-    return skim(path, watch)[0]
-
-
-def skim(path: Extremal, watch: Watch) -> tuple[Array, Partway]:
-    """Each arc's transition matrix, and those up to each of its whole revolutions."""
-    spans = np.diff(path.knots)
-    turns = np.ceil(spans / TURN - 1.01).astype(int)
+def interpolated_stms(arc: Arc, monitor: Monitor) -> tuple[Array, IntermediateStms]:
+    """Each segment's STM, and those up to each of its whole revolutions."""
+    spans = np.diff(arc.knots)
+    revolutions = np.ceil(spans / REVOLUTION - 1.01).astype(int)
     with np.errstate(over="ignore", invalid="ignore"):
         products = [
             np.array(list(accumulate(factors, lambda so_far, factor: factor @ so_far)))
-            for factors in _factors(path, turns, watch)
+            for factors in _factors(arc, revolutions, monitor)
         ]
-    places = [arc + TURN * np.arange(1, count + 1) / spans[arc] for arc, count in enumerate(turns)]
-    partway = Partway(np.concatenate(places), np.concatenate([matrices[:-1] for matrices in products]))
-    return np.array([matrices[-1] for matrices in products]), partway
+    places = [i + REVOLUTION * np.arange(1, count + 1) / spans[i] for i, count in enumerate(revolutions)]
+    intermediate = IntermediateStms(
+        np.concatenate(places), np.concatenate([matrices[:-1] for matrices in products])
+    )
+    return np.array([matrices[-1] for matrices in products]), intermediate

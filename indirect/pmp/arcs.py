@@ -1,26 +1,27 @@
-"""A solution of Hamilton's equations, held as the start of each of its arcs."""
+"""Solutions of Hamilton's equations: an arc, held as the start of each of its segments, and an extremal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
-from extremal.indirect.integrate.ode import Course
+from extremal.indirect.integrate.ode import Propagation
 from extremal.indirect.pmp.flow import Flow
+from extremal.indirect.pmp.junctions import Layout, point_conditions
 from extremal.models.core.arrays import Array, evaluate
-from extremal.models.core.mayer import Form, Smoothing
-from extremal.models.core.monitor import Watch
-from extremal.models.core.trajectory import TURN, Samples, Trajectory
+from extremal.models.core.mayer import UNSMOOTHED, MayerPhase, MayerProblem, Points, Smoothing
+from extremal.models.core.monitor import Monitor
+from extremal.models.core.trajectory import Samples, Trajectory
 
 
 @dataclass(frozen=True, eq=False)
-class Extremal(Trajectory):
-    """Arc i starts at s = `knots[i]` from `nodes[i]`, its state and costate divided by `scale`.
+class Arc(Trajectory):
+    """A stretch of one phase under one control law, that of its `flow`.
 
-    A `centred` arc is integrated with whole turns taken off its phase. Rounding in a large phase would shake
-    its costate, most of all on a gate's ramp.
+    Segment i starts at s = `knots[i]` from `nodes[i]`, its state and costate divided by `scale`. An arc
+    that follows another in the same phase starts where the path touches the path constraint `touch`.
     """
 
     exact = True
@@ -29,11 +30,11 @@ class Extremal(Trajectory):
     knots: Array
     nodes: Array
     scale: Array
-    smoothing: Smoothing
-    centred: bool = False
+    smoothing: Smoothing = UNSMOOTHED
+    touch: int | None = None
 
     @property
-    def form(self) -> Form:
+    def form(self) -> MayerPhase:
         return self.flow.form
 
     @property
@@ -41,80 +42,145 @@ class Extremal(Trajectory):
         return float(self.knots[-1])
 
     @property
-    def smoothed(self) -> Smoothing:
-        return self.smoothing
+    def cost_unit(self) -> float:
+        """The cost that a scaled costate times a scaled state stands for. An extremal's arcs share it."""
+        return float(self.scale[0] * self.scale[self.form.size])
 
     @cached_property
     def constants(self) -> Array:
         return self.flow.values(self.smoothing, self.scale, self.span)
 
     def _run(
-        self, arcs: list[int], spans: Array, watch: Watch, grids: Sequence[Array] | None
-    ) -> list[Course]:
-        nodes, phase = self.nodes[arcs], self.form.phase
-        if not self.centred:
-            return self.flow.integrator.run(nodes, spans, self.constants, watch, grids)
-        shifts, turn = np.zeros_like(nodes), TURN / self.scale[phase]
-        shifts[:, phase] = turn * np.round(nodes[:, phase] / turn + np.diff(self.knots)[arcs] / (2 * TURN))
-        courses = self.flow.integrator.run(nodes - shifts, spans, self.constants, watch, grids)
-        return [Course(c.end + s, c.samples + s, c.crossings) for c, s in zip(courses, shifts, strict=True)]
+        self, segments: list[int], spans: Array, monitor: Monitor, grids: Sequence[Array] | None
+    ) -> list[Propagation]:
+        return self.flow.integrator.run(self.nodes[segments], spans, self.constants, monitor, grids)
 
-    def fly(self, watch: Watch, grids: Sequence[Array] | None = None) -> list[Course]:
-        """Integrate the arcs: once, or again if they are to be sampled on `grids`."""
-        if grids is not None or "_courses" not in self.__dict__:
-            arcs = list(range(len(self.nodes)))
-            self.__dict__["_courses"] = self._run(arcs, np.diff(self.knots), watch, grids)
-        return list(self.__dict__["_courses"])
+    def propagate(self, monitor: Monitor, grids: Sequence[Array] | None = None) -> list[Propagation]:
+        """Integrate the segments: once, or again if they are to be sampled on `grids`."""
+        if grids is not None or "_propagations" not in self.__dict__:
+            segments = list(range(len(self.nodes)))
+            self.__dict__["_propagations"] = self._run(segments, np.diff(self.knots), monitor, grids)
+        return list(self.__dict__["_propagations"])
 
     @property
-    def courses(self) -> list[Course]:
-        return self.fly(Watch())
+    def propagations(self) -> list[Propagation]:
+        """With no deadline, so that the best result so far can still be described after one."""
+        return self.propagate(Monitor())
+
+    def segment_ends(self, monitor: Monitor) -> Array:
+        return np.array([propagation.end for propagation in self.propagate(monitor)])
+
+    def defects(self, monitor: Monitor) -> Array:
+        """How far each segment but the last ends from the start of the next."""
+        return np.asarray(self.segment_ends(monitor)[:-1] - self.nodes[1:])
+
+    def flags(self, which: int) -> Array:
+        """The events' flags where each segment starts (0) or ends (-1)."""
+        return np.array([propagation.crossings[which].flags for propagation in self.propagations])
+
+    @property
+    def first_state(self) -> Array:
+        return np.asarray((self.nodes[0] * self.scale)[: self.form.size])
 
     @property
     def final_state(self) -> Array:
-        return np.asarray((self.courses[-1].end * self.scale)[: self.form.size])
-
-    @cached_property
-    def cost(self) -> float:
-        return self.form.cost_at(self.final_state)
+        return np.asarray((self.propagations[-1].end * self.scale)[: self.form.size])
 
     def switches(self) -> Array:
-        arcs = zip(self.knots, self.courses, strict=False)
-        return np.array([knot + crossing.at for knot, course in arcs for crossing in course.crossings[1:]])
+        segments = zip(self.knots, self.propagations, strict=False)
+        return np.array([knot + crossing.at for knot, one in segments for crossing in one.crossings[1:]])
 
     def scaled(self, s: Array) -> tuple[Array, Array]:
-        """z at each s, and the sides of the events that were flown there."""
+        """z at each s, and the events' flags there."""
         cuts = np.concatenate([[0], np.searchsorted(s, self.knots[1:-1]), [len(s)]])
         grids = {i: np.maximum(s[a:b] - self.knots[i], 0) for i, (a, b) in enumerate(pairwise(cuts)) if b > a}
         spans = np.array([max(grid[-1], 1e-12 * self.span) for grid in grids.values()])
-        courses = self._run(list(grids), spans, Watch(), [*grids.values()])
-        sides = [course.sides_at(grid) for course, grid in zip(courses, grids.values(), strict=True)]
-        return np.vstack([course.samples for course in courses]), np.vstack(sides)
+        propagations = self._run(list(grids), spans, Monitor(), [*grids.values()])
+        flags = [one.flags_at(grid) for one, grid in zip(propagations, grids.values(), strict=True)]
+        return np.vstack([one.samples for one in propagations]), np.vstack(flags)
 
-    def unscaled(self, z: Array, sides: Array) -> Samples:
+    def unscaled(self, z: Array, flags: Array) -> Samples:
         states, costates = np.hsplit(z * self.scale, 2)
-        return Samples(states, costates, evaluate(self.flow.controls, z, self.constants, sides)[0])
+        return Samples(states, costates, evaluate(self.flow.controls, z, self.constants, flags)[0])
 
     def sample(self, s: Array) -> Samples:
         return self.unscaled(*self.scaled(s))
 
-    def glimpse(self) -> Samples:
-        last = self.courses[-1]
-        sides = [*(course.crossings[0].sides for course in self.courses), last.crossings[-1].sides]
-        return self.unscaled(np.vstack([self.nodes, last.end]), np.array(sides))
+    def coarse_samples(self) -> Samples:
+        z = np.vstack([self.nodes, self.propagations[-1].end])
+        return self.unscaled(z, np.vstack([self.flags(0), self.flags(-1)[-1:]]))
 
     def ends(self) -> Samples:
-        return Samples(*(values[[0, -1]] for values in self.glimpse()))
+        return Samples(*(values[[0, -1]] for values in self.coarse_samples()))
 
 
-def onwards(previous: Extremal | None, path: Extremal, field: str, wanted: float) -> Extremal:
-    """`path` with that `field` of its smoothing at `wanted`, and moved on as it moved from `previous`."""
-    value, moved = (
-        getattr(path.smoothing, field),
-        replace(path, smoothing=replace(path.smoothing, **{field: wanted})),
-    )
-    if previous is None:
-        return moved
-    share = min(5.0, (wanted - value) / (value - getattr(previous.smoothing, field)))
-    nodes, knots = path.nodes - previous.nodes, path.knots - previous.knots
-    return replace(moved, nodes=path.nodes + share * nodes, knots=path.knots + share * knots)
+class _Chain(Trajectory):
+    """The arcs of one phase, end to end."""
+
+    exact = True
+
+    def __init__(self, arcs: Sequence[Arc]) -> None:
+        self._arcs, self._starts = arcs, np.cumsum([0.0, *(arc.span for arc in arcs)])
+        self.smoothing = arcs[0].smoothing
+
+    @property
+    def span(self) -> float:
+        return float(self._starts[-1])
+
+    def sample(self, s: Array) -> Samples:
+        each = zip(
+            self._arcs, self._starts, np.split(s, np.searchsorted(s, self._starts[1:-1])), strict=False
+        )
+        parts = [arc.sample(part - start) for arc, start, part in each if len(part)]
+        return Samples(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def switches(self) -> Array:
+        each = zip(self._arcs, self._starts, strict=False)
+        return np.concatenate([start + arc.switches() for arc, start in each])
+
+
+@dataclass(frozen=True, eq=False)
+class Extremal:
+    """The arcs of every phase of a problem, in order."""
+
+    arcs: Sequence[Arc]
+
+    @property
+    def problem(self) -> MayerProblem:
+        return self.arcs[0].form.problem
+
+    @property
+    def only(self) -> Arc:
+        """The arc of an extremal that has just one."""
+        (arc,) = self.arcs
+        return arc
+
+    @property
+    def smoothing(self) -> Smoothing:
+        return self.arcs[0].smoothing
+
+    @property
+    def layout(self) -> Layout:
+        return tuple((arc.form.index, arc.touch) for arc in self.arcs)
+
+    @property
+    def points(self) -> Points:
+        """The conditions and the cost on the start and the end of each arc."""
+        return point_conditions(self.problem, self.layout)
+
+    @property
+    def arcs_by_phase(self) -> list[list[Arc]]:
+        return [list(arcs) for _, arcs in groupby(self.arcs, lambda arc: arc.form.index)]
+
+    @cached_property
+    def phases(self) -> Sequence[Trajectory]:
+        return [arcs[0] if len(arcs) == 1 else _Chain(arcs) for arcs in self.arcs_by_phase]
+
+    @property
+    def end_states(self) -> list[Array]:
+        """The values of the symbols `points.ends`."""
+        return [state for arc in self.arcs for state in (arc.first_state, arc.final_state)]
+
+    @cached_property
+    def cost(self) -> float:
+        return float(self.problem.measure(self.points.cost, self.points.ends, self.end_states)[0])

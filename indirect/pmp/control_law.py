@@ -7,58 +7,71 @@ import numpy as np
 
 from extremal.models.core.arrays import column, compiled, evaluate
 from extremal.models.core.controls import Box, Direction, Throttled, Unbounded
-from extremal.models.core.errors import Failure
-from extremal.models.core.mayer import Form, ramp
+from extremal.models.core.errors import Cause, Failure
+from extremal.models.core.mayer import MayerPhase
 
 
-class NoLaw(Failure):
+class NoControlLaw(Failure):
     """The Hamiltonian's maximum has no closed form that is known here."""
+
+    def __init__(self, needs: str) -> None:
+        super().__init__(
+            Cause.NO_CONTROL_LAW, f"no control law can be derived: the Hamiltonian must be {needs}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
-    """The maximising `control` and the gate's `opening`, on the piece that `sides` selects.
+class ControlLaw:
+    """The maximising `control` and its `authority`, on the piece that `flags` selects.
 
     `switching` holds one switching function for each bounded control: positive where the upper bound is
-    best. `floor` is a symbol: the length below which a direction's gradient counts as vanishing, which
-    rounds off the instant flip there. `kinks` are those lengths over the floor's own scale.
+    best. `regulariser` is a symbol: the length below which a direction's gradient counts as vanishing, which
+    rounds off the instant flip there. `kinks` are those lengths with it added.
     """
 
     control: ca.SX
-    opening: ca.SX
+    authority: ca.SX
     events: ca.SX
-    sides: ca.SX
+    flags: ca.SX
     switching: ca.SX
-    floor: ca.SX
+    regulariser: ca.SX
     kinks: ca.SX
+
+    @property
+    def switch_events(self) -> range:
+        """For each bounded control, the event at which it leaves its lower bound.
+
+        The next one is where it reaches its upper bound. The events of `authority` follow all of those.
+        """
+        return range(0, 2 * self.switching.numel(), 2)
 
 
 class _Deriver:
     """Works through the control sets, gathering the events at which their laws change."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: MayerPhase) -> None:
         self.form = form
-        self.hamiltonian = ca.substitute(form.hamiltonian, form.open, ca.SX(1))
-        self.floor = ca.SX.sym("floor")
+        self.hamiltonian = ca.substitute(form.hamiltonian, form.authority, ca.SX(1))
+        self.regulariser = ca.SX.sym("floor")
         self.events: list[ca.SX] = []
-        self.sides: list[ca.SX] = []
+        self.flags: list[ca.SX] = []
         self.switching: list[ca.SX] = []
         self.kinks: list[ca.SX] = []
 
-    def side(self, event: ca.SX) -> ca.SX:
+    def flag(self, event: ca.SX) -> ca.SX:
         self.events.append(event)
-        self.sides.append(ca.SX.sym(f"side{len(self.sides)}"))
-        return self.sides[-1]
+        self.flags.append(ca.SX.sym(f"flag{len(self.flags)}"))
+        return self.flags[-1]
 
     def plain(self, expression: ca.SX, needs: str) -> ca.SX:
         if ca.depends_on(expression, self.form.u):
-            raise NoLaw(f"no control law can be derived: the Hamiltonian must be {needs}")
+            raise NoControlLaw(needs)
         return expression
 
     def direction(self, hamiltonian: ca.SX, symbols: ca.SX) -> tuple[ca.SX, ca.SX]:
         """u = b / |b| with b = dK/du; and |b|."""
         gradient = self.plain(ca.gradient(hamiltonian, symbols), "linear in a unit direction")
-        length = ca.sqrt(ca.sumsqr(gradient) + self.floor**2)
+        length = ca.sqrt(ca.sumsqr(gradient) + self.regulariser**2)
         self.kinks.append(length)
         return gradient * (1 / length), length
 
@@ -75,8 +88,8 @@ class _Deriver:
             curvature, self.form.weights, ca.SX.zeros(self.form.weights.shape)
         ).is_zero()
         curved = ca.SX(1) if natural else ca.sum1(self.form.weights) > 0
-        raised = self.side(slope + curvature * lower)
-        full = self.side(curved * (slope + curvature * upper) + (curved - 1))
+        raised = self.flag(slope + curvature * lower)
+        full = self.flag(curved * (slope + curvature * upper) + (curved - 1))
         between = curved * raised * (1 - full)
         interior = between * slope / ((1 - between) - between * curvature)
         return lower * (1 - raised) + upper * (raised - between) + interior
@@ -98,11 +111,11 @@ class _Deriver:
         needs = "quadratic in an unbounded control, or linear in the sine and cosine of a single angle"
         if not ca.depends_on(curvature, symbols):
             if ca.sprank(curvature.sparsity()) < symbols.numel():
-                raise NoLaw(f"no control law can be derived: the Hamiltonian must be {needs}")
+                raise NoControlLaw(needs)
             return self.plain(-ca.solve(curvature, at_zero[0]), needs)
         if symbols.numel() == 1 and self.vanishes(ca.gradient(curvature, symbols) + slope, slope):
             return self.plain(ca.atan2(at_zero[0], -at_zero[1]), needs)
-        raise NoLaw(f"no control law can be derived: the Hamiltonian must be {needs}")
+        raise NoControlLaw(needs)
 
     def vanishes(self, expression: ca.SX, beside: ca.SX) -> bool:
         """Whether `expression` is negligible against `beside` at random points."""
@@ -116,11 +129,11 @@ class _Deriver:
         return bool(finite.any() and small[finite].max() <= 1e-10 * large[finite].max())
 
 
-def derive_law(form: Form) -> Law:
-    """Pontryagin's maximum condition solved for the control. Raises `NoLaw` if that cannot be done."""
+def derive_law(form: MayerPhase) -> ControlLaw:
+    """Pontryagin's maximum condition solved for the control. Raises `NoControlLaw` if that cannot be done."""
     deriver = _Deriver(form)
     parts = []
-    for control in form.statement.controls:
+    for control in form.phase.controls:
         match control:
             case Direction():
                 parts.append(deriver.direction(deriver.hamiltonian, control.direction)[0])
@@ -130,16 +143,13 @@ def derive_law(form: Form) -> Law:
                 parts.append(deriver.box(control))
             case Unbounded():
                 parts.append(deriver.unbounded(control))
-    opening = ca.SX(1)
-    if form.statement.gate:
-        ajar, wide = deriver.side(form.on_ramp), deriver.side(form.on_ramp - 1)
-        opening = ramp(ajar * (1 - wide) * form.on_ramp + wide)
-    return Law(
+    authority = form.authority_on(column(*map(deriver.flag, form.authority_events.elements())))
+    return ControlLaw(
         control=column(*parts),
-        opening=opening,
+        authority=authority,
         events=column(*deriver.events),
-        sides=column(*deriver.sides),
+        flags=column(*deriver.flags),
         switching=column(*deriver.switching),
-        floor=deriver.floor,
+        regulariser=deriver.regulariser,
         kinks=column(*deriver.kinks),
     )

@@ -10,20 +10,17 @@ from extremal.indirect.integrate.ode import Integrator, Ode
 from extremal.indirect.integrate.select import integrator
 from extremal.indirect.pmp.control_law import derive_law
 from extremal.models.core.arrays import Array, Indices, column, compiled
-from extremal.models.core.mayer import Form, Smoothing
-from extremal.models.core.monitor import Watch
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.mayer import MayerPhase, Smoothing
+from extremal.models.core.monitor import Monitor
 
-# Ten thousand revolutions amplify the error of one step about a million times.
+# A long path amplifies the error of one step about a million times.
 TOLERANCE = 1e-15
-# The Jacobian steers Newton's method and does not enter the answer. Over many revolutions it is costly, and
-# is mostly interpolated or taken with a wider ramp in any case.
-_JACOBIAN_TOLERANCE, _ROUGH_JACOBIAN_TOLERANCE = 1e-9, 1e-6
-_MANY_TURNS = 100
-# Shooting uses sixteen arcs: one batch for each of two cores.
+# State-transition matrices steer Newton's method, and do not enter the answer.
+STM_TOLERANCE = 1e-9
+# Shooting uses sixteen segments: one batch for each of two cores.
 LANES = 8
 # A direction's gradient counts as vanishing below this share of its usual length.
-_FLOOR = 1e-8
+_VANISHING = 1e-8
 
 
 class Flow:
@@ -33,16 +30,18 @@ class Flow:
     shape. Integrators are compiled on first use, or from `prepare` on.
     """
 
-    def __init__(self, form: Form) -> None:
-        self.form = form
+    def __init__(self, form: MayerPhase, stm_tolerance: float = STM_TOLERANCE) -> None:
+        self.form, self._stm_tolerance = form, stm_tolerance
         self.law = law = derive_law(form)
         self.size = 2 * form.size
         self.z = ca.SX.sym("z", self.size)
         self.scale = ca.SX.sym("scale", self.size)
         self._usual = ca.SX.sym("usual")
         self.constants = column(form.constants, self.scale, self._usual)
-        hamiltonian = ca.substitute(form.hamiltonian, form.open, law.opening)
-        rates = column(ca.substitute(form.rates, form.open, law.opening), -ca.gradient(hamiltonian, form.y))
+        hamiltonian = ca.substitute(form.hamiltonian, form.authority, law.authority)
+        rates = column(
+            ca.substitute(form.rates, form.authority, law.authority), -ca.gradient(hamiltonian, form.y)
+        )
         # Multiplying by a constant is cheaper for a Taylor series than dividing by one.
         self.rates = self.along(rates) * (1 / self.scale)
         self.hamiltonian = self.along(hamiltonian) / self._usual
@@ -51,26 +50,22 @@ class Flow:
             constants=self.constants,
             rates=self.rates,
             events=self._events(),
-            sides=law.sides,
+            flags=law.flags,
             kinks=self.along(law.kinks) * (1 / self._usual),
-            stride=np.inf if form.phase is None else np.pi,
+            stride=form.stride,
         )
 
     def _events(self) -> ca.SX:
         """The law's events, each of order one."""
-        events = self.along(self.law.events)
-        bounded = 2 * self.law.switching.numel()
-        edge = self.form.edge
-        return column(
-            *(events[i] * (1 / self._usual if i < bounded else edge) for i in range(events.numel()))
-        )
+        events, bounded = self.along(self.law.events).elements(), 2 * len(self.law.switch_events)
+        return column(*(event * (1 / self._usual) for event in events[:bounded]), *events[bounded:])
 
     def along(self, expression: ca.SX) -> ca.SX:
         """An expression of the form's symbols, rewritten in z with the control law in place."""
         form, law = self.form, self.law
-        steered = ca.substitute([ca.SX(expression)], [form.u, form.open], [law.control, law.opening])
-        old = column(form.y, form.costate, law.floor)
-        return ca.substitute(steered, [old], [column(self.z * self.scale, _FLOOR * self._usual)])[0]
+        steered = ca.substitute([ca.SX(expression)], [form.u, form.authority], [law.control, law.authority])
+        old = column(form.y, form.costate, law.regulariser)
+        return ca.substitute(steered, [old], [column(self.z * self.scale, _VANISHING * self._usual)])[0]
 
     def values(self, smoothing: Smoothing, scale: Array, span: float) -> Array:
         """The numbers that `constants` stands for. The terms of K are about (state x costate) / span."""
@@ -78,8 +73,8 @@ class Flow:
         return np.concatenate([self.form.values(smoothing), scale, [usual]])
 
     def function(self, name: str, outputs: list[ca.SX]) -> ca.Function:
-        """(z, constants, sides) -> outputs."""
-        return compiled(name, [self.z, self.constants, self.law.sides], outputs)
+        """(z, constants, flags) -> outputs."""
+        return compiled(name, [self.z, self.constants, self.law.flags], outputs)
 
     @cached_property
     def controls(self) -> ca.Function:
@@ -87,7 +82,7 @@ class Flow:
 
     @cached_property
     def slopes(self) -> ca.Function:
-        """(z, constants, sides) -> z', K over its usual size, and the gradient of that."""
+        """(z, constants, flags) -> z', K over its usual size, and the gradient of that."""
         return self.function("slopes", [self.rates, self.hamiltonian, ca.gradient(self.hamiltonian, self.z)])
 
     @cached_property
@@ -104,9 +99,9 @@ class Flow:
         matrix = self._rate_matrix()
         gradients = ca.jacobian(ode.events, self.z)
         linked = np.array(ca.DM(matrix.sparsity(), 1)) > 0
-        flips = range(0, 2 * self.law.switching.numel(), 2)
-        for event in flips:
-            jumping = np.array(ca.which_depends(ode.rates, ode.sides[event], 1, True))
+        switches = self.law.switch_events
+        for event in switches:
+            jumping = np.array(ca.which_depends(ode.rates, ode.flags[event], 1, True))
             linked |= np.outer(jumping, np.array(ca.DM(gradients[event, :].sparsity(), 1)) > 0)
         for _ in range(size.bit_length()):
             linked |= linked @ linked
@@ -120,16 +115,14 @@ class Flow:
             return ca.vec(ca.densify(full))[(rows + size * columns).tolist()]
 
         state = column(self.z, entries)
-        jumps = [state] * ode.events.numel() if flips else []
-        for event in flips:
-            side, gradient = ode.sides[event], gradients[event, :]
-            step = ca.substitute(ode.rates, side, 1 - side) - ode.rates
+        jumps = [state] * ode.events.numel() if switches else []
+        for event in switches:
+            flag, gradient = ode.flags[event], gradients[event, :]
+            step = ca.substitute(ode.rates, flag, 1 - flag) - ode.rates
             jumps[event] = column(self.z, changing(phi + step @ (gradient @ phi) / (gradient @ ode.rates)))
         rates = column(ode.rates, changing(matrix @ phi))
-        system = Ode(state, ode.constants, rates, ode.events, ode.sides, jumps, ode.kinks, ode.stride)
-        rough = self.form.phase is not None and self.form.scale[self.form.phase] > _MANY_TURNS * TURN
-        tolerance = _ROUGH_JACOBIAN_TOLERANCE if rough or self.form.statement.gate else _JACOBIAN_TOLERANCE
-        return integrator(system, tolerance, LANES), rows, columns
+        system = Ode(state, ode.constants, rates, ode.events, ode.flags, jumps, ode.kinks, ode.stride)
+        return integrator(system, self._stm_tolerance, LANES), rows, columns
 
     def prepare(self) -> None:
         """Begin to compile the integrators, which then goes on beside other work."""
@@ -142,18 +135,23 @@ class Flow:
         second = ca.triu2symm(ca.triu(ca.vertcat(-matrix[half:, :], matrix[:half, :])))
         return ca.vertcat(second[half:, :], -second[:half, :])
 
-    def transitions(self, starts: Array, spans: Array, constants: Array, watch: Watch) -> Array:
-        """dz(span)/dz(0) for each row of `starts`."""
-        return self.sampled_transitions(starts, spans, constants, watch, None)[0]
+    def stms(self, starts: Array, spans: Array, constants: Array, monitor: Monitor) -> Array:
+        """The state-transition matrix (STM) dz(span)/dz(0) for each row of `starts`."""
+        return self.sampled_stms(starts, spans, constants, monitor, None)[0]
 
-    def sampled_transitions(
-        self, starts: Array, spans: Array, constants: Array, watch: Watch, grids: Sequence[Array] | None
+    def sampled_stms(
+        self, starts: Array, spans: Array, constants: Array, monitor: Monitor, grids: Sequence[Array] | None
     ) -> tuple[Array, Array]:
         """The same, and dz(s)/dz(0) for each s of each grid."""
         variational, rows, columns = self._variational
         identity = np.tile((rows == columns).astype(float), (len(starts), 1))
-        courses = variational.run(np.hstack([starts, identity]), spans, constants, watch, grids)
-        states = np.vstack([*(course.end for course in courses), *(course.samples for course in courses)])
+        propagations = variational.run(np.hstack([starts, identity]), spans, constants, monitor, grids)
+        states = np.vstack(
+            [
+                *(propagation.end for propagation in propagations),
+                *(propagation.samples for propagation in propagations),
+            ]
+        )
         matrices = np.tile(np.eye(self.size), (len(states), 1, 1))
         matrices[:, rows, columns] = states[:, self.size :]
         return matrices[: len(starts)], matrices[len(starts) :]

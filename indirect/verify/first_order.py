@@ -1,19 +1,20 @@
 """The first-order conditions, tested on a finished trajectory without trusting how it was found."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
 
-from extremal.indirect.pmp.arcs import Extremal
+from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.models.core.arrays import Array, column, compiled, evaluate
-from extremal.models.core.mayer import SHARP, Form, Smoothing
-from extremal.models.core.mission import Check
-from extremal.models.core.ocp import Conditions
-from extremal.models.core.trajectory import Samples, Trajectory
+from extremal.models.core.mayer import UNSMOOTHED, MayerPhase, MayerProblem, Smoothing
+from extremal.models.core.mission import Check, CheckKind
+from extremal.models.core.monitor import Monitor
+from extremal.models.core.trajectory import Path, Samples, Trajectory, end_states
 
 ENDS_LIMIT = 1e-9
-# An extremal flies to within the rounding that its revolutions amplify; a collocated path, within its mesh.
+# An extremal flies to within the round-off that its length amplifies; a collocated path, within its mesh.
 FLIGHT_LIMIT, DIRECT_FLIGHT_LIMIT = 1e-7, 1e-4
 # IPOPT meets its constraints less closely than Newton's method does.
 DIRECT_ENDS_LIMIT = 1e-7
@@ -32,21 +33,27 @@ def _worst(values: Array) -> float:
     return float(np.nan_to_num(values, nan=np.inf, posinf=np.inf).max(initial=0.0))
 
 
-def ends(form: Form, path: Trajectory, limit: float = ENDS_LIMIT) -> Check:
-    misses = [
-        form.measure(column(*map(ca.fabs, conditions.equal), *conditions.below), state)
-        for conditions, state in zip((form.start, form.end), path.ends().states, strict=True)
+def ends(problem: MayerProblem, path: Path, limit: float = ENDS_LIMIT) -> Check:
+    """The point conditions, at the ends of every phase."""
+    symbols, equalities, inequalities, _ = problem.points
+    misses = problem.measure(column(ca.fabs(equalities), inequalities), symbols, end_states(path.phases))
+    return Check("ends", _worst(misses), limit, CheckKind.FEASIBILITY)
+
+
+def continuity(extremal: Extremal) -> Check:
+    """State and costate from each segment to the next, and the state from each arc to the next in a phase."""
+    gaps = [
+        (arc.defects(Monitor()) * np.append(np.ones(arc.form.size), arc.form.costate_weights)).ravel()
+        for arc in extremal.arcs
     ]
-    return Check("ends", _worst(np.hstack(misses)), limit)
+    for arcs in extremal.arcs_by_phase:
+        gaps += [
+            (after.first_state - before.final_state) / after.form.scale for before, after in pairwise(arcs)
+        ]
+    return Check("joins", _worst(np.abs(np.concatenate(gaps))), ENDS_LIMIT, CheckKind.FEASIBILITY)
 
 
-def joins(path: Extremal) -> Check:
-    gaps = np.array([course.end for course in path.courses])[:-1] - path.nodes[1:]
-    gaps[:, path.form.size :] *= path.form.costate_weights
-    return Check("joins", _worst(np.abs(gaps)), ENDS_LIMIT)
-
-
-def _shortfalls(form: Form, samples: Samples, smoothing: Smoothing) -> Array:
+def _shortfalls(form: MayerPhase, samples: Samples, smoothing: Smoothing) -> Array:
     """By how much rival admissible controls beat the given one, over the control's mean effect on K.
 
     The rivals are drawn at random, far and near, so the test owes nothing to the derived control law.
@@ -57,42 +64,48 @@ def _shortfalls(form: Form, samples: Samples, smoothing: Smoothing) -> Array:
     steps = random.normal(size=(len(rows), len(_REACHES), _RIVALS, controls.shape[1])) * form.control_scale
     steps = (steps * np.array(_REACHES)[:, None, None]).reshape(len(rows), len(_REACHES) * _RIVALS, -1)
     trials = np.concatenate([controls[:, None], form.project(controls[:, None] + steps)], axis=1)
-    function = compiled("k", [form.y, form.costate, form.u, form.constants], [form.gated(form.hamiltonian)])
+    function = compiled(
+        "k", [form.y, form.costate, form.u, form.constants], [form.explicit(form.hamiltonian)]
+    )
     repeated = (np.repeat(values, trials.shape[1], axis=0) for values in (states, costates))
     values = evaluate(function, *repeated, trials.reshape(-1, controls.shape[1]), form.values(smoothing))[0]
     values = values.reshape(len(rows), -1)
     return np.asarray((values.max(axis=1) - values[:, 0]) / max(np.ptp(values, axis=1).mean(), 1e-300))
 
 
-def control_law(form: Form, samples: Samples) -> Check:
+def control_law(form: MayerPhase, samples: Samples) -> Check:
     """No admissible control gives a larger Hamiltonian, and the control lies in its set."""
     lengths = [
-        ca.sumsqr(control.direction) - 1
-        for control in form.statement.controls
-        if hasattr(control, "direction")
+        ca.sumsqr(control.direction) - 1 for control in form.phase.controls if hasattr(control, "direction")
     ]
     lower, upper = form.control_bounds / form.control_scale
     scaled = samples.controls / form.control_scale
     outside = np.hstack(
         [form.measure(column(*lengths), samples.states, samples.controls), lower - scaled, scaled - upper]
     )
-    return Check("control law", max(_worst(_shortfalls(form, samples, SHARP)), _worst(outside)), _LAW_LIMIT)
+    return Check(
+        "control law",
+        max(_worst(_shortfalls(form, samples, UNSMOOTHED)), _worst(outside)),
+        _LAW_LIMIT,
+        CheckKind.MAXIMUM,
+    )
 
 
-def collocated_law(form: Form, nodes: Samples, smoothing: Smoothing, rounding: float) -> Check:
+def collocated_law(form: MayerPhase, nodes: Samples, smoothing: Smoothing, relaxation: float) -> Check:
     """The collocated control against the best that its own costates allow, on average over the nodes.
 
-    `rounding` is the share of the thrust that came free in the NLP, and so shifted its switches.
+    `relaxation` is the share of the thrust that the relaxed cone let through, which shifted the switches.
     """
     return Check(
         "collocated control law",
         _worst(_shortfalls(form, nodes, smoothing).mean()[None]),
-        _DIRECT_LAW_LIMIT + rounding,
+        _DIRECT_LAW_LIMIT + relaxation,
+        CheckKind.COMPARISON,
     )
 
 
-def switching(path: Extremal, z: Array, sides: Array) -> Check:
-    """On every arc, each bang-bang control stands where the sign of its switching function says.
+def switching(path: Arc, z: Array, flags: Array) -> Check:
+    """Everywhere, each bang-bang control stands where the sign of its switching function says.
 
     The value is the switching function times the share of the control's range that it stands astray.
     """
@@ -100,14 +113,14 @@ def switching(path: Extremal, z: Array, sides: Array) -> Check:
     lower, upper = form.control_bounds
     bounded, chosen = np.flatnonzero(np.isfinite(upper - lower)).tolist(), form.bang_bang
     events = evaluate(
-        flow.function("events", [flow.ode.events]), z, flow.values(SHARP, path.scale, path.span), sides
+        flow.function("events", [flow.ode.events]), z, flow.values(UNSMOOTHED, path.scale, path.span), flags
     )[0]
-    signs = events[:, [2 * bounded.index(i) for i in chosen]]
-    shares = (path.unscaled(z, sides).controls[:, chosen] - lower[chosen]) / (upper - lower)[chosen]
-    return Check("switching", _worst(signs * ((signs > 0) - shares)), _LAW_LIMIT)
+    signs = events[:, [flow.law.switch_events[bounded.index(i)] for i in chosen]]
+    shares = (path.unscaled(z, flags).controls[:, chosen] - lower[chosen]) / (upper - lower)[chosen]
+    return Check("switching", _worst(signs * ((signs > 0) - shares)), _LAW_LIMIT, CheckKind.MAXIMUM)
 
 
-def hamiltonian(form: Form, samples: Samples, smoothing: Smoothing = SHARP) -> Check:
+def hamiltonian(form: MayerPhase, samples: Samples, smoothing: Smoothing = UNSMOOTHED) -> Check:
     """K = 0: so H is constant, or changes as its explicit dependence on time says. Relative to its terms."""
     rates = evaluate(form.motion, samples.states, samples.controls, form.values())[0]
     values = (
@@ -116,19 +129,28 @@ def hamiltonian(form: Form, samples: Samples, smoothing: Smoothing = SHARP) -> C
         else samples.costates * rates
     )
     usual = np.abs(samples.costates * form.scale).max() * np.abs(rates / form.scale).max(axis=1).mean()
-    return Check("hamiltonian", _worst(np.abs(values.sum(axis=1)) / max(usual, 1e-300)), _HAMILTONIAN_LIMIT)
-
-
-def _gradients(form: Form, conditions: Conditions, state: Array) -> tuple[Array, int]:
-    """Scaled unit gradients of the equalities and then the active inequalities; and the former's count."""
-    every = column(*conditions.equal, *conditions.below)
-    active = form.measure(every, state)[0] > -10 * ENDS_LIMIT
-    active[: len(conditions.equal)] = True
-    gradients = form.measure(ca.jacobian(every, form.y), state).reshape(-1, form.size)[active]
-    gradients *= form.scale * form.costate_weights
-    return (gradients / np.maximum(np.linalg.norm(gradients, axis=1, keepdims=True), 1e-300)).T, len(
-        conditions.equal
+    return Check(
+        "hamiltonian",
+        _worst(np.abs(values.sum(axis=1)) / max(usual, 1e-300)),
+        _HAMILTONIAN_LIMIT,
+        CheckKind.FIRST_ORDER,
     )
+
+
+def _gradients(extremal: Extremal, scale: Array) -> tuple[Array, Array, int]:
+    """In all the arcs' ends: the cost's gradient, and the conditions' unit gradients as columns.
+
+    The equalities come first, and their count is given. Only the active inequalities follow.
+    """
+    symbols, equalities, inequalities, cost = extremal.points
+    every = column(cost, equalities, inequalities)
+    both = ca.horzcat(every, ca.jacobian(every, column(*symbols)))
+    rows = extremal.problem.measure(both, symbols, extremal.end_states).reshape(every.numel(), -1)
+    active = rows[:, 0] > -10 * ENDS_LIMIT
+    active[: 1 + equalities.numel()] = True
+    pull, *_ = gradients = rows[active, 1:] * scale
+    lengths = np.maximum(np.linalg.norm(gradients[1:], axis=1), 1e-300)
+    return pull, gradients[1:].T / lengths, equalities.numel()
 
 
 def _unexplained(vector: Array, gradients: Array, equalities: int) -> float:
@@ -144,42 +166,43 @@ def _unexplained(vector: Array, gradients: Array, equalities: int) -> float:
     return _worst(np.abs(vector - gradients @ weights))
 
 
-def transversality(form: Form, path: Trajectory) -> list[Check]:
-    """The costates at each end are a sum of the gradients of the cost and of the conditions there.
+def transversality(extremal: Extremal) -> list[Check]:
+    """The costates at the ends of the arcs are a sum of the gradients of the cost and of the conditions.
 
-    Where the cost is the free final time, the sign of H at arrival tells a least time from a greatest.
+    That covers every jump of a costate at a junction. Where the cost is the free final time, the sign of H at
+    arrival tells a least time from a greatest.
     """
-    (first, last), costates, controls = path.ends()
-    scale = form.scale * form.costate_weights
-    start, end = costates * scale
-    pull = form.measure(ca.gradient(form.cost, form.y), last)[0] * scale
-    at_end = _gradients(form, form.end, last)
-    left = max(_unexplained(start, *_gradients(form, form.start, first)), _unexplained(-end - pull, *at_end))
-    size = max(np.abs(start).max(), np.abs(end).max(), np.abs(pull).max())
-    checks = [Check("transversality", left / size, _TRANSVERSALITY_LIMIT)]
-    time = form.time_index
-    if pull[time] != 0 and _unexplained(pull, *at_end) > 1e-6 * size:
+    arcs, form = extremal.arcs, extremal.arcs[-1].form
+    scale = np.concatenate([np.tile(arc.form.scale * arc.form.costate_weights, 2) for arc in arcs])
+    at_ends = [arc.ends() for arc in arcs]
+    signed = np.concatenate([(each.costates * [[1], [-1]]).ravel() for each in at_ends]) * scale
+    pull, gradients, equalities = _gradients(extremal, scale)
+    size = max(np.abs(signed).max(), np.abs(pull).max())
+    left = _unexplained(signed - pull, gradients, equalities)
+    checks = [Check("transversality", left / size, _TRANSVERSALITY_LIMIT, CheckKind.FIRST_ORDER)]
+    time = form.time_index - form.size
+    if pull[time] != 0 and _unexplained(pull, gradients, equalities) > 1e-6 * size:
         # The weight that the costates give the cost, with H itself standing for minus the costate of time.
-        rates = evaluate(form.motion, last, controls[1], form.values())[0][0]
-        end[time] = -np.delete(costates[1] * rates, time).sum() / rates[time] * form.scale[time]
-        system = np.column_stack([pull, at_end[0]])
-        weight = np.linalg.lstsq(system, -end, rcond=1e-9)[0][0] if np.isfinite(end).all() else -np.inf
-        checks.append(Check("arrival sign", float(-weight), 0.0))
+        state, costate, control = (values[1] for values in at_ends[-1])
+        rates = evaluate(form.motion, state, control, form.values())[0][0]
+        signed[time] = np.delete(costate * rates, time).sum() / rates[time] * form.scale[time]
+        system = np.column_stack([pull, gradients])
+        weight = np.linalg.lstsq(system, signed, rcond=1e-9)[0][0] if np.isfinite(signed).all() else -np.inf
+        checks.append(Check("arrival sign", float(-weight), 0.0, CheckKind.FIRST_ORDER))
     return checks
 
 
-def path_limits(form: Form, path: Trajectory, grid: Array, samples: Samples) -> list[Check]:
-    """Each limit on the grid, and between its points at the peaks that come nearest to breaking it."""
-    checks = []
-    for limit in form.statement.limits:
-        if not limit.guard:
+def path_constraints(form: MayerPhase, path: Trajectory, grid: Array, samples: Samples) -> list[Check]:
+    """Each one on the grid, and between its points at the peaks that come nearest to breaking it."""
 
-            def measure(at: Samples, expression: ca.SX = limit.expression) -> Array:
-                return np.asarray(form.measure(expression, at.states, at.controls, path.smoothed)[:, 0])
+    def check(name: str, expression: ca.SX) -> Check:
+        def measure(at: Samples) -> Array:
+            return np.asarray(form.measure(expression, at.states, at.controls, path.smoothing)[:, 0])
 
-            worst = _highest(grid, measure(samples), lambda s, measure=measure: measure(path.sample(s)))  # type: ignore[misc]
-            checks.append(Check(f"limit: {limit.name}", worst, _PATH_LIMIT))
-    return checks
+        worst = _highest(grid, measure(samples), lambda s: measure(path.sample(s)))
+        return Check(f"limit: {name}", worst, _PATH_LIMIT, CheckKind.PATH_CONSTRAINT)
+
+    return [check(constraint.name, constraint.expression) for constraint in form.path_constraints]
 
 
 def _highest(grid: Array, values: Array, function: Callable[[Array], Array]) -> float:

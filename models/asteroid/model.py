@@ -10,22 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from extremal.models.asteroid.point_masses import Field, PointMasses, read_point_masses
+from extremal.models.asteroid.point_masses import PointMasses, SpinningField, read_point_masses
 from extremal.models.astro.bodies import Body
 from extremal.models.astro.closest_approach import clearance, grid
-from extremal.models.astro.engine import read_goal, read_spacecraft
 from extremal.models.astro.orbit_input import Target, read_start, read_target
+from extremal.models.astro.spacecraft import read_goal, read_spacecraft
 from extremal.models.core.arrays import Array
 from extremal.models.core.errors import InputError
 from extremal.models.core.mission import Mission
-from extremal.models.core.ocp import Constants
-from extremal.models.core.trajectory import TURN, Trajectory
+from extremal.models.core.trajectory import REVOLUTION, Trajectory
 from extremal.models.inputs.table import Table
 from extremal.models.inputs.units import DAY
-from extremal.models.transfer.cartesian import Forces, cartesian_mission
+from extremal.models.transfer.cartesian import cartesian_mission
 from extremal.models.transfer.cartesian_guesses import Course, Starts, course_of
 from extremal.models.transfer.equinoctial import transfer_mission
-from extremal.models.transfer.request import REQUEST_KEYS, Request, read_conditions
+from extremal.models.transfer.request import REQUEST_KEYS, read_conditions
 
 # Shooting follows every turn of the body, so its time grows in proportion to their number.
 MOST_SPINS = 5_000
@@ -130,25 +129,16 @@ def _mission(course: Course, masses: PointMasses) -> Mission:
     units, route = request.units, starts.routes[0]
     duration = request.goal.duration[1] if request.goal.duration else starts.least_time * units.time
     if request.revolutions is not None and not request.goal.duration:
-        duration = max(duration, TURN * request.revolutions / route.motion.mean() * units.time)
+        duration = max(duration, REVOLUTION * request.revolutions / route.motion.mean() * units.time)
     spin = abs(masses.spin_rate) if masses.lumpiness else 0.0
-    spins = spin * duration / TURN
-    blurred = spins > _FEW_SPINS and spin * units.time > _QUICK_SPIN * route.motion.max()
-    intervals = 0.0 if blurred else _INTERVALS_A_SPIN * spins
-
-    def field(request: Request, constants: Constants, duration: float) -> Field:
-        return Field(request, constants, duration, masses, blurred)
-
-    def forces(constants: Constants, duration: float) -> Forces:
-        found = field(request, constants, duration)
-        return Forces(found.acceleration, found.inertial_acceleration, found.blur)
-
+    spins = spin * duration / REVOLUTION
+    spin_averaged = spins > _FEW_SPINS and spin * units.time > _QUICK_SPIN * route.motion.max()
+    intervals = 0.0 if spin_averaged else _INTERVALS_A_SPIN * spins
+    field = SpinningField(masses, spin_averaged)
     obstacle = _obstacle(starts, duration, spins)
     if obstacle or not starts.suit_elements:
-        return replace(cartesian_mission(starts, forces, int(intervals)), obstacle=obstacle)
-    # The routes allow for the drift of node and periapsis in the mean field.
-    body = replace(request.body, zonal=(masses.oblateness / units.length**2,), zonal_radius=units.length)
-    mission = transfer_mission(replace(request, body=body, zonal_degree=2), field)
+        return replace(cartesian_mission(starts, [field], int(intervals)), obstacle=obstacle)
+    mission = transfer_mission(replace(request, forces=(field, *request.forces)))
     if not intervals:
         return mission
     return replace(mission, mesh=_INTERVALS_A_REVOLUTION + int(intervals / max(starts.turns, 1)))

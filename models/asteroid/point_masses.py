@@ -1,19 +1,16 @@
 """An irregular body as point masses that turn rigidly about the z axis through their barycentre."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
 from extremal.models.astro.bodies import Body, read_body
-from extremal.models.astro.gauss import Orbit
-from extremal.models.astro.gravity import zonal_acceleration
+from extremal.models.astro.gravity import POLE, zonal_acceleration
+from extremal.models.astro.physics import Force, Setting, State, gradient_at
 from extremal.models.core.arrays import Array
-from extremal.models.core.ocp import Constants
 from extremal.models.inputs.table import Table
-from extremal.models.transfer.perturbations import Surroundings
-from extremal.models.transfer.request import Request
 
 GRAVITATION = 6.67430e-11  # m^3/(kg s^2), CODATA 2018
 
@@ -118,53 +115,54 @@ def read_point_masses(table: Table) -> tuple[Body, PointMasses]:
     return body, PointMasses(shares, places, _read_spin(table, spin if farthest else 0.0))
 
 
-class Field(Surroundings):
-    """What the masses add to the pull of one mass at their barycentre, and the Sun's tide.
+@dataclass(frozen=True, eq=False)
+class SpinningField(Force):
+    """What the masses add to the pull of one mass at their barycentre.
 
-    If `blurred`, the symbol `blur` takes the masses' part from its true value (0) to its mean over a turn of
-    the body (1), for which the J2 term stands.
+    If `averaged`, a symbol takes that from its true value (0) to its mean over a turn of the body (1), for
+    which the J2 term stands.
     """
 
-    def __init__(
-        self, request: Request, constants: Constants, duration: float, masses: PointMasses, blurred: bool
-    ) -> None:
-        super().__init__(replace(request, zonal_degree=0), constants, duration)
-        length = request.units.length
-        self._shares = constants("shares", masses.shares)
-        self._places = constants("places", masses.places.T / length)
-        self._spin = constants("spin", masses.spin_rate * request.units.time)
-        self._oblateness = constants("oblateness", masses.oblateness / length**2)
-        self.blur = ca.SX.sym("blur") if blurred else None
+    masses: PointMasses
+    averaged: bool
 
-    def _turn(self, time: ca.SX) -> ca.SX:
-        cos, sin = ca.cos(self._spin * time), ca.sin(self._spin * time)
-        return ca.blockcat([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+    @property
+    def oblateness(self) -> float:
+        return self.masses.oblateness
 
-    def _excess(self, position: ca.SX, time: ca.SX) -> ca.SX:
-        """r / |r|^3 - sum of m (r - q) / |r - q|^3, over the masses m at their places q."""
-        total = position * ca.sumsqr(position) ** -1.5
-        for share, place in zip(
-            self._shares.elements(), ca.horzsplit(self._turn(time) @ self._places), strict=True
-        ):
-            total -= (position - place) * (share * ca.sumsqr(position - place) ** -1.5)
-        if self.blur is None:
-            return total
-        mean = zonal_acceleration(position, ca.SX([0, 0, 1]), 1.0, 1.0, [self._oblateness])
-        return (1 - self.blur) * total + self.blur * mean
+    def spin_averaging(self, setting: Setting) -> ca.SX | None:
+        return setting.once(self, lambda: ca.SX.sym("spin_averaging")) if self.averaged else None
 
-    def acceleration(self, position: ca.SX, time: ca.SX) -> ca.SX:
-        """In the inertial frame."""
-        return self._excess(position, time) + super().inertial_acceleration(position, time)
-
-    def local_acceleration(self, orbit: Orbit, time: ca.SX) -> ca.SX:
-        local = self.axes @ orbit.local
-        return local.T @ self._excess(orbit.radius * local[:, 0], time) + super().local_acceleration(
-            orbit, time
+    def _constants(self, time: ca.SX, setting: Setting) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """The shares, the places as columns, and the matrix that turns them through `time`."""
+        masses, units, constants = self.masses, setting.units, setting.constants
+        angle = constants("spin", masses.spin_rate * units.time) * time
+        cos, sin = ca.cos(angle), ca.sin(angle)
+        rotation = ca.blockcat([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+        return (
+            constants("shares", masses.shares),
+            constants("places", masses.places.T / units.length),
+            rotation,
         )
 
-    def inertial_acceleration(self, position: ca.SX, time: ca.SX) -> ca.SX:
-        """For the flight check: from the potential in the body's own axes, and never blurred."""
-        within = self._turn(-time) @ position
-        inverses = ca.sum1((ca.repmat(within, 1, self._shares.numel()) - self._places) ** 2) ** -0.5
-        potential = inverses @ self._shares - ca.sumsqr(position) ** -0.5
-        return ca.gradient(potential, position) + super().inertial_acceleration(position, time)
+    def acceleration(self, at: State, setting: Setting) -> ca.SX:
+        """r / |r|^3 - sum of m (r - q) / |r - q|^3, over the masses m at their places q."""
+        (shares, places, rotation), position = self._constants(at.time, setting), at.to_inertial(at.position)
+        excess = position * ca.sumsqr(position) ** -1.5
+        for share, place in zip(shares.elements(), ca.horzsplit(rotation @ places), strict=True):
+            excess -= (position - place) * (share * ca.sumsqr(position - place) ** -1.5)
+        if (averaging := self.spin_averaging(setting)) is not None:
+            oblateness = setting.constants("oblateness", self.oblateness / setting.units.length**2)
+            mean = zonal_acceleration(position, ca.SX(POLE), 1.0, 1.0, [oblateness])
+            excess = (1 - averaging) * excess + averaging * mean
+        return at.from_inertial(excess)
+
+    def reference(self, at: State, setting: Setting) -> ca.SX:
+        """From the potential in the body's own axes, and never averaged."""
+        shares, places, rotation = self._constants(at.time, setting)
+
+        def potential(position: ca.SX) -> ca.SX:
+            within = ca.repmat(rotation.T @ position, 1, shares.numel())
+            return ca.sum1((within - places) ** 2) ** -0.5 @ shares - ca.sumsqr(position) ** -0.5
+
+        return gradient_at(potential, at.position)

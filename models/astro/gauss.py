@@ -30,17 +30,19 @@ class Orbit:
         self.along, self.across = f * cos + g * sin, f * sin - g * cos
         self.w = w = 1 + self.along
         self.radius = p * w**-1
-        self.pace = p**1.5 * w**-2  # dt/dL without thrust, r^2 / sqrt(p)
+        self.sundman = p**1.5 * w**-2  # dt/dL without thrust, r^2 / sqrt(p)
         self.plane = plane_axes(h, k)
         # Columns: radial, transverse, normal.
         self.local = self.plane @ ca.blockcat([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
         self.position = self.radius * self.local[:, 0]
         self.velocity = (self.across * self.local[:, 0] + w * self.local[:, 1]) * p**-0.5
+        self.local_position = ca.vertcat(self.radius, 0, 0)
+        self.local_velocity = ca.vertcat(self.across, w, 0) * p**-0.5
         self.eccentricity = f * self.plane[:, 0] + g * self.plane[:, 1]
         self._cos, self._sin = cos, sin
 
     def change(self, acceleration: ca.SX) -> ca.SX:
-        """Gauss's equations, times `pace`, for a radial, transverse and normal acceleration.
+        """Gauss's equations, times `sundman`, for a radial, transverse and normal acceleration.
 
         The unperturbed advance of the longitude, which is then 1, is left out.
         """
@@ -82,4 +84,4 @@ class Orbit:
 
     def rates(self, acceleration: ca.SX) -> ca.SX:
         """The elements' derivatives in time."""
-        return (self.change(acceleration) + ca.vertcat(0, 0, 0, 0, 0, 1)) / self.pace
+        return (self.change(acceleration) + ca.vertcat(0, 0, 0, 0, 0, 1)) / self.sundman

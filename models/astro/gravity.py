@@ -1,15 +1,59 @@
-"""Oblateness, the Sun's tide and the body's shadow, as CasADi expressions in any consistent units.
+"""Gravity besides that of the central mass: its zonal harmonics, and the pull of a third body.
 
-Positions count from the body's centre, and the vectors of one call share one set of axes, which may be
-any. Only arithmetic, powers and roots are used, so that a Taylor integrator can take the expressions.
+The formulas hold in any consistent units. Positions count from the central body's centre, and the vectors of
+one call share one set of axes, which may be any.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import casadi as ca
 
-# The least 1 - (radius / r)^2 at which a continued shadow is the true one: 16 km above the Earth.
-_SKIN = 5e-3
+from extremal.models.astro.physics import Ephemeris, Force, Setting, State, gradient_at
+
+POLE = (0.0, 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Zonal(Force):
+    """`coefficients` = (J2, J3, ...) for that reference `radius`, about the inertial z axis."""
+
+    coefficients: tuple[float, ...]
+    radius: float
+
+    def _constants(self, setting: Setting) -> tuple[ca.SX, list[ca.SX]]:
+        constants = setting.constants
+        radius = constants("zonal_radius", self.radius / setting.units.length)
+        return radius, [constants("zonal", value) for value in self.coefficients]
+
+    def acceleration(self, at: State, setting: Setting) -> ca.SX:
+        return zonal_acceleration(at.position, at.from_inertial(ca.SX(POLE)), 1.0, *self._constants(setting))
+
+    def reference(self, at: State, setting: Setting) -> ca.SX:
+        return -gradient_at(
+            lambda r: zonal_potential(r, ca.SX(POLE), 1.0, *self._constants(setting)), at.position
+        )
+
+    @property
+    def oblateness(self) -> float:
+        return self.coefficients[0] * self.radius**2
+
+
+@dataclass(frozen=True)
+class ThirdBody(Force):
+    """The pull on the craft, less that on the central body, of a body `mass_ratio` times as heavy as that."""
+
+    ephemeris: Ephemeris
+    mass_ratio: float
+
+    def acceleration(self, at: State, setting: Setting) -> ca.SX:
+        body = at.from_inertial(self.ephemeris.fit(setting).position(at.time))
+        return third_body_acceleration(at.position, body, setting.constants("mass_ratio", self.mass_ratio))
+
+    def reference(self, at: State, setting: Setting) -> ca.SX:
+        body = self.ephemeris.fit(setting).position(at.time)
+        pulls = [to * ca.sumsqr(to) ** -1.5 for to in (body - at.position, body)]
+        return setting.constants("mass_ratio", self.mass_ratio) * (pulls[0] - pulls[1])
 
 
 def zonal_acceleration(
@@ -21,8 +65,8 @@ def zonal_acceleration(
     s = u . pole. The derivatives of Legendre's polynomials follow from the recurrence
     n P'[n+1] = (2n + 1) s P'[n] - (n + 1) P'[n-1].
     """
-    position, pole = _column(position), _column(pole)
-    inverse = _inverse_norm(position)
+    position, pole = as_column(position), as_column(pole)
+    inverse = inverse_norm(position)
     unit, ratio = position * inverse, radius * inverse
     sine = ca.dot(unit, pole)
     previous, slope, power = 1, 3 * sine, ratio
@@ -43,55 +87,32 @@ def zonal_potential(
 
     The acceleration is minus its gradient, and v^2 / 2 - mu / r + V is constant in free flight.
     """
-    position = _column(position)
-    inverse = _inverse_norm(position)
-    s = ca.dot(position, _column(pole)) * inverse
+    position = as_column(position)
+    inverse = inverse_norm(position)
+    s = ca.dot(position, as_column(pole)) * inverse
     legendre = ((3 * s**2 - 1) / 2, (5 * s**3 - 3 * s) / 2, (35 * s**4 - 30 * s**2 + 3) / 8)
     terms = (j * (radius * inverse) ** n * legendre[n - 2] for n, j in enumerate(coefficients, start=2))
     return mu * inverse * sum(terms, ca.SX(0))
 
 
-def sunlight_margin(
-    position: ca.SX, sun: ca.SX, body_radius: ca.SX, sun_radius: ca.SX, anywhere: bool = False
-) -> ca.SX:
-    """Positive in full sunlight, zero on the edge of the conical penumbra, negative within.
-
-    (cos c - cos t) / sin c, where t is the angle that the craft sees between the centres of the Sun and the
-    body, and c the sum of their apparent radii. Near the edge this is t - c, but unlike t it is analytic
-    on the line through the two centres. It is not defined below the surface, unless `anywhere` asks for it
-    to be continued there from just above, by a branch that a Taylor integrator cannot take.
-    """
-    position = _column(position)
-    to_sun = _column(sun) - position
-    inverse_body, inverse_sun = _inverse_norm(position), _inverse_norm(to_sun)
-    sin_body, sin_sun = body_radius * inverse_body, sun_radius * inverse_sun
-    square = 1 - sin_body**2
-    if anywhere:
-        square = ca.fmax(square, _SKIN) * _SKIN / (2 * _SKIN - ca.fmin(square, _SKIN))
-    cos_body, cos_sun = ca.sqrt(square), ca.sqrt(1 - sin_sun**2)
-    cos_separation = -ca.dot(position, to_sun) * inverse_body * inverse_sun
-    cos_contact = cos_body * cos_sun - sin_body * sin_sun
-    return (cos_contact - cos_separation) / (sin_body * cos_sun + cos_body * sin_sun)
-
-
-def sun_tide(position: ca.SX, sun: ca.SX, sun_mu: ca.SX) -> ca.SX:
-    """The Sun's pull on the craft less its pull on the body, with no difference of nearly equal terms.
+def third_body_acceleration(position: ca.SX, body: ca.SX, mu: ca.SX) -> ca.SX:
+    """A body's pull on the craft less its pull on the centre, with no difference of nearly equal terms.
 
     a = -mu (r + F s) / |r - s|^3, with q = r . (r - 2 s) / s^2 and F = q (3 + 3 q + q^2) / (1 + (1 + q)^1.5)
     (Battin, "An Introduction to the Mathematics and Methods of Astrodynamics").
     """
-    position, sun = _column(position), _column(sun)
-    inverse = _inverse_norm(sun)
-    q = ca.dot(position, position - 2 * sun) * inverse**2
+    position, body = as_column(position), as_column(body)
+    inverse = inverse_norm(body)
+    q = ca.dot(position, position - 2 * body) * inverse**2
     growth = (1 + q) ** 1.5
-    return -sun_mu * inverse**3 / growth * (position + q * (3 + q * (3 + q)) / (1 + growth) * sun)
+    return -mu * inverse**3 / growth * (position + q * (3 + q * (3 + q)) / (1 + growth) * body)
 
 
-def _column(vector: ca.SX) -> ca.SX:
+def as_column(vector: ca.SX) -> ca.SX:
     """Three components, given as a CasADi vector, an array or a sequence."""
     return ca.SX(ca.vertcat(vector[0], vector[1], vector[2]))
 
 
-def _inverse_norm(vector: ca.SX) -> ca.SX:
+def inverse_norm(vector: ca.SX) -> ca.SX:
     # Not 1 / sqrt: for (r, 0, 0) CasADi would simplify that to an absolute value, which has no Taylor series.
     return ca.sumsqr(vector) ** -0.5

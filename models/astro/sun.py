@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from extremal.models.astro.bodies import BODIES, Body, body_axes
 from extremal.models.astro.elements import Array, classical_to_cartesian
+from extremal.models.astro.physics import Ephemeris, Fit, Setting
 from extremal.models.core.errors import InputError
 from extremal.models.inputs.units import ASTRONOMICAL_UNIT, DAY
 
@@ -59,6 +60,23 @@ class SunFit:
 
     coefficients: Array
     error: float
+
+
+@dataclass(frozen=True)
+class Sun(Ephemeris):
+    """As seen from `body`, with times counted from `epoch`."""
+
+    body: Body
+    epoch: datetime
+
+    def _fit(self, setting: Setting) -> Fit:
+        fit, constants, units = fit_sun(self.body, self.epoch, setting.span), setting.constants, setting.units
+        series = constants("sun", fit.coefficients)
+        second, per_metre = constants("second", units.time), constants("metre", 1 / units.length)
+        return Fit(lambda time: sun_series(series, time * second) * per_metre, fit.error)
+
+    def reference(self, seconds: ArrayLike) -> Array:
+        return sun_position(self.body, self.epoch, seconds)
 
 
 def sun_position(body: Body, epoch: datetime, seconds: ArrayLike) -> Array:

@@ -1,4 +1,7 @@
-"""The ways in which a solve can go wrong."""
+"""The ways in which a solve can go wrong. Code tells them apart by `Cause`, and never by their text."""
+
+from enum import StrEnum
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -15,9 +18,60 @@ class InputError(ValueError):
         return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
-class Stopped(Exception):
-    """The time limit was reached, or the user interrupted."""
+class DurationTooShort(InputError):
+    """The duration is below the least time."""
 
 
-class Failure(Exception):
-    """One attempt did not work. The message gives the cause; another attempt may follow."""
+class Cause(StrEnum):
+    """Why a step did not work. The values are those of result.json."""
+
+    NO_GUESS = "no-guess"
+    OUT_OF_REACH = "out-of-reach"
+    NLP = "nlp-not-converged"
+    MESH_LIMIT = "mesh-limit"
+    UNSUPPORTED_OPERATION = "unsupported-operation"
+    INTEGRATION = "integration-failed"
+    NOT_FINITE = "not-finite"
+    LINEAR_ALGEBRA = "linear-algebra"
+    NEWTON = "newton-stalled"
+    SINGULAR_JACOBIAN = "singular-jacobian"
+    ACTIVE_SET = "no-active-set"
+    HOMOTOPY = "homotopy-stalled"
+    DESCENT = "descent-stalled"
+    SHOOTING = "shooting-failed"
+    CHECKS = "checks-failed"
+    NO_CONTROL_LAW = "no-control-law"
+    ACTIVE_CONSTRAINT = "active-constraint"
+    SINGULAR_ARC = "singular-arc"
+    TIME_LIMIT = "time-limit"
+    INTERRUPTED = "interrupted"
+    MEMORY = "out-of-memory"
+
+    @property
+    def out_of_scope(self) -> bool:
+        """Whether it is a property of the problem that the indirect method does not cover."""
+        return self in (Cause.NO_CONTROL_LAW, Cause.ACTIVE_CONSTRAINT, Cause.SINGULAR_ARC)
+
+
+class Reason(NamedTuple):
+    """A cause, and a clause that gives it to the user."""
+
+    cause: Cause
+    message: str
+
+
+class _Setback(Exception):
+    def __init__(self, cause: Cause, message: str) -> None:
+        super().__init__(cause, message)
+        self.reason = Reason(cause, message)
+
+    def __str__(self) -> str:
+        return self.reason.message
+
+
+class Failure(_Setback):
+    """One step did not work, and another may follow."""
+
+
+class Stopped(_Setback):
+    """The whole solve must end: the time limit was reached, or the user interrupted."""

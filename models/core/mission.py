@@ -1,17 +1,30 @@
-"""A statement together with what its model knows beyond it: first guesses, units and what to report."""
+"""An optimal control problem with what its model knows beyond it: first guesses, units and what to report."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 
 from extremal.models.core.arrays import Array
-from extremal.models.core.mayer import Form
-from extremal.models.core.ocp import Statement
+from extremal.models.core.mayer import MayerPhase, MayerProblem
+from extremal.models.core.ocp import Ocp
 from extremal.models.core.revision import REVISION
-from extremal.models.core.trajectory import Samples, Trajectory
+from extremal.models.core.trajectory import Path, Samples, Trajectory
+
+
+class CheckKind(Enum):
+    """What a check is about."""
+
+    FLIGHT = auto()  # the control, flown afresh, arrives
+    FEASIBILITY = auto()  # the end conditions and continuity
+    PATH_CONSTRAINT = auto()
+    MAXIMUM = auto()  # the control maximises the Hamiltonian
+    FIRST_ORDER = auto()  # Pontryagin's other conditions
+    COMPARISON = auto()  # of the direct stage with the indirect one
+    MODEL = auto()  # a model's own
 
 
 class Check(NamedTuple):
@@ -20,6 +33,7 @@ class Check(NamedTuple):
     name: str
     value: float
     limit: float
+    kind: CheckKind = CheckKind.MODEL
 
     @property
     def passed(self) -> bool:
@@ -52,14 +66,14 @@ class Quantity(NamedTuple):
 
 
 class Integral(NamedTuple):
-    """The integral of `rate` over the statement's time."""
+    """The integral of `rate` over the phase's time."""
 
     rate: ca.SX
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """What a user sees of a path: expressions of the statement's symbols, in the problem's units.
+    """What a user sees of a phase: expressions of its symbols, in the problem's units.
 
     `delta_v` and `revolutions` count from the start. `columns` follow the twelve usual ones in the CSV file.
     `derived` gives further columns, which need the costates or the rows before them.
@@ -90,27 +104,29 @@ class Mission:
     `spare_guesses` follow only if none of those gives a result.
     `seeds` are paths whose costates the model knows, to shoot from if a collocated path will not do.
     `mean_guesses` start averaged collocation, each only if those before it fail.
-    `delicate_guess` serves an averaged problem whose switching function proves nearly flat. It gives a
+    `apsidal_guess` serves an averaged problem whose switching function proves nearly flat. It gives a
     guess with burns and coasts, and the share of the cost that they save over an even throttle.
-    `states` describes the statement's states and then its parameters. `cost` does the same for the cost.
+    `views` has one for each phase. `states` describes the first phase's states and then its parameters, and
+    `cost` the cost.
     `least_time` is a rough estimate, in the problem's units, given where the duration is fixed.
-    `checks` and `details` are the model's own; `notes` says what to record of each local optimum.
+    `checks` and `details` are the model's own; `notes` says what to record of each local optimum. All
+    three are given the last phase.
     `then` gives the next leg, which starts where this one ends. `obstacle` says why no solve is worth
-    trying, and `mesh` is the number of intervals that a revolution (or a whole path without a phase) needs
-    at first. Up to `optima` local optima are polished even if they cannot be the best. `advice` is
-    what to tell the user if the solve fails, where the model can foresee a likely cause.
+    trying, and `mesh` is the number of intervals that a revolution (or a whole phase, if it has no fast
+    angle) needs at first. Up to `optima` local optima are refined even if they cannot be the best. `advice`
+    is what to tell the user if the solve fails, where the model can foresee a likely cause.
     """
 
-    statement: Statement
-    guesses: Callable[[], Iterable[Trajectory]]
-    view: View
+    ocp: Ocp
+    guesses: Callable[[], Iterable[Path]]
+    views: Sequence[View]
     units: Units
     states: Sequence[Quantity]
     cost: Quantity
     mean_guesses: Callable[[], Iterable[Trajectory]] | None = None
-    delicate_guess: Callable[[], tuple[Trajectory, float]] | None = None
-    spare_guesses: Callable[[], Iterable[Trajectory]] = lambda: ()
-    seeds: Callable[[], Iterable[Trajectory]] = lambda: ()
+    apsidal_guess: Callable[[], tuple[Trajectory, float]] | None = None
+    spare_guesses: Callable[[], Iterable[Path]] | None = None
+    seeds: Callable[[], Iterable[Path]] = lambda: ()
     least_time: float | None = None
     checks: Callable[[Trajectory], Sequence[Check]] = lambda _: ()
     details: Callable[[Trajectory], dict[str, Any]] = _nothing
@@ -123,5 +139,16 @@ class Mission:
     revision: int = REVISION
 
     @cached_property
-    def form(self) -> Form:
-        return Form(self.statement)
+    def problem(self) -> MayerProblem:
+        return MayerProblem(self.ocp)
+
+    @property
+    def form(self) -> MayerPhase:
+        """Of a mission that has one phase."""
+        return self.problem.only
+
+    @property
+    def view(self) -> View:
+        """Of a mission that has one phase."""
+        (view,) = self.views
+        return view

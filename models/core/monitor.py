@@ -1,4 +1,4 @@
-"""How a long computation reports progress, learns that it must stop, and says that it failed."""
+"""How a long computation reports progress, records its steps and learns that it must stop."""
 
 import signal
 import threading
@@ -6,21 +6,39 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Literal, TypeVar
 
-from extremal.models.core.errors import InputError, Stopped
+from extremal.models.core.errors import Cause, InputError, Reason, Stopped
 
 _T = TypeVar("_T")
 
 
-class Watch:
-    """The deadline, the progress line and the time spent in each stage of one solve."""
+@dataclass
+class TraceEntry:
+    """One step of the strategy. `depth` counts the steps that it ran within."""
 
-    def __init__(self, time_limit: float | None = None, say: Callable[[str], None] | None = None) -> None:
+    name: str
+    depth: int
+    outcome: Literal["succeeded", "unneeded", "failed", "stopped"] = "stopped"
+    reason: Reason | None = None
+    seconds: float = 0.0
+
+
+class Monitor:
+    """The deadline, the progress line, the trace and the time spent in each stage of one solve.
+
+    `listener_error` is what the user's own `log` raised, if it did.
+    """
+
+    def __init__(self, time_limit: float | None = None, log: Callable[[str], None] | None = None) -> None:
         if time_limit is not None and not time_limit > 0:
             raise InputError("time_limit", "must be a positive number of seconds")
-        self._listener = say
+        self._listener = log
         self._doing = ""
+        self._depth = 0
+        self.listener_error: Exception | None = None
+        self.trace: list[TraceEntry] = []
         self.seconds: dict[str, float] = {}
         self.iterations: dict[str, int] = {}
         self._started = time.monotonic()
@@ -32,28 +50,32 @@ class Watch:
         return time.monotonic() - self._started
 
     @property
-    def is_limited(self) -> bool:
+    def has_time_limit(self) -> bool:
         return self._time_limit is not None
 
-    def say(self, text: str) -> None:
+    def log(self, text: str) -> None:
         self._doing = text
         if self._listener:
-            self._listener(text)
+            try:
+                self._listener(text)
+            except Exception as error:
+                self.listener_error = error
+                raise
 
     def interrupt(self) -> None:
         self._interrupted = True
 
-    def reason_to_stop(self) -> str | None:
+    def reason_to_stop(self) -> Reason | None:
         if self._interrupted:
-            return "the run was interrupted"
+            return Reason(Cause.INTERRUPTED, "the run was interrupted")
         if self._time_limit is not None and self.elapsed > self._time_limit:
             last = f" (last step: {self._doing})" if self._doing else ""
-            return f"the time limit of {self._time_limit:g} s was reached{last}"
+            return Reason(Cause.TIME_LIMIT, f"the time limit of {self._time_limit:g} s was reached{last}")
         return None
 
     def check(self) -> None:
         if reason := self.reason_to_stop():
-            raise Stopped(reason)
+            raise Stopped(*reason)
 
     def count(self, stage: str, iterations: int = 1) -> None:
         self.iterations[stage] = self.iterations.get(stage, 0) + iterations
@@ -66,6 +88,18 @@ class Watch:
         finally:
             self.seconds[stage] = self.seconds.get(stage, 0.0) + time.monotonic() - began
 
+    @contextmanager
+    def tracing(self, name: str) -> Iterator[TraceEntry]:
+        """A new entry of the trace, which is timed. The caller gives it its outcome."""
+        entry, began = TraceEntry(name, self._depth), time.monotonic()
+        self.trace.append(entry)
+        self._depth += 1
+        try:
+            yield entry
+        finally:
+            self._depth -= 1
+            entry.seconds = time.monotonic() - began
+
 
 def in_background(work: Callable[[], _T]) -> Future[_T]:
     """Start `work` on a thread. That pays where it runs without Python's lock; it must make no symbols."""
@@ -76,7 +110,7 @@ def in_background(work: Callable[[], _T]) -> Future[_T]:
 
 
 @contextmanager
-def interruptible(watch: Watch) -> Iterator[None]:
+def interruptible(monitor: Monitor) -> Iterator[None]:
     """Turn a first interrupt or termination signal into a request to stop; a second acts as usual."""
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -88,7 +122,7 @@ def interruptible(watch: Watch) -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def request_stop(*_: object) -> None:
-        watch.interrupt()
+        monitor.interrupt()
         restore()
 
     for number in usual:

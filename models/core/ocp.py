@@ -1,7 +1,12 @@
-"""The one statement of an optimal-control problem, from which both solvers derive all they need."""
+"""The optimal control problem, from which both solvers derive all that they need.
+
+A problem is a sequence of phases, each with its own equations, and conditions at the ends of those phases.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -26,10 +31,12 @@ class Constants:
         self._values.extend(array.ravel(order="F"))
         return symbol
 
-    def towards(self, other: "Constants", share: float) -> "Constants | None":
-        """These symbols with values `share` of the way to `other`'s; None if the two differ in shape."""
-        if str(self._symbols) != str(other._symbols):
-            return None
+    def is_like(self, other: "Constants") -> bool:
+        """Whether the two have symbols of the same names and shapes."""
+        return str(self._symbols) == str(other._symbols)
+
+    def towards(self, other: "Constants", share: float) -> "Constants":
+        """These symbols, with values `share` of the way to those of a like `other`."""
         blend = Constants()
         blend._symbols, blend._values = (
             self._symbols,
@@ -62,86 +69,150 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """What holds at one end: `equal` = 0 and `below` <= 0, each of order one where it is badly missed."""
+    """`equalities` = 0 and `inequalities` <= 0, each of order one where it is badly missed."""
 
-    equal: Sequence[ca.SX] = ()
-    below: Sequence[ca.SX] = ()
+    equalities: Sequence[ca.SX] = ()
+    inequalities: Sequence[ca.SX] = ()
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
-    """`expression` <= 0 along the whole path.
+class PathConstraint:
+    """`expression` <= 0 along a whole phase.
 
-    `mean` is its form for an orbit-averaged path: the worst value over a revolution. A `guard` only keeps
-    the NLP's iterates where the equations make sense, and is not checked.
+    `mean` is its form for an orbit-averaged path: the worst value over a revolution. A `safeguard` only
+    keeps the NLP's iterates where the equations make sense, and is not checked.
     """
 
     name: str
     expression: ca.SX
     mean: ca.SX | None = None
-    guard: bool = False
+    safeguard: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Gate:
-    """A region where the control has no effect, such as a shadow.
+class Shadow:
+    """A region where the control has no effect.
 
-    In the rates, `open` multiplies every effect of the control. It is 1 where `margin` is positive and 0
-    where it is negative; the margin should change by about one per unit of the independent variable.
-    `continued` is the margin with a value everywhere, if it lacks one where an NLP's iterates may stray.
+    In the rates, the symbol `function` multiplies every effect of the control. It is 1 where `event` is
+    positive and 0 where it is negative; `event` should change by about one per unit of the independent
+    variable. `continued` is `event` with a value everywhere, if it lacks one where an NLP's iterates may go.
     """
 
-    open: ca.SX
-    margin: ca.SX
+    function: ca.SX
+    event: ca.SX
     continued: ca.SX | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Replica:
-    """The same motion in equations written apart from the statement's, for the flight check.
+class CheckModel:
+    """A phase's motion in equations written apart from its own, for the flight check.
 
     `rates` are per unit of the independent variable, and see only `states`, the controls, the parameters,
-    the gate's `open` and the constants. `image` gives the replica's state from the statement's. `miss`, of
-    both sets of states, is the relative distance between them, and is evaluated at the end.
-    `arrival` is the relative distance of the replica's final state from the target as the user gave it.
+    the shadow function and the constants. `state_map` gives `states` from the phase's variables. `miss`, of
+    both sets of variables, is the relative distance between them, and is evaluated at the end.
+    `arrival` is the relative distance of the final `states` from the target as the user gave it.
     """
 
     states: ca.SX
     rates: ca.SX
-    image: ca.SX
+    state_map: ca.SX
     miss: ca.SX
     arrival: Callable[[Array], float] = lambda _: 0.0
 
 
 @dataclass(frozen=True, eq=False)
-class Statement:
-    """Minimise `end_cost` + the integral of `running_cost`, subject to d(states)/dt = `rates`.
+class Phase:
+    """A part of a flight in which d(states)/dt = `rates`, and `running_cost` is integrated.
 
-    Time starts at 0. It ends where the `end` conditions say, and is free if they do not mention it.
-    `pace` is dt/ds for the independent variable s in which meshes and arcs are laid out: a Sundman
-    transformation, which must be positive and free of the controls. `phase` names a state that is a fast
-    angle, advancing by about one radian per unit of s; the problem can then be orbit-averaged.
-    `blur` is a symbol in the rates that fades out a forcing too quick for a mesh to follow: 0 gives the true
-    rates, and 1 leaves only the mean of that forcing.
-    `turn` gives, for an angle, the states turned so that, with that much more phase, they may leave the
-    rates and the start alone, but for its phase. Whether they do is tested on each path.
+    `sundman` is dt/ds for the independent variable s in which meshes and shooting segments are laid out. It
+    must be positive and free of the controls. `fast_angle` is a state that advances by about one radian per
+    unit of s; the phase can then be orbit-averaged.
+    `spin_averaging` is a symbol in the rates that fades out a forcing too quick for a mesh to follow: 0 gives
+    the true rates, and 1 leaves only the mean of that forcing.
+    `rotation` gives the states rotated through an angle. With the fast angle advanced by as much, that may
+    be a symmetry of the rates and of the end conditions. Whether it is one is tested on each path.
     """
 
     time: Variable
     states: Sequence[Variable]
     rates: ca.SX
-    controls: Sequence[ControlSet]
-    start: Conditions
-    end: Conditions
-    end_cost: ca.SX | float = 0.0
+    controls: Sequence[ControlSet] = ()
     running_cost: ca.SX | None = None
-    cost_scale: float = 1.0
     parameters: Sequence[Variable] = ()
-    limits: Sequence[Limit] = ()
+    path_constraints: Sequence[PathConstraint] = ()
+    sundman: ca.SX | float = 1.0
+    fast_angle: ca.SX | None = None
+    shadow: Shadow | None = None
+    spin_averaging: ca.SX | None = None
+    rotation: Callable[[ca.SX], ca.SX] | None = None
+    check_model: CheckModel | None = None
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [*self.states, *self.parameters, self.time]
+
+
+class Side(IntEnum):
+    START = 0
+    END = 1
+
+
+class Endpoint(NamedTuple):
+    """One end of the phase with that index.
+
+    `symbols` stand for the phase's `variables` there. By default its own do, which will not serve a
+    condition that sees the same symbol at two ends.
+    """
+
+    phase: int
+    side: Side
+    symbols: ca.SX | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PointCondition:
+    """Conditions and a cost on the ends `at`: a departure, an arrival, a junction or a period."""
+
+    at: Sequence[Endpoint]
+    conditions: Conditions = field(default_factory=Conditions)
+    cost: ca.SX | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Ocp:
+    """Minimise the costs of the `points` plus the integrals of the phases' running costs.
+
+    Nothing holds at an end, or between two phases, unless a point says so: not even the time. A phase's
+    duration is free but for those conditions. `cost_scale` is the typical size of the cost.
+    """
+
+    phases: Sequence[Phase]
+    points: Sequence[PointCondition]
+    cost_scale: float = 1.0
     constants: Constants = field(default_factory=Constants)
-    pace: ca.SX | float = 1.0
-    phase: ca.SX | None = None
-    gate: Gate | None = None
-    replica: Replica | None = None
-    blur: ca.SX | None = None
-    turn: Callable[[ca.SX], ca.SX] | None = None
+
+    def with_phase(self, **changes: Any) -> "Ocp":
+        """A problem of one phase, with those fields of the phase changed."""
+        (phase,) = self.phases
+        return replace(self, phases=[replace(phase, **changes)])
+
+    def with_arrival(self, **changes: Any) -> "Ocp":
+        """The problem with those fields of its last point changed."""
+        return replace(self, points=[*self.points[:-1], replace(self.points[-1], **changes)])
+
+
+def one_phase(
+    phase: Phase,
+    start: Conditions,
+    end: Conditions,
+    cost: ca.SX | float = 0.0,
+    cost_scale: float = 1.0,
+    constants: Constants | None = None,
+) -> Ocp:
+    """The problem of one phase that starts at time 0, with a `cost` at its end."""
+    start = replace(start, equalities=[*start.equalities, phase.time.symbol / phase.time.scale])
+    points = [
+        PointCondition([Endpoint(0, Side.START)], start),
+        PointCondition([Endpoint(0, Side.END)], end, cost),
+    ]
+    return Ocp([phase], points, cost_scale, constants or Constants())

@@ -1,16 +1,16 @@
 """The trajectory type in which guesses, the direct stage and the indirect stage meet."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from extremal.models.core.arrays import Array, evaluate
-from extremal.models.core.mayer import SHARP, Form, Smoothing
+from extremal.models.core.mayer import UNSMOOTHED, MayerPhase, MayerProblem, Smoothing
 
-TURN = 2 * np.pi
+REVOLUTION = 2 * np.pi
 
 
 class Samples(NamedTuple):
@@ -22,21 +22,23 @@ class Samples(NamedTuple):
 
 
 class Trajectory(ABC):
-    """A path over the independent variable s, from 0 to `span`.
+    """A path through one phase, over the independent variable s from 0 to `span`.
 
-    It is `exact` if it was integrated, and not collocated or guessed.
+    It is `exact` if it was integrated, and not collocated or guessed. It obeys its equations under
+    `smoothing`.
     """
 
     exact: ClassVar[bool] = False
+    smoothing: Smoothing = UNSMOOTHED
 
     @property
     @abstractmethod
     def span(self) -> float: ...
 
     @property
-    def smoothed(self) -> Smoothing:
-        """The smoothing under which the path obeys its equations."""
-        return SHARP
+    def phases(self) -> Sequence["Trajectory"]:
+        """It is also the `Path` of a problem of one phase."""
+        return (self,)
 
     @abstractmethod
     def sample(self, s: Array) -> Samples:
@@ -45,7 +47,7 @@ class Trajectory(ABC):
     def ends(self) -> Samples:
         return self.sample(np.array([0.0, self.span]))
 
-    def glimpse(self) -> Samples:
+    def coarse_samples(self) -> Samples:
         """A few samples from the start to the end, wherever they are cheapest to take."""
         return self.sample(np.linspace(0, self.span, 9))
 
@@ -53,17 +55,43 @@ class Trajectory(ABC):
         """The values of s at which a control jumps, or meets or leaves a bound."""
         return np.zeros(0)
 
-    def around(self, s: Array, phase: int, angles: Array) -> tuple[Array, Array]:
-        """The states at `s`, and the controls used near there when the state `phase` stands at `angles`."""
+    def around(self, s: Array, fast_angle: int, angles: Array) -> tuple[Array, Array]:
+        """The states at `s`, and the controls used near there when the `fast_angle` stands at `angles`."""
         states = self.sample(s).states
-        near = s[:, None] + (angles - states[:, phase, None] + np.pi) % TURN - np.pi
-        near = np.clip(near + TURN * (near < 0) - TURN * (near > self.span), 0, self.span)
+        near = s[:, None] + (angles - states[:, fast_angle, None] + np.pi) % REVOLUTION - np.pi
+        near = np.clip(near + REVOLUTION * (near < 0) - REVOLUTION * (near > self.span), 0, self.span)
         unique, back = np.unique(near.ravel(), return_inverse=True)
         return states, self.sample(unique).controls[back].reshape(len(s), len(angles), -1)
 
 
+class Path(Protocol):
+    """A path through a whole problem."""
+
+    @property
+    def phases(self) -> Sequence[Trajectory]: ...
+
+
+class Multiphase(NamedTuple):
+    """A `Path` that is no more than its phases."""
+
+    phases: Sequence[Trajectory]
+
+
+def end_states(phases: Sequence[Trajectory]) -> list[Array]:
+    """The extended states at the start and the end of each."""
+    return [state for phase in phases for state in phase.ends().states]
+
+
+def cost_of(problem: MayerProblem, path: Path) -> float:
+    return problem.cost_at(end_states(path.phases))
+
+
+def span_of(path: Path) -> float:
+    return sum(phase.span for phase in path.phases)
+
+
 @dataclass(frozen=True, eq=False)
-class Sketch(Trajectory):
+class Guess(Trajectory):
     """A first guess: extended states at increasing `knots` (the first is 0), joined by straight lines.
 
     `steer` gives a row of controls for each row of states.
@@ -81,9 +109,9 @@ class Sketch(Trajectory):
         states = interpolate(s, self.knots, self.states)
         return Samples(states, np.zeros_like(states), self.steer(states))
 
-    def around(self, s: Array, phase: int, angles: Array) -> tuple[Array, Array]:
+    def around(self, s: Array, fast_angle: int, angles: Array) -> tuple[Array, Array]:
         states = self.sample(s).states
-        controls = self.steer(ring(states, phase, angles))
+        controls = self.steer(around_revolution(states, fast_angle, angles))
         return states, controls.reshape(len(s), len(angles), -1)
 
 
@@ -97,13 +125,13 @@ class Tabulated(Trajectory):
     knots: Array
     states: Array
     controls: Array
-    form: Form | None = None
+    form: MayerPhase | None = None
 
     @property
     def span(self) -> float:
         return float(self.knots[-1])
 
-    def _bulges(self, form: Form, s: Array) -> Array:
+    def _bulges(self, form: MayerPhase, s: Array) -> Array:
         """What Hermite's cubic adds to the straight line."""
         left = np.clip(np.searchsorted(self.knots, s) - 1, 0, len(self.knots) - 2)
         width = np.diff(self.knots)[left, None]
@@ -126,8 +154,8 @@ def interpolate(at: Array, knots: Array, rows: Array) -> Array:
     return np.array([np.interp(at, knots, values) for values in rows.T]).reshape(-1, len(at)).T
 
 
-def ring(states: Array, phase: int, angles: Array) -> Array:
-    """Each row of `states` repeated with the state `phase` at each of `angles`."""
+def around_revolution(states: Array, fast_angle: int, angles: Array) -> Array:
+    """Each row of `states` repeated with the state `fast_angle` at each of `angles`."""
     rows = np.repeat(states, len(angles), axis=0)
-    rows[:, phase] = np.tile(angles, len(states))
+    rows[:, fast_angle] = np.tile(angles, len(states))
     return rows

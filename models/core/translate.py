@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 
-from extremal.models.core.errors import Failure
+from extremal.models.core.errors import Cause, Failure
 
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
@@ -24,7 +24,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 }
 
 
-class Untranslatable(Failure):
+class UnsupportedOperation(Failure):
     """The graph holds an operation that the other library lacks."""
 
 
@@ -53,5 +53,8 @@ def translate(
         elif name in known:
             work[targets[0]] = known[name](*(work[source] for source in sources))
         else:
-            raise Untranslatable(f"the equations use the operation '{name}', which cannot be translated")
+            raise UnsupportedOperation(
+                Cause.UNSUPPORTED_OPERATION,
+                f"the equations use the operation '{name}', which cannot be translated",
+            )
     return outputs

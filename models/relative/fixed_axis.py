@@ -10,8 +10,8 @@ import numpy as np
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.errors import InputError
 from extremal.models.core.mission import Check, Mission, Quantity, Units, View
-from extremal.models.core.ocp import Conditions, Constants, Replica, Statement, Variable
-from extremal.models.core.trajectory import TURN, Sketch, Trajectory
+from extremal.models.core.ocp import CheckModel, Conditions, Constants, Ocp, Phase, Variable, one_phase
+from extremal.models.core.trajectory import REVOLUTION, Guess, Trajectory
 from extremal.models.inputs.table import Table
 from extremal.models.relative import hill
 from extremal.models.relative.fixed_axis_solution import AXES, Intercept, grid, responses, singular_durations
@@ -53,7 +53,7 @@ class _Request:
 
 
 def _singular(intercept: Intercept, duration: float, units: Units) -> InputError:
-    singular = singular_durations(intercept.axis, duration - TURN, duration + TURN)
+    singular = singular_durations(intercept.axis, duration - REVOLUTION, duration + REVOLUTION)
     times = grid(duration - 4 * _CLEARANCE, duration + 4 * _CLEARANCE)
     times = times[np.abs(times[:, None] - singular).min(axis=1) > _CLEARANCE]
     offers = np.array([times[times < duration].max(), times[times > duration].min()])
@@ -71,7 +71,7 @@ def _singular(intercept: Intercept, duration: float, units: Units) -> InputError
 
 
 def _cross_track(intercept: Intercept, duration: float, units: Units) -> InputError:
-    passes = intercept.cross_track_times(max(duration - TURN, _LEAST_DURATION), duration + TURN)
+    passes = intercept.cross_track_times(max(duration - REVOLUTION, _LEAST_DURATION), duration + REVOLUTION)
     nearest = np.sort(passes[np.argsort(np.abs(passes - duration))[:2]])
     miss = abs(intercept.miss(np.array([duration]))[2, 0]) * units.length
     chance = f", or arrive at {' or '.join(span_text(t, units) for t in nearest)}" if len(nearest) else ""
@@ -119,9 +119,9 @@ def _read_request(problem: Table) -> _Request:
     target = read_state(table, reference)[:3]
     length = float(np.abs([*start, *target]).max()) or 1.0
     units = Units(length, 1 / reference.mean_motion, problem.canonical)
-    if longest > TURN * MOST_REVOLUTIONS:
+    if longest > REVOLUTION * MOST_REVOLUTIONS:
         raise problem.error(
-            "duration", f"is {longest / TURN:.4g} revolutions; the limit is {MOST_REVOLUTIONS}"
+            "duration", f"is {longest / REVOLUTION:.4g} revolutions; the limit is {MOST_REVOLUTIONS}"
         )
     if longest < _LEAST_DURATION:
         raise problem.error(
@@ -139,36 +139,36 @@ def _axis(name: str, time: ca.SX | float) -> ca.SX:
     return column(ca.sin(time), ca.cos(time), 0) if name == "inertial" else column(*AXES[name], 0)
 
 
-def _sketch(request: _Request) -> Sketch:
+def _guess(request: _Request) -> Guess:
     """The closed form's path, for the scales and the first guess."""
     intercept = request.intercept
     impulse, steady = intercept.controls(np.array([request.best]))[:, 0]
-    times = np.linspace(0, request.best, 100 * math.ceil(request.best / TURN))
+    times = np.linspace(0, request.best, 100 * math.ceil(request.best / REVOLUTION))
     states = hill.coast(intercept.start, times)
     kick, push = responses(intercept.axis, times)
     forced = (impulse * kick + steady * push).T
     states[:, [0, 1, 3, 4]] += np.hstack([forced, np.gradient(forced, times, axis=0, edge_order=2)])
     parameters = np.tile([impulse, steady, abs(impulse), abs(steady)], (len(times), 1))
     rows = np.column_stack([states, parameters, times])
-    return Sketch(times, rows, lambda states: states[:, :0])
+    return Guess(times, rows, lambda states: states[:, :0])
 
 
-def _replica(request: _Request, stated: ca.SX, time: ca.SX, steady: ca.SX) -> Replica:
+def _check_model(request: _Request, stated: ca.SX, time: ca.SX, steady: ca.SX) -> CheckModel:
     """Hill's Cartesian equations, with the axis as a state. Misses are shares of the offsets given."""
     intercept = request.intercept
     state, axis = ca.SX.sym("state", 6), ca.SX.sym("axis", 3)
     turning = -ca.cross(ca.DM([0, 0, 1]), axis) * (intercept.axis == "inertial")
-    image = column(stated, _axis(intercept.axis, time))
-    return Replica(
+    state_map = column(stated, _axis(intercept.axis, time))
+    return CheckModel(
         states=column(state, axis),
         rates=column(hill.cartesian_rates(state, steady * axis), turning),
-        image=image,
-        miss=ca.norm_inf(state - image[:6]) / ca.fmax(1, ca.norm_inf(state)),
+        state_map=state_map,
+        miss=ca.norm_inf(state - state_map[:6]) / ca.fmax(1, ca.norm_inf(state)),
         arrival=lambda flown: float(np.abs(flown[:3] - intercept.target).max()),
     )
 
 
-def _statement(request: _Request, state: ca.SX, guess: Sketch) -> Statement:
+def _ocp(request: _Request, state: ca.SX, guess: Guess) -> Ocp:
     """The cost |dv| + |u| T has kinks, so bounds on |dv| and |u| are parameters too, and are minimised."""
     intercept, constants = request.intercept, Constants()
     time = Variable(ca.SX.sym("time"), request.best)
@@ -179,29 +179,32 @@ def _statement(request: _Request, state: ca.SX, guess: Sketch) -> Statement:
     states = list(map(Variable, ca.vertsplit(state), np.abs(guess.states[:, :6]).max(axis=0, initial=1.0)))
     scale = constants("scale", [variable.scale for variable in (*states, *parameters)])
     start = constants("start", intercept.start) + column(0, 0, 0, impulse * _axis(intercept.axis, 0.0))
-    equal = ca.vertsplit((state[:2] - constants("target", intercept.target[:2])) / scale[:2])
+    equalities = ca.vertsplit((state[:2] - constants("target", intercept.target[:2])) / scale[:2])
     signed, bounds = column(impulse, steady) / scale[6:8], column(impulse_size, steady_size) / scale[8:]
     shortest, longest = ca.vertsplit(constants("duration", request.window))
-    below = []
+    inequalities = []
     if request.window[0] == request.window[1]:
         # The target then fixes both parameters, so their signs are known and a kink would only be degenerate.
         signs = constants("signs", np.where(guess.states[0, 6:8] < 0, -1, 1))
-        equal += [*ca.vertsplit(signs * signed - bounds), time.symbol / longest - 1]
+        equalities += [*ca.vertsplit(signs * signed - bounds), time.symbol / longest - 1]
     else:
-        below = ca.vertsplit(column(signed - bounds, -signed - bounds, time.symbol / longest - 1))
-        below.append((shortest - time.symbol) / longest)
-    return Statement(
+        inequalities = ca.vertsplit(column(signed - bounds, -signed - bounds, time.symbol / longest - 1))
+        inequalities.append((shortest - time.symbol) / longest)
+    phase = Phase(
         time=time,
         states=states,
         rates=hill.derived_rates(state, steady * _axis(intercept.axis, time.symbol)),
         controls=[],
-        start=Conditions(ca.vertsplit((state - start) / scale[:6])),
-        end=Conditions(equal, below),
-        end_cost=impulse_size + steady_size * time.symbol,
-        cost_scale=request.cost_scale,
         parameters=parameters,
+        check_model=_check_model(request, state, time.symbol, steady),
+    )
+    return one_phase(
+        phase,
+        start=Conditions(ca.vertsplit((state - start) / scale[:6])),
+        end=Conditions(equalities, inequalities),
+        cost=impulse_size + steady_size * time.symbol,
+        cost_scale=request.cost_scale,
         constants=constants,
-        replica=_replica(request, state, time.symbol, steady),
     )
 
 
@@ -232,7 +235,7 @@ def _details(request: _Request, path: Trajectory) -> dict[str, Any]:
         "impulse": impulse * units.speed,
         "acceleration": steady * units.acceleration,
         "arrival_velocity": final[3:] * units.speed,
-        "singular_durations": singular_durations(intercept.axis, 0, request.best + TURN) * units.time,
+        "singular_durations": singular_durations(intercept.axis, 0, request.best + REVOLUTION) * units.time,
     }
     if not units.canonical:
         details["two_body_miss"] = two_body_miss(
@@ -243,33 +246,36 @@ def _details(request: _Request, path: Trajectory) -> dict[str, Any]:
 
 def read_mission(problem: Table) -> Mission:
     request, state = _read_request(problem), hill.state_symbols()
-    units, guess = request.units, _sketch(request)
-    statement = _statement(request, state, guess)
-    time, (impulse, steady) = statement.time.symbol, (p.symbol for p in statement.parameters[:2])
+    units, guess = request.units, _guess(request)
+    ocp = _ocp(request, state, guess)
+    (phase,) = ocp.phases
+    time, (impulse, steady) = phase.time.symbol, (p.symbol for p in phase.parameters[:2])
     burning = ca.fabs(steady) * request.best > _IDLE * request.cost_scale
     speed, acceleration = ("m/s", units.speed), ("m/s^2", units.acceleration)
     return Mission(
-        statement=statement,
+        ocp=ocp,
         guesses=lambda: [guess],
-        view=View(
-            position=state[:3] * units.length,
-            velocity=state[3:] * units.speed,
-            throttle=burning,
-            direction=ca.if_else(burning * steady < 0, -1, 1) * _axis(request.intercept.axis, time),
-            delta_v=(ca.fabs(impulse) + ca.fabs(steady) * time) * units.speed,
-            revolutions=time / TURN,
-            inertial=False,
-        ),
+        views=[
+            View(
+                position=state[:3] * units.length,
+                velocity=state[3:] * units.speed,
+                throttle=burning,
+                direction=ca.if_else(burning * steady < 0, -1, 1) * _axis(request.intercept.axis, time),
+                delta_v=(ca.fabs(impulse) + ca.fabs(steady) * time) * units.speed,
+                revolutions=time / REVOLUTION,
+                inertial=False,
+            )
+        ],
         units=units,
         states=[
             *hill.state_quantities(units),
             *(
                 Quantity(parameter.symbol.name(), *unit)
-                for parameter, unit in zip(statement.parameters, [speed, acceleration] * 2, strict=True)
+                for parameter, unit in zip(phase.parameters, [speed, acceleration] * 2, strict=True)
             ),
         ],
         cost=Quantity("delta_v", *speed),
         checks=lambda path: _checks(request, path),
         details=lambda path: _details(request, path),
-        mesh=max(_LEAST_INTERVALS, math.ceil(_INTERVALS_A_REVOLUTION * request.best / TURN)),
+        mesh=max(_LEAST_INTERVALS, math.ceil(_INTERVALS_A_REVOLUTION * request.best / REVOLUTION)),
     )

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from extremal.models.core.arrays import Array
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.trajectory import REVOLUTION
 from extremal.models.relative.hill import coast, roots
 
 # The axis at the start, as (radial, along-track).
@@ -50,9 +50,9 @@ def determinant(axis: str, t: Array) -> Array:
 
 def singular_durations(axis: str, shortest: float, longest: float) -> Array:
     """Those in a range. None is under half a revolution."""
-    if longest < TURN / 2:
+    if longest < REVOLUTION / 2:
         return np.zeros(0)
-    return roots(lambda t: determinant(axis, t), grid(max(shortest, TURN / 2), longest))
+    return roots(lambda t: determinant(axis, t), grid(max(shortest, REVOLUTION / 2), longest))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,5 +119,7 @@ class Intercept:
         if amplitude == 0 or abs(wanted) > amplitude:
             return np.zeros(0)
         first = np.arctan2(rate, z) + np.array([-1, 1]) * np.arccos(wanted / amplitude)
-        times = np.add.outer(TURN * np.arange(shortest // TURN - 1, longest // TURN + 2), first).ravel()
+        times = np.add.outer(
+            REVOLUTION * np.arange(shortest // REVOLUTION - 1, longest // REVOLUTION + 2), first
+        ).ravel()
         return np.unique(times[(times >= shortest) & (times <= longest)])

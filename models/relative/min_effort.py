@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from extremal.models.core.arrays import Array
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.trajectory import REVOLUTION
 from extremal.models.relative.hill import roots
 from extremal.models.relative.primer import even_edges, influence, primer_length, quadrature
 
@@ -159,7 +159,7 @@ def delta_v_bound(costate: Array, gain: Array, duration: float, acceleration: fl
 
 def cheapest_duration(cost: Callable[[float], float], shortest: float, longest: float) -> float:
     """Scans the range, and refines the lowest few dips. The cost swings once or twice a revolution."""
-    count = min(_MOST_DURATIONS, 5 + int(_DURATIONS_A_REVOLUTION * (longest - shortest) / TURN))
+    count = min(_MOST_DURATIONS, 5 + int(_DURATIONS_A_REVOLUTION * (longest - shortest) / REVOLUTION))
     grid = np.linspace(shortest, longest, count)
     costs = np.array([cost(duration) for duration in grid])
     padded = np.pad(costs, 1, constant_values=np.inf)

@@ -8,12 +8,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from extremal.models.astro.engine import Engine, Goal, Spacecraft, make_engine
+from extremal.models.astro.engine import Engine, flight_time, make_engine
+from extremal.models.astro.physics import Setting, State
+from extremal.models.astro.spacecraft import Goal, Spacecraft
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.controls import Box, Throttled
 from extremal.models.core.mission import Check, Integral, Mission, View
-from extremal.models.core.ocp import Conditions, Constants, Replica, Statement, Variable
-from extremal.models.core.trajectory import TURN, Samples, Trajectory
+from extremal.models.core.ocp import CheckModel, Conditions, Constants, Ocp, Phase, Variable, one_phase
+from extremal.models.core.trajectory import REVOLUTION, Samples, Trajectory
 from extremal.models.inputs.table import Table
 from extremal.models.relative import hill
 from extremal.models.relative.min_effort import delta_v_bound, least_energy
@@ -61,33 +63,40 @@ class _Leg:
         return [self.plan, *self.after][-1].end - self.begin
 
 
-def _engine(leg: _Leg, constants: Constants) -> Engine:
+def _engine(leg: _Leg, state: ca.SX, constants: Constants) -> Engine:
     """Its acceleration and direction have three components, whichever axes the leg uses."""
     request, plan, units = leg.request, leg.plan, leg.request.units
     goal = request.goal
     if goal.duration:
         goal = Goal(goal.minimize, (plan.window[0] * units.time, plan.window[1] * units.time))
     lateral = plan.part == "lateral"
-    engine = make_engine(
-        leg.craft, goal, units, constants, plan.delta_v * units.speed, axes=1 if lateral else 3
+    delta_v = plan.delta_v * units.speed
+    setting = Setting(units, constants, flight_time(leg.craft, goal, units, delta_v))
+    place = State(state[:3], state[3:], 1.0, setting.time.symbol)
+    engine = make_engine(leg.craft, goal, setting, delta_v, place, axes=1 if lateral else 3)
+
+    def spatial(vector: ca.SX) -> ca.SX:
+        return column(0, 0, vector) if lateral else vector * ca.DM([1, 1, plan.part == "whole"])
+
+    def reference(at: State) -> tuple[ca.SX, ca.SX]:
+        acceleration, flow = engine.reference(at)
+        return spatial(acceleration), flow
+
+    return replace(
+        engine,
+        control=Box(engine.direction, -1.0, 1.0) if lateral else engine.control,
+        acceleration=spatial(engine.acceleration),
+        direction=spatial(engine.direction),
+        reference=reference,
     )
-    if lateral:
-        return replace(
-            engine,
-            control=Box(engine.direction, -1.0, 1.0),
-            acceleration=column(0, 0, engine.acceleration),
-            direction=column(0, 0, engine.direction),
-        )
-    axes = ca.DM([1, 1, plan.part == "whole"])
-    return replace(engine, acceleration=engine.acceleration * axes, direction=engine.direction * axes)
 
 
-def _replica(leg: _Leg, engine: Engine, variables: Sequence[Variable], scale: ca.SX) -> Replica:
+def _check_model(leg: _Leg, engine: Engine, variables: Sequence[Variable], scale: ca.SX) -> CheckModel:
     """Hill's equations and a clock. Each miss is a share of the scale of its state."""
     request, sizes = leg.request, np.array([variable.scale for variable in variables])
     flown = ca.SX.sym("flown", 8)
-    state, image = flown * scale, column(*(variable.symbol for variable in variables)) / scale
-    push, flow = ca.substitute([engine.acceleration, engine.spent_rate], [engine.spent.symbol], [state[6]])
+    state, state_map = flown * scale, column(*(variable.symbol for variable in variables)) / scale
+    push, flow = engine.reference(State(state[:3], state[3:6], engine.mass_share(state[6]), state[7]))
 
     def arrival(flown: Array) -> float:
         state = flown * sizes
@@ -99,10 +108,10 @@ def _replica(leg: _Leg, engine: Engine, variables: Sequence[Variable], scale: ca
         return float(np.abs((state[:6] - request.target) / np.max([sizes[:6], *earlier], axis=0)).max())
 
     rates = column(hill.cartesian_rates(state[:6], push), flow, 1) / scale
-    return Replica(flown, rates, image, ca.norm_inf(flown - image), arrival)
+    return CheckModel(flown, rates, state_map, ca.norm_inf(flown - state_map), arrival)
 
 
-def _statement(leg: _Leg, engine: Engine, state: ca.SX, constants: Constants, sizes: Array) -> Statement:
+def _ocp(leg: _Leg, engine: Engine, state: ca.SX, constants: Constants, sizes: Array) -> Ocp:
     states = [*map(Variable, ca.vertsplit(state), sizes), engine.spent]
     scale = constants("scale", [variable.scale for variable in (*states, engine.time)])
     target = constants("target", leg.request.target)
@@ -115,22 +124,26 @@ def _statement(leg: _Leg, engine: Engine, state: ca.SX, constants: Constants, si
         assert isinstance(engine.control, Throttled)
         weight = constants("tie_break", leg.plan.tie_break)
         tie_break = weight * engine.spent_rate * engine.control.throttle
-    return Statement(
+    phase = Phase(
         time=engine.time,
         states=states,
         rates=column(hill.derived_rates(state, engine.acceleration), engine.spent_rate),
         controls=[engine.control],
+        running_cost=tie_break,
+        check_model=_check_model(leg, engine, [*states, engine.time], scale),
+    )
+    return one_phase(
+        phase,
         start=Conditions(
             ca.vertsplit(column(state - constants("start", leg.start), engine.spent.symbol) / scale[:7])
         ),
         end=Conditions(
-            [*ca.vertsplit(((state - target) / scale[:6])[held]), *engine.end.equal], engine.end.below
+            [*ca.vertsplit(((state - target) / scale[:6])[held]), *engine.end.equalities],
+            engine.end.inequalities,
         ),
-        end_cost=engine.cost,
-        running_cost=tie_break,
+        cost=engine.cost,
         cost_scale=engine.cost_scale,
         constants=constants,
-        replica=_replica(leg, engine, [*states, engine.time], scale),
     )
 
 
@@ -171,7 +184,7 @@ def _steering(leg: _Leg, path: Trajectory) -> dict[str, Any]:
     for plan, part in [*leg.before, (leg.plan, path)]:
         if part.span > 0:
             times, rates = flips(_psi(part.ends().costates[0], plan), part.span)
-            count = _RATE_SAMPLES_A_REVOLUTION * math.ceil(part.span / TURN)
+            count = _RATE_SAMPLES_A_REVOLUTION * math.ceil(part.span / REVOLUTION)
             grid = np.union1d(np.linspace(0, part.span, count), np.append(times, part.switches()))
             _, costates, controls = part.sample(grid)
             burning = controls[:, -1] > 1e-3 if leg.request.goal.minimize == "propellant" else grid >= 0
@@ -230,7 +243,7 @@ def _view(leg: _Leg, engine: Engine, state: ca.SX) -> View:
         mass=engine.mass,
         # Rounding can leave a coast with a delta-v just below zero.
         delta_v=engine.delta_v if isinstance(engine.delta_v, Integral) else ca.fmax(engine.delta_v, 0),
-        revolutions=engine.time.symbol / TURN,
+        revolutions=engine.time.symbol / REVOLUTION,
         columns={
             f"radial_offset{length}": offsets[0] * units.length,
             f"along_track_offset{length}": offsets[1] * units.length,
@@ -246,7 +259,7 @@ def _view(leg: _Leg, engine: Engine, state: ca.SX) -> View:
 
 def _mission(leg: _Leg) -> Mission:
     request, plan, constants, state = leg.request, leg.plan, Constants(), hill.state_symbols()
-    engine, likely = _engine(leg, constants), plan.states(leg.start)
+    engine, likely = _engine(leg, state, constants), plan.states(leg.start)
 
     foreseen = Foreseen(request, plan, engine, leg.start)
 
@@ -265,10 +278,10 @@ def _mission(leg: _Leg) -> Mission:
             return _mission(_Leg(request, leg.after[0], [*leg.before, (plan, path)], leg.after[1:]))
 
     return Mission(
-        statement=_statement(leg, engine, state, constants, plan.scales(likely)),
+        ocp=_ocp(leg, engine, state, constants, plan.scales(likely)),
         guesses=lambda: [foreseen],
         seeds=lambda: [] if request.goal.minimize == "energy" else [foreseen],
-        view=_view(leg, engine, state),
+        views=[_view(leg, engine, state)],
         units=request.units,
         states=[*hill.state_quantities(request.units), engine.spent_quantity],
         cost=engine.cost_quantity,
@@ -276,7 +289,7 @@ def _mission(leg: _Leg) -> Mission:
         checks=checks,
         details=lambda path: _details(leg, path),
         then=then,
-        mesh=max(_LEAST_INTERVALS, math.ceil(_INTERVALS_A_REVOLUTION * (plan.end - plan.begin) / TURN)),
+        mesh=max(_LEAST_INTERVALS, math.ceil(_INTERVALS_A_REVOLUTION * (plan.end - plan.begin) / REVOLUTION)),
     )
 
 

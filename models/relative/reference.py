@@ -9,7 +9,7 @@ import numpy as np
 from extremal.models.astro.bodies import BODIES, read_body
 from extremal.models.core.arrays import Array
 from extremal.models.core.mission import Units
-from extremal.models.core.trajectory import TURN, Trajectory
+from extremal.models.core.trajectory import REVOLUTION, Trajectory
 from extremal.models.inputs.table import Table
 from extremal.models.relative.hill import TO_CARTESIAN
 
@@ -103,7 +103,7 @@ def two_body_miss(
 
     apart = np.zeros(6)
     for path in legs:
-        count = _MISS_SAMPLES_A_REVOLUTION * (2 + int(path.span / TURN))
+        count = _MISS_SAMPLES_A_REVOLUTION * (2 + int(path.span / REVOLUTION))
         times = np.unique(np.append(np.linspace(0, path.span, count), path.switches()))
         states = path.sample(times).states[:, :6]
         if not np.isfinite(states).all():

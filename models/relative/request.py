@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from extremal.models.astro.engine import LEAST_MASS_SHARE, Goal, Spacecraft, read_goal, read_spacecraft
+from extremal.models.astro.spacecraft import LEAST_MASS_SHARE, Goal, Spacecraft, read_goal, read_spacecraft
 from extremal.models.core.arrays import Array
 from extremal.models.core.errors import InputError
 from extremal.models.core.mission import Units
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.trajectory import REVOLUTION
 from extremal.models.inputs.table import Table
 from extremal.models.relative.hill import TO_OFFSETS, drift, roots
 from extremal.models.relative.min_effort import Effort, cheapest_duration, least_delta_v, least_energy
@@ -42,7 +42,7 @@ class Request:
     @cached_property
     def thruster(self) -> Thruster:
         flow = self.craft.acceleration * self.units.time / self.craft.exhaust_velocity
-        horizon = min(TURN * MOST_REVOLUTIONS, (1 - LEAST_MASS_SHARE) / flow if flow else math.inf)
+        horizon = min(REVOLUTION * MOST_REVOLUTIONS, (1 - LEAST_MASS_SHARE) / flow if flow else math.inf)
         return Thruster(_ACCELERATION, flow, horizon)
 
     @property
@@ -87,7 +87,7 @@ def read_request(problem: Table) -> Request:
         craft = Spacecraft(_ACCELERATION)
     start = read_state(problem.table("start", required=True), reference)
     target = read_state(problem.table("target"), reference)
-    if goal.duration and (turns := goal.duration[1] * rate / TURN) > MOST_REVOLUTIONS:
+    if goal.duration and (turns := goal.duration[1] * rate / REVOLUTION) > MOST_REVOLUTIONS:
         raise problem.error("duration", f"is {turns:.4g} revolutions; the limit is {MOST_REVOLUTIONS}")
     length = craft.acceleration / _ACCELERATION / rate**2 or float(np.abs([start, target]).max()) or 1.0
     units = Units(length, 1 / rate, problem.canonical)
@@ -96,7 +96,7 @@ def read_request(problem: Table) -> Request:
 
 def out_of_reach(request: Request) -> InputError:
     key = "start" if request.units.canonical else "spacecraft"
-    if request.thruster.horizon < TURN * MOST_REVOLUTIONS:
+    if request.thruster.horizon < REVOLUTION * MOST_REVOLUTIONS:
         cause = f"would use over {1 - LEAST_MASS_SHARE:.1%} of its mass to arrive; raise isp or aim nearer"
     else:
         cause = (

@@ -4,19 +4,28 @@ Such thrust can stop a craft, reverse its orbit or send it straight down, where 
 singular. The independent variable is Sundman's with dt/ds = r^1.5, which crowds a mesh at periapsis.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from extremal.models.astro.elements import cartesian_to_classical, classical_to_cartesian
-from extremal.models.astro.engine import Engine, make_engine
+from extremal.models.astro.engine import Engine, flight_time, make_engine
 from extremal.models.astro.gauss import Orbit, plane_axes
+from extremal.models.astro.physics import Force, Setting, State, spin_symbol, total
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.mission import Check, Integral, Mission, Quantity, View
-from extremal.models.core.ocp import Conditions, Constants, Limit, Replica, Statement, Variable
-from extremal.models.core.trajectory import TURN, Trajectory
+from extremal.models.core.ocp import (
+    CheckModel,
+    Conditions,
+    Constants,
+    PathConstraint,
+    Phase,
+    Variable,
+    one_phase,
+)
+from extremal.models.core.trajectory import REVOLUTION, Trajectory
 from extremal.models.transfer.cartesian_guesses import Course, Starts
 from extremal.models.transfer.target import has_place, is_circular, node_of, target_conditions, target_miss
 
@@ -31,19 +40,6 @@ _TURN_MARGIN = 1e-9
 # Intervals of the first mesh, and more for each expected revolution.
 _INTERVALS, _INTERVALS_A_REVOLUTION = 12, 8
 _OPTIMA = 5
-
-Pull = Callable[[ca.SX, ca.SX], ca.SX]
-
-
-class Forces(NamedTuple):
-    """The acceleration besides thrust and the central mass, of position and time in the model's units.
-
-    `stated` and `replicated` are the same force, written apart. `blur` is as in `Statement`.
-    """
-
-    stated: Pull = lambda *_: ca.SX.zeros(3)
-    replicated: Pull = lambda *_: ca.SX.zeros(3)
-    blur: ca.SX | None = None
 
 
 def _equinoctial(r: ca.SX, v: ca.SX) -> ca.SX:
@@ -78,25 +74,28 @@ def _arrival(course: Course, r: ca.SX, v: ca.SX, constants: Constants) -> Condit
         shape = plane @ (ca.cross(v, momentum) - r / ca.norm_2(r)) - constants("e", [e, 0.0])
         return Conditions(ca.vertsplit(ca.vertcat((momentum - wanted) / ca.norm_2(wanted), shape)))
     orbit, axes = Orbit(), constants("axes", request.axes)
-    found = target_conditions(request, orbit, axes, constants, TURN)
+    found = target_conditions(request, orbit, axes, constants, REVOLUTION)
     elements = _equinoctial(axes.T @ r, axes.T @ v)
-    equal, below = (
+    equalities, inequalities = (
         [ca.substitute(condition, orbit.elements, elements) for condition in part]
-        for part in (found.equal, found.below)
+        for part in (found.equalities, found.inequalities)
     )
-    return Conditions(equal, below)
+    return Conditions(equalities, inequalities)
 
 
-def _replica(course: Course, engine: Engine, pull: Pull, r: ca.SX, v: ca.SX, constants: Constants) -> Replica:
+def _check_model(
+    course: Course, engine: Engine, forces: Sequence[Force], r: ca.SX, v: ca.SX, setting: Setting
+) -> CheckModel:
     """The motion in distance rho, its rate, the unit position u and the angular momentum c.
 
     rho'' = c^2 / rho^3 - 1 / rho^2 + a . u,  u' = c x u / rho^2,  c' = rho u x a.
     """
     rho, climb, spent, clock = (ca.SX.sym(name) for name in ("rho", "climb", "used", "clock"))
-    u, c, place = (ca.SX.sym(name, 3) for name in ("u", "c", "place"))
-    duration = constants("clock", engine.time.scale)
-    thrust, flow = ca.substitute([engine.acceleration, engine.spent_rate], [engine.spent.symbol], [spent])
-    a = thrust + ca.substitute(pull(place, clock * duration), place, rho * u)
+    u, c = ca.SX.sym("u", 3), ca.SX.sym("c", 3)
+    duration = setting.constants("clock", engine.time.scale)
+    at = State(rho * u, climb * u + ca.cross(c, u) / rho, engine.mass_share(spent), clock * duration)
+    thrust, flow = engine.reference(at)
+    a = thrust + total(force.reference(at, setting) for force in forces)
     rates = ca.vertcat(
         climb,
         ca.sumsqr(c) * rho**-3 - rho**-2 + ca.dot(a, u),
@@ -107,7 +106,7 @@ def _replica(course: Course, engine: Engine, pull: Pull, r: ca.SX, v: ca.SX, con
     )
     miss = ca.vertcat(
         ca.norm_2(rho * u - r) / rho,
-        ca.norm_2(climb * u + ca.cross(c, u) / rho - v) * ca.sqrt(rho),
+        ca.norm_2(at.velocity - v) * ca.sqrt(rho),
         (spent - engine.spent.symbol) / engine.spent.scale,
         clock - engine.time.symbol / duration,
     )
@@ -125,30 +124,28 @@ def _replica(course: Course, engine: Engine, pull: Pull, r: ca.SX, v: ca.SX, con
         return float(np.linalg.norm(gaps.reshape(2, 3), axis=1).max())
 
     distance = ca.norm_2(r)
-    image = [distance, ca.dot(r, v) / distance, r / distance, ca.cross(r, v), engine.spent.symbol]
-    return Replica(
+    state_map = [distance, ca.dot(r, v) / distance, r / distance, ca.cross(r, v), engine.spent.symbol]
+    return CheckModel(
         states=ca.vertcat(rho, climb, u, c, spent, clock),
         rates=rho**1.5 * rates,
-        image=ca.vertcat(*image, engine.time.symbol / duration),
+        state_map=ca.vertcat(*state_map, engine.time.symbol / duration),
         miss=ca.norm_inf(miss),
         arrival=arrival,
     )
 
 
 def cartesian_mission(
-    starts: Starts,
-    forces: Callable[[Constants, float], Forces] = lambda *_: Forces(),
-    intervals: int = 0,
-    advice: str | None = None,
+    starts: Starts, more_forces: Sequence[Force] = (), intervals: int = 0, advice: str | None = None
 ) -> Mission:
-    """`forces` is given the constants and a rough duration; `intervals` are added to the first mesh."""
+    """`more_forces` act beside the request's, unknown to the guesses; `intervals` join the first mesh."""
     course, constants = starts.course, Constants()
     request = course.request
-    units, craft = request.units, request.craft
-    engine = make_engine(craft, request.goal, units, constants, starts.delta_v * units.speed)
-    time = engine.time.symbol
-    others = forces(constants, engine.time.scale * units.time)
+    units, craft, forces = request.units, request.craft, [*more_forces, *request.forces]
+    delta_v = starts.delta_v * units.speed
+    setting = Setting(units, constants, flight_time(craft, request.goal, units, delta_v))
     r, v = (ca.vertcat(*(ca.SX.sym(prefix + axis) for axis in "xyz")) for prefix in ("", "v"))
+    engine = make_engine(craft, request.goal, setting, delta_v, State(r, v, 1.0, setting.time.symbol))
+    perturbation = total(force.acceleration(engine.at, setting) for force in forces)
     square = ca.sumsqr(r)
     sweep = ca.sqrt(ca.sumsqr(ca.cross(r, v)) + _ROUNDED**2) / square
 
@@ -163,7 +160,7 @@ def cartesian_mission(
         *(Variable(symbol, speed) for symbol in v.elements()),
         engine.spent,
     ]
-    rates = [v, engine.acceleration - r * square**-1.5 + others.stated(r, time), engine.spent_rate]
+    rates = [v, engine.acceleration - r * square**-1.5 + perturbation, engine.spent_rate]
     quantities = [
         *(Quantity(axis, "m", units.length) for axis in "xyz"),
         *(Quantity(f"v{axis}", "m/s", units.speed) for axis in "xyz"),
@@ -172,31 +169,36 @@ def cartesian_mission(
     start = ca.vertsplit(ca.vertcat(r, v) - constants("start", course.start))
     start.append(engine.spent.symbol / engine.spent.scale)
     target = _arrival(course, r, v, constants)
-    below = [*target.below, *engine.end.below]
-    revolutions: ca.SX | Integral = Integral(sweep / TURN)
+    inequalities = [*target.inequalities, *engine.end.inequalities]
+    revolutions: ca.SX | Integral = Integral(sweep / REVOLUTION)
     if request.revolutions is not None:
         revolutions = ca.SX.sym("revolutions")
         states.append(Variable(revolutions, request.revolutions + 1.0))
-        rates.append(sweep / TURN)
+        rates.append(sweep / REVOLUTION)
         quantities.append(Quantity("revolutions"))
         start.append(revolutions)
         beyond = revolutions - constants("revolutions", request.revolutions)
-        below += [_TURN_MARGIN - beyond, beyond - 1 + _TURN_MARGIN]
+        inequalities += [_TURN_MARGIN - beyond, beyond - 1 + _TURN_MARGIN]
     floor = constants("floor", request.floor / units.length or _CORE)
-    statement = Statement(
+    phase = Phase(
         time=engine.time,
         states=states,
         rates=column(*rates),
         controls=[engine.control],
+        path_constraints=[
+            PathConstraint("altitude", -ca.log(square / floor**2) / 2, safeguard=request.floor == 0)
+        ],
+        sundman=square**0.75,
+        check_model=_check_model(course, engine, forces, r, v, setting),
+        spin_averaging=spin_symbol(forces, setting),
+    )
+    ocp = one_phase(
+        phase,
         start=Conditions(start),
-        end=Conditions([*target.equal, *engine.end.equal], below),
-        end_cost=engine.cost,
+        end=Conditions([*target.equalities, *engine.end.equalities], inequalities),
+        cost=engine.cost,
         cost_scale=engine.cost_scale,
-        limits=[Limit("altitude", -ca.log(square / floor**2) / 2, guard=request.floor == 0)],
         constants=constants,
-        pace=square**0.75,
-        replica=_replica(course, engine, others.replicated, r, v, constants),
-        blur=others.blur,
     )
     view = View(
         position=r * units.length,
@@ -223,9 +225,9 @@ def cartesian_mission(
         }
 
     mission = Mission(
-        statement=statement,
+        ocp=ocp,
         guesses=lambda: starts.guesses(engine),
-        view=view,
+        views=[view],
         units=units,
         states=quantities,
         cost=engine.cost_quantity,

@@ -15,8 +15,8 @@ import numpy as np
 from extremal.models.astro.elements import equinoctial_to_cartesian, local_axes
 from extremal.models.astro.engine import Engine
 from extremal.models.core.arrays import Array, accumulated
-from extremal.models.core.trajectory import TURN, Tabulated
-from extremal.models.transfer.guesses import likely_span, sketch
+from extremal.models.core.trajectory import REVOLUTION, Tabulated
+from extremal.models.transfer.guesses import likely_span, route_guess
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.route import Route, destination, routes
 from extremal.models.transfer.target import has_place
@@ -112,7 +112,7 @@ class Starts:
         elements = np.tile(destination(request), (1 if has_place(request.target) else _PLACES, 1))
         if not has_place(request.target):
             # The first place is the one nearest to the start, which a very short flight needs.
-            elements[:, 5] = request.start[5] + np.arange(_PLACES) * (TURN / _PLACES)
+            elements[:, 5] = request.start[5] + np.arange(_PLACES) * (REVOLUTION / _PLACES)
         return _states(request, elements)
 
     @cached_property
@@ -152,7 +152,7 @@ class Starts:
 
     @cached_property
     def turns(self) -> float:
-        return likely_span(self.course.request, self.routes[0]) / TURN
+        return likely_span(self.course.request, self.routes[0]) / REVOLUTION
 
     @property
     def suit_elements(self) -> bool:
@@ -171,7 +171,7 @@ class Starts:
         columns = [states, np.minimum(spent, 0.9 * engine.spent.upper)]
         if request.revolutions is not None:
             rate = np.linalg.norm(np.cross(states[:, :3], states[:, 3:]), axis=1) / lifted**2
-            columns.append(accumulated(rate, times) / TURN)
+            columns.append(accumulated(rate, times) / REVOLUTION)
         directions = thrust / np.maximum(np.linalg.norm(thrust, axis=1, keepdims=True), 1e-300)
         knots = accumulated(lifted**-1.5, times)
         return Tabulated(knots, np.column_stack([*columns, times]), engine.controls(directions))
@@ -196,25 +196,25 @@ class Starts:
 
     def _spans(self) -> list[float]:
         """Sweeps of longitude for the spirals, the likeliest first."""
-        request, likely = self.course.request, self.turns * TURN
+        request, likely = self.course.request, self.turns * REVOLUTION
         if has_place(request.target):
-            part = float((destination(request)[5] - request.start[5]) % TURN)
+            part = float((destination(request)[5] - request.start[5]) % REVOLUTION)
             counts = range(int(self.turns) + 3) if request.revolutions is None else [request.revolutions]
-            spans = [max(part + TURN * count, 0.01) for count in counts]
+            spans = [max(part + REVOLUTION * count, 0.01) for count in counts]
             return sorted(spans, key=lambda span: abs(span - likely)) * 2
         steps = (np.arange(_SPIRALS) * 5 % _SPIRALS + 0.5) / _SPIRALS
         if request.revolutions is not None:
-            return list(TURN * (request.revolutions + steps))
-        least = max(0.0, likely - TURN)
-        return [likely, *(least + steps * (likely + 1.25 * TURN - least))]
+            return list(REVOLUTION * (request.revolutions + steps))
+        least = max(0.0, likely - REVOLUTION)
+        return [likely, *(least + steps * (likely + 1.25 * REVOLUTION - least))]
 
     def _spiral_guesses(self, engine: Engine) -> Iterator[Tabulated]:
         request, dash = self.course.request, self._dashes[0]
         beaten = dash.effort <= self._push and not (request.goal.duration or request.revolutions)
         longest = _SLOWEST * dash.duration if beaten else np.inf
         for number, span in enumerate(self._spans()):
-            path = sketch(request, engine, self.routes[number * 5 % len(self.routes)], span)
-            rows, _, controls = path.sample(np.linspace(0, span, _KNOTS * int(1 + span / TURN)))
+            path = route_guess(request, engine, self.routes[number * 5 % len(self.routes)], span)
+            rows, _, controls = path.sample(np.linspace(0, span, _KNOTS * int(1 + span / REVOLUTION)))
             if number and rows[-1, -1] > longest:
                 continue
             states = _states(request, rows[:, :6])

@@ -3,34 +3,33 @@
 import casadi as ca
 
 from extremal.models.astro.engine import Engine
+from extremal.models.astro.physics import Setting, State, total
 from extremal.models.core.arrays import Array
-from extremal.models.core.ocp import Constants, Replica
-from extremal.models.transfer.perturbations import Surroundings
+from extremal.models.core.ocp import CheckModel
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.target import target_miss
 
 
-def cartesian_replica(
-    request: Request, engine: Engine, surroundings: Surroundings, constants: Constants, image: ca.SX
-) -> Replica:
+def cartesian_check_model(request: Request, engine: Engine, setting: Setting, state_map: ca.SX) -> CheckModel:
     """Newton's law, with the thrust steered in the craft's own local axes by the angle that it has swept.
 
-    `image` is the statement's inertial position and velocity. Steering by the clock instead would turn
-    rounding errors in phase into a miss that grows exponentially with the revolutions.
+    `state_map` is the phase's inertial position and velocity. Steering by the clock instead would turn
+    round-off along the orbit into a miss that grows exponentially with the revolutions.
     """
     r, v, spent, time = (ca.SX.sym(name, size) for name, size in (("r", 3), ("v", 3), ("used", 1), ("t", 1)))
     momentum = ca.cross(r, v)
     per_radius, per_momentum = ca.sumsqr(r) ** -0.5, ca.sumsqr(momentum) ** -0.5
     radial, normal = r * per_radius, momentum * per_momentum
-    thrust, flow = ca.substitute([engine.acceleration, engine.spent_rate], [engine.spent.symbol], [spent])
-    acceleration = -radial * per_radius**2 + surroundings.inertial_acceleration(r, time)
+    at = State(r, v, engine.mass_share(spent), time)
+    thrust, flow = engine.reference(at)
+    acceleration = -radial * per_radius**2 + total(force.reference(at, setting) for force in request.forces)
     acceleration += ca.horzcat(radial, ca.cross(normal, radial), normal) @ thrust
     # The integrator's tolerance is relative to the largest state, so the clock is kept of order one.
-    clock, duration = ca.SX.sym("clock"), constants("clock", engine.time.scale)
+    clock, duration = ca.SX.sym("clock"), setting.constants("clock", engine.time.scale)
     rates = ca.sumsqr(r) * per_momentum * ca.vertcat(v, acceleration, flow, 1 / duration)
     miss = ca.vertcat(
-        ca.norm_2(r - image[:3]) * per_radius,
-        ca.norm_2(v - image[3:]) / ca.norm_2(v),
+        ca.norm_2(r - state_map[:3]) * per_radius,
+        ca.norm_2(v - state_map[3:]) / ca.norm_2(v),
         (spent - engine.spent.symbol) / engine.spent.scale,
         clock - engine.time.symbol / duration,
     )
@@ -41,10 +40,10 @@ def cartesian_replica(
             request.target, request.body.mu, state[:3] * units.length, state[3:6] * units.speed
         )
 
-    return Replica(
+    return CheckModel(
         states=ca.vertcat(r, v, spent, clock),
         rates=ca.substitute(rates, time, clock * duration),
-        image=ca.vertcat(image, engine.spent.symbol, engine.time.symbol / duration),
+        state_map=ca.vertcat(state_map, engine.spent.symbol, engine.time.symbol / duration),
         miss=ca.norm_inf(miss),
         arrival=arrival,
     )

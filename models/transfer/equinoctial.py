@@ -1,28 +1,38 @@
-"""The statement of a transfer, assembled from its request."""
+"""A transfer in modified equinoctial elements, assembled from its request."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from extremal.models.astro.elements import cartesian_to_classical
-from extremal.models.astro.engine import LEAST_MASS_SHARE, make_engine
+from extremal.models.astro.engine import flight_time, make_engine
 from extremal.models.astro.gauss import ELEMENTS, Orbit, plane_axes
+from extremal.models.astro.physics import Setting, State, spin_symbol, total
+from extremal.models.astro.shadow import conical_shadow, shadow_check
+from extremal.models.astro.spacecraft import LEAST_MASS_SHARE
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.errors import InputError
 from extremal.models.core.mission import Check, Mission, Quantity, View
-from extremal.models.core.ocp import Conditions, Constants, Gate, Limit, Statement, Variable
-from extremal.models.core.trajectory import TURN, Trajectory
-from extremal.models.transfer.check_model import cartesian_replica
+from extremal.models.core.ocp import (
+    Conditions,
+    Constants,
+    PathConstraint,
+    Phase,
+    Variable,
+    one_phase,
+)
+from extremal.models.core.trajectory import REVOLUTION, Trajectory
+from extremal.models.transfer.check_model import cartesian_check_model
 from extremal.models.transfer.guesses import (
-    delicate_guess,
+    apsidal_guess,
     full_guesses,
     likely_delta_v,
     likely_span,
     mean_guesses,
 )
-from extremal.models.transfer.perturbations import Surroundings
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
 from extremal.models.transfer.route import Route, routes
 from extremal.models.transfer.target import is_circular, target_conditions
@@ -34,9 +44,11 @@ _TURN_MARGIN = 1e-9
 # Guards for the NLP: the least p / r, and the greatest eccentricity of a mean orbit.
 _LEAST_W, _MOST_ECCENTRIC = 0.005, 0.99
 _SHADOW_SAMPLES = 4001
+# The estimate of a least time knows nothing of shadows, which in low orbit can more than double it.
+_SHADOWED_MARGIN = 4.0
 _CIRCULAR = 1e-9
 # The short-period terms of oblateness, as a share of the climb, up to which a path may be turned.
-_BEARABLE_RIPPLE = 0.01
+_BEARABLE_SHORT_PERIOD = 0.01
 
 
 def _variables(orbit: Orbit, route: Route, span: float, delta_v: float) -> list[Variable]:
@@ -50,16 +62,16 @@ def _variables(orbit: Orbit, route: Route, span: float, delta_v: float) -> list[
     ]
 
 
-def _limits(request: Request, orbit: Orbit, constants: Constants) -> list[Limit]:
+def _limits(request: Request, orbit: Orbit, constants: Constants) -> list[PathConstraint]:
     square = orbit.f**2 + orbit.g**2
     # IPOPT may step outside a constraint, but backs away from where a logarithm has no value.
     guards = -ca.log(orbit.w / _LEAST_W) / 10, -ca.log((1 - square) / (1 - _MOST_ECCENTRIC**2)) / 10
-    limits = [Limit("bound orbit", *guards, guard=True)]
+    limits = [PathConstraint("bound orbit", *guards, safeguard=True)]
     if request.floor > 0:
         floor = constants("floor", request.floor / request.units.length)
         # The small term rounds off the corner that the periapsis radius has at a circular orbit.
         periapsis = 1 + ca.sqrt(square + 1e-8) - 1e-4 - orbit.p / floor
-        limits.append(Limit("altitude", orbit.w - orbit.p / floor, periapsis))
+        limits.append(PathConstraint("altitude", orbit.w - orbit.p / floor, periapsis))
     return limits
 
 
@@ -67,34 +79,28 @@ def _turn_conditions(request: Request, orbit: Orbit, constants: Constants) -> li
     if request.revolutions is None:
         return []
     turns = request.revolutions + 1
-    margin = _TURN_MARGIN * turns * TURN
+    margin = _TURN_MARGIN * turns * REVOLUTION
     least, most = ca.vertsplit(
-        constants("sweep", request.start[5] + TURN * np.array([turns - 1, turns]) + [margin, -margin])
+        constants("sweep", request.start[5] + REVOLUTION * np.array([turns - 1, turns]) + [margin, -margin])
     )
-    return [(least - orbit.longitude) / (TURN * turns), (orbit.longitude - most) / (TURN * turns)]
+    return [(least - orbit.longitude) / (REVOLUTION * turns), (orbit.longitude - most) / (REVOLUTION * turns)]
 
 
 def _symmetry(request: Request, route: Route, orbit: Orbit, spent: ca.SX) -> Callable[[ca.SX], ca.SX] | None:
     """A circular start can be turned about its normal. Where forces move the plane, that axis moves too."""
     if np.hypot(*request.start[1:3]) > _CIRCULAR:
         return None
-    drifts = (request.zonal_degree or request.tide) and np.hypot(*request.start[3:5]) > _CIRCULAR
-    if (
-        drifts
-        and request.zonal_degree
-        and request.goal.minimize == "propellant"
-        and is_circular(request.target)
-    ):
-        # So flat a cost cannot bear a turn that upsets the short-period terms of oblateness.
-        ripple = request.body.zonal[0] * (request.body.zonal_radius / request.units.length) ** 2
-        if ripple > _BEARABLE_RIPPLE * route.climb:
-            return None
+    drifts = bool(request.forces) and np.hypot(*request.start[3:5]) > _CIRCULAR
+    flat = request.goal.minimize == "propellant" and is_circular(request.target)
+    # So flat a cost cannot bear a rotation that upsets the short-period terms of J2.
+    if drifts and flat and request.oblateness > _BEARABLE_SHORT_PERIOD * route.climb:
+        return None
     axis = None if drifts else plane_axes(*map(ca.SX, request.start[3:5].tolist()))[:, 2]
     return lambda angle: column(orbit.turned(angle, axis), spent)
 
 
 def _refuse_if_too_long(request: Request, span: float) -> None:
-    if span > TURN * MOST_REVOLUTIONS:
+    if span > REVOLUTION * MOST_REVOLUTIONS:
         key = (
             "duration"
             if request.goal.duration
@@ -103,7 +109,9 @@ def _refuse_if_too_long(request: Request, span: float) -> None:
             else "spacecraft.acceleration"
         )
         raise InputError(
-            key, f"makes a transfer of about {span / TURN:.3g} revolutions; the limit is {MOST_REVOLUTIONS:,}"
+            key,
+            f"makes a transfer of about {span / REVOLUTION:.3g} revolutions; "
+            f"the limit is {MOST_REVOLUTIONS:,}",
         )
 
 
@@ -130,45 +138,53 @@ def _advice(request: Request, route: Route) -> str | None:
     )
 
 
-def transfer_mission(
-    request: Request, surround: Callable[[Request, Constants, float], Surroundings] = Surroundings
-) -> Mission:
-    units, craft, constants, orbit = request.units, request.craft, Constants(), Orbit()
+def _setting(request: Request, delta_v: float) -> Setting:
+    setting = Setting(
+        request.units, Constants(), flight_time(request.craft, request.goal, request.units, delta_v)
+    )
+    unsure = request.eclipse and request.goal.duration is None and request.revision > 0
+    return replace(setting, margin=_SHADOWED_MARGIN) if unsure else setting
+
+
+def transfer_mission(request: Request) -> Mission:
+    units, craft, orbit = request.units, request.craft, Orbit()
     ways = routes(request)
     span, delta_v = likely_span(request, ways[0]), likely_delta_v(request, ways[0]) * units.speed
     _refuse_if_too_long(request, span)
     lit = ca.SX.sym("lit") if request.eclipse else ca.SX(1)
-    engine = make_engine(craft, request.goal, units, constants, delta_v, lit)
-    time = engine.time.symbol
-    surroundings = surround(request, constants, engine.time.scale * units.time)
-    axes = surroundings.axes
+    setting = _setting(request, delta_v)
+    constants, time, sun = setting.constants, setting.time.symbol, request.eclipse
+    axes = ca.SX.eye(3) if np.array_equal(request.axes, np.eye(3)) else constants("axes", request.axes)
+    place = State(orbit.local_position, orbit.local_velocity, 1.0, time, (axes, orbit.local))
+    engine = make_engine(craft, request.goal, setting, delta_v, place, lit)
+    perturbation = total(force.acceleration(engine.at, setting) for force in request.forces)
     position, velocity = axes @ orbit.position, axes @ orbit.velocity
     states = [*_variables(orbit, ways[0], span, delta_v / units.speed), engine.spent]
     target = target_conditions(request, orbit, axes, constants, span)
     start = ca.vertsplit(orbit.elements - constants("start", request.start))
-    margins = [surroundings.sunlight(orbit, time, anywhere) for anywhere in (False, True) if request.eclipse]
-    statement = Statement(
+    phase = Phase(
         time=engine.time,
         states=states,
-        rates=column(
-            orbit.rates(engine.acceleration + surroundings.local_acceleration(orbit, time)), engine.spent_rate
-        ),
+        rates=column(orbit.rates(engine.acceleration + perturbation), engine.spent_rate),
         controls=[engine.control],
+        path_constraints=_limits(request, orbit, constants),
+        sundman=orbit.sundman,
+        fast_angle=orbit.longitude,
+        shadow=conical_shadow(lit, sun, request.body.radius, orbit.position, axes, setting) if sun else None,
+        spin_averaging=spin_symbol(request.forces, setting),
+        rotation=_symmetry(request, ways[0], orbit, engine.spent.symbol),
+        check_model=cartesian_check_model(request, engine, setting, column(position, velocity)),
+    )
+    ocp = one_phase(
+        phase,
         start=Conditions([*start, engine.spent.symbol / engine.spent.scale]),
         end=Conditions(
-            [*target.equal, *engine.end.equal],
-            [*target.below, *engine.end.below, *_turn_conditions(request, orbit, constants)],
+            [*target.equalities, *engine.end.equalities],
+            [*target.inequalities, *engine.end.inequalities, *_turn_conditions(request, orbit, constants)],
         ),
-        end_cost=engine.cost,
+        cost=engine.cost,
         cost_scale=engine.cost_scale,
-        limits=_limits(request, orbit, constants),
         constants=constants,
-        pace=orbit.pace,
-        phase=orbit.longitude,
-        gate=Gate(lit, *margins) if margins else None,
-        blur=surroundings.blur,
-        turn=_symmetry(request, ways[0], orbit, engine.spent.symbol),
-        replica=cartesian_replica(request, engine, surroundings, constants, column(position, velocity)),
     )
     names = ("p" if request.canonical else "p_m", *ELEMENTS[1:5], "true_longitude_rad")
     view = View(
@@ -178,7 +194,7 @@ def transfer_mission(
         direction=axes @ orbit.local @ engine.direction,
         mass=engine.mass,
         delta_v=engine.delta_v,
-        revolutions=(orbit.longitude - request.start[5]) / TURN,
+        revolutions=(orbit.longitude - request.start[5]) / REVOLUTION,
         columns=dict(zip(names, ca.vertsplit(orbit.elements * [units.length, 1, 1, 1, 1, 1]), strict=True)),
     )
 
@@ -187,12 +203,12 @@ def transfer_mission(
 
     def checks(path: Trajectory) -> list[Check]:
         found = [] if view.mass is None else craft.mass_checks(final(path, view.mass)[0])
-        if request.eclipse:
+        if sun:
             s = np.sort(np.concatenate([np.linspace(0, path.span, _SHADOW_SAMPLES), path.switches()]))
             rows = mission.form.measure(
-                column(time * units.time, view.position, lit), path.sample(s).states, smoothing=path.smoothed
+                column(time * units.time, view.position, lit), path.sample(s).states, smoothing=path.smoothing
             )
-            found.append(surroundings.shadow_check(rows[:, 0], rows[:, 1:4], rows[:, 4], path.smoothed.edge))
+            found.append(shadow_check(sun, request.body.radius, rows, path.smoothing.shadow_width, setting))
         return found
 
     def details(path: Trajectory) -> dict[str, Any]:
@@ -209,11 +225,11 @@ def transfer_mission(
         float(craft.burn_time(np.array([delta_v]))[0]) if request.goal.minimize == "propellant" else None
     )
     mission = Mission(
-        statement=statement,
+        ocp=ocp,
         guesses=lambda: full_guesses(request, engine, ways),
         mean_guesses=lambda: mean_guesses(request, engine, ways),
-        delicate_guess=lambda: delicate_guess(request, engine),
-        view=view,
+        apsidal_guess=lambda: apsidal_guess(request, engine),
+        views=[view],
         revision=request.revision,
         units=units,
         states=[

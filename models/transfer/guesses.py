@@ -6,7 +6,7 @@ import numpy as np
 
 from extremal.models.astro.engine import Engine
 from extremal.models.core.arrays import Array, accumulated
-from extremal.models.core.trajectory import TURN, Sketch, interpolate
+from extremal.models.core.trajectory import REVOLUTION, Guess, interpolate
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.route import Route, destination, gauss, two_burn_routes
 from extremal.models.transfer.target import has_place
@@ -21,17 +21,17 @@ _FEW_TURNS = 100
 _SAVING, _MOST_SAVING = 0.25, 0.06
 
 
-def sketch(
+def route_guess(
     request: Request, engine: Engine, route: Route, span: float, mean: bool = False, aim: Route | None = None
-) -> Sketch:
+) -> Guess:
     """The route flown within `span` of longitude; `mean` leaves out the swing of time in each revolution.
 
     With `aim`, the thrust points as on that route, and the throttle alone makes the difference.
     """
     sweeps = route.sweeps(request)
     sweeps *= span / sweeps[-1]
-    mean = mean or span > _FEW_TURNS * TURN
-    knots = sweeps if mean else np.linspace(0, span, max(len(sweeps), int(_KNOTS_A_TURN * span / TURN)))
+    mean = mean or span > _FEW_TURNS * REVOLUTION
+    knots = sweeps if mean else np.linspace(0, span, max(len(sweeps), int(_KNOTS_A_TURN * span / REVOLUTION)))
 
     elements = np.column_stack([interpolate(knots, sweeps, route.elements), request.start[5] + knots])
     times = accumulated(1 / route.motion if mean else gauss(elements)[1], knots)
@@ -54,12 +54,12 @@ def sketch(
             controls[:, 3] = np.clip(engine.duty * share, 0.01, 0.99)
         return controls
 
-    return Sketch(knots, np.column_stack([elements, spent, times]), steer)
+    return Guess(knots, np.column_stack([elements, spent, times]), steer)
 
 
 def likely_span(request: Request, route: Route) -> float:
     if request.revolutions is not None:
-        return TURN * (request.revolutions + 0.5)
+        return REVOLUTION * (request.revolutions + 0.5)
     return float(route.sweeps(request)[-1])
 
 
@@ -96,32 +96,35 @@ def _spans(request: Request, route: Route) -> list[float]:
     """Sweeps to start from: one for each likely count of turns to a given place, or else several a turn."""
     likely, revolutions = likely_span(request, route), request.revolutions
     if has_place(request.target):
-        part = float((destination(request)[5] - request.start[5]) % TURN)
-        nearest = int(likely // TURN)
+        part = float((destination(request)[5] - request.start[5]) % REVOLUTION)
+        nearest = int(likely // REVOLUTION)
         counts = range(max(0, nearest - _COUNTS), nearest + _COUNTS) if revolutions is None else [revolutions]
         spans = sorted(
-            (part + TURN * n for n in counts if part + TURN * n > 1e-6), key=lambda s: abs(s - likely)
+            (part + REVOLUTION * n for n in counts if part + REVOLUTION * n > 1e-6),
+            key=lambda s: abs(s - likely),
         )
         return spans[:1] + [span for span in spans[1:_COUNTS] if _within_reach(request, route, span)]
     if revolutions is not None:
-        return [TURN * (revolutions + share) for share in (0.5, 0.15, 0.85)]
+        return [REVOLUTION * (revolutions + share) for share in (0.5, 0.15, 0.85)]
     # Within one revolution the orbit responds less than the averages promise, so longer sweeps are likelier.
-    spans = [likely + TURN * share for share in (0.0, 0.25, -0.25, 0.5, 0.75, -0.5, 1.0)]
+    spans = [likely + REVOLUTION * share for share in (0.0, 0.25, -0.25, 0.5, 0.75, -0.5, 1.0)]
     return [span for span in spans if span > 0.05] + ([0.5] if likely < 0.3 else [])
 
 
-def full_guesses(request: Request, engine: Engine, routes: list[Route]) -> Iterator[Sketch]:
+def full_guesses(request: Request, engine: Engine, routes: list[Route]) -> Iterator[Guess]:
     for span in _spans(request, routes[0]):
-        yield sketch(request, engine, routes[0], span)
+        yield route_guess(request, engine, routes[0], span)
 
 
-def mean_guesses(request: Request, engine: Engine, routes: list[Route]) -> Iterator[Sketch]:
+def mean_guesses(request: Request, engine: Engine, routes: list[Route]) -> Iterator[Guess]:
     for route in routes[:4]:
-        yield sketch(request, engine, route, likely_span(request, route), mean=True)
+        yield route_guess(request, engine, route, likely_span(request, route), mean=True)
 
 
-def delicate_guess(request: Request, engine: Engine) -> tuple[Sketch, float]:
+def apsidal_guess(request: Request, engine: Engine) -> tuple[Guess, float]:
     """Burns at one apsis and then at the other, and roughly the share of a spiral's cost that they save."""
     straight, route = two_burn_routes(request, min(engine.duty, 1.0))
     saving = min(_SAVING * straight.climb**2, _MOST_SAVING)
-    return sketch(request, engine, route, likely_span(request, straight), mean=True, aim=straight), saving
+    return route_guess(
+        request, engine, route, likely_span(request, straight), mean=True, aim=straight
+    ), saving

@@ -21,7 +21,7 @@ def read_mission(problem: Table) -> Mission:
     """With such thrust the quickest way may stop or reverse the orbit, which no elements can follow."""
     request = read_request(problem)
     mission = transfer_mission(request)
-    plain = not (request.zonal_degree or request.eclipse or request.tide or mission.obstacle)
+    plain = not (request.forces or request.eclipse or mission.obstacle)
     if plain and request.goal.minimize == "time" and _outruns_gravity(request):
         starts = Starts(course_of(request))
         return mission if starts.suit_elements else cartesian_mission(starts, advice=mission.advice)

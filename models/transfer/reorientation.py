@@ -14,11 +14,11 @@ from scipy.spatial.transform import Rotation
 from extremal.models.astro.bodies import Body, read_body
 from extremal.models.astro.closest_approach import clearance, grid, least
 from extremal.models.astro.elements import DEGENERATE, cartesian_to_classical, local_axes
-from extremal.models.astro.engine import read_goal, read_spacecraft
 from extremal.models.astro.orbit_input import Target, read_start
+from extremal.models.astro.spacecraft import read_goal, read_spacecraft
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.mission import Mission
-from extremal.models.core.trajectory import TURN, Samples, Trajectory
+from extremal.models.core.trajectory import REVOLUTION, Samples, Trajectory
 from extremal.models.inputs.table import Table
 from extremal.models.transfer.cartesian import cartesian_mission
 from extremal.models.transfer.cartesian_guesses import Starts, course_of
@@ -97,7 +97,7 @@ def _paper_variables(rows: Array, mu: float, first: Array) -> dict[str, Array]:
     phi = np.zeros(len(rows))
     if len(known):
         phi = np.interp(np.arange(len(rows)), known, np.unwrap(np.angle(shape[known])))
-        phi -= TURN * np.floor(phi[0] / TURN + _CIRCULAR)
+        phi -= REVOLUTION * np.floor(phi[0] / REVOLUTION + _CIRCULAR)
     perifocal = Rotation.from_matrix(local) * Rotation.from_rotvec(np.outer(phi, [0.0, 0.0, -1.0]))
     quaternions = np.roll(perifocal.as_quat(), 1, axis=1)
     flipped = np.sum(quaternions * np.vstack([first, quaternions[:-1]]), axis=1) < 0
@@ -126,14 +126,14 @@ def _reported(mission: Mission, request: Request, first: Array) -> Mission:
             **clearance(mission, path, samples, request.body.radius),
             "least_eccentricity": least(path, lambda at: variables(at)["e"], samples),
             "greatest_eccentricity": -least(path, lambda at: -variables(at)["e"], samples),
-            "final_true_anomaly": found["phi"][-1] % TURN,
+            "final_true_anomaly": found["phi"][-1] % REVOLUTION,
             "start_quaternion": [found[name][0] for name in _QUATERNION],
             "final_quaternion": [found[name][-1] for name in _QUATERNION],
         }
 
     return replace(
         mission,
-        view=replace(view, columns={}, derived=derived),
+        views=[replace(view, columns={}, derived=derived)],
         details=lambda path: mission.details(path) | notes(path),
         notes=notes,
     )

@@ -8,8 +8,10 @@ import numpy as np
 
 from extremal.models.astro.bodies import Body, read_body
 from extremal.models.astro.elements import cartesian_to_classical, cartesian_to_equinoctial
-from extremal.models.astro.engine import Goal, Spacecraft, read_goal, read_spacecraft
+from extremal.models.astro.force_input import read_forces
 from extremal.models.astro.orbit_input import Target, read_start, read_target
+from extremal.models.astro.physics import Ephemeris, Force
+from extremal.models.astro.spacecraft import Goal, Spacecraft, read_goal, read_spacecraft
 from extremal.models.core.arrays import Array
 from extremal.models.core.mission import Units
 from extremal.models.core.revision import REVISION
@@ -28,7 +30,10 @@ REQUEST_KEYS = (
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """In the problem's units and inertial frame. `floor` is the least radius that the path may have."""
+    """In the problem's units and inertial frame. `floor` is the least radius that the path may have.
+
+    `eclipse` is the Sun, if the body's shadow stops the engine.
+    """
 
     body: Body
     craft: Spacecraft
@@ -38,9 +43,8 @@ class Request:
     target: Target
     revolutions: int | None = None
     epoch: datetime | None = None
-    zonal_degree: int = 0
-    eclipse: bool = False
-    tide: bool = False
+    forces: tuple[Force, ...] = ()
+    eclipse: Ephemeris | None = None
     floor: float = 0.0
     canonical: bool = False
     revision: int = REVISION
@@ -50,6 +54,11 @@ class Request:
         """mu = 1, and the start's semi-latus rectum is 1."""
         length = float(np.sum(np.cross(self.position, self.velocity) ** 2) / self.body.mu)
         return Units(length, float(np.sqrt(length**3 / self.body.mu)), self.canonical)
+
+    @property
+    def oblateness(self) -> float:
+        """J2 R^2 of all the forces, in the model's units."""
+        return sum(force.oblateness for force in self.forces) / self.units.length**2
 
     @cached_property
     def axes(self) -> Array:
@@ -112,21 +121,7 @@ def read_conditions(
     `arrival` is the target's position, if it was given as one and `target` holds elements instead.
     """
     epoch = problem.epoch("epoch")
-    forces = problem.table("forces")
-    forces.allow("zonal_degree", "eclipse", "sun")
-    degree = forces.integer("zonal_degree", 0, low=0, high=4)
-    if degree >= 2 and not any(body.zonal):
-        raise forces.error(
-            "zonal_degree", "needs the body's harmonics; give body.j2, and j3 and j4 if wanted"
-        )
-    for key in ("eclipse", "sun"):
-        if forces.flag(key) and problem.canonical:
-            raise forces.error(key, "needs physical units and a named body")
-        if forces.flag(key) and epoch is None:
-            raise problem.error(
-                "epoch", f"missing; forces.{key} needs it, such as epoch = 2030-01-01T00:00:00Z"
-            )
-
+    forces, eclipse = read_forces(problem, body)
     places = [("the start", float(np.linalg.norm(position)))]
     if (place := target.position if arrival is None else arrival) is not None:
         places.append(("the target", float(np.linalg.norm(place))))
@@ -141,9 +136,8 @@ def read_conditions(
         target,
         revolutions=problem.integer("revolutions", None, low=0, high=MOST_REVOLUTIONS),
         epoch=epoch,
-        zonal_degree=degree if degree >= 2 else 0,
-        eclipse=forces.flag("eclipse"),
-        tide=forces.flag("sun"),
+        forces=forces,
+        eclipse=eclipse,
         floor=read_floor(problem, body.radius, *places),
         canonical=problem.canonical,
         revision=problem.revision,

@@ -14,12 +14,12 @@ import numpy as np
 from extremal.models.astro.elements import cartesian_to_classical, classical_to_cartesian
 from extremal.models.astro.gauss import Orbit
 from extremal.models.core.arrays import Array, accumulated, compiled, evaluate
-from extremal.models.core.trajectory import TURN, ring
+from extremal.models.core.trajectory import REVOLUTION, around_revolution
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.target import node_of
 
 _STEPS = 96
-_LONGITUDES = np.arange(24) * (TURN / 24)
+_LONGITUDES = np.arange(24) * (REVOLUTION / 24)
 # Detours that can make a large turn cheaper: lower orbital speed, and more eccentricity, at mid-route.
 _SLOWDOWNS = (0.0, 0.15, 0.3, 0.5)
 _STRETCHES = (0.0, 0.3, 0.6)
@@ -33,8 +33,8 @@ _LEAST_DELTA_V = 1e-7
 @cache
 def _gauss() -> ca.Function:
     orbit, thrust = Orbit(), ca.SX.sym("thrust", 3)
-    matrix = ca.jacobian(orbit.change(thrust)[:5], thrust) / orbit.pace
-    return compiled("gauss", [orbit.elements], [matrix, orbit.pace])
+    matrix = ca.jacobian(orbit.change(thrust)[:5], thrust) / orbit.sundman
+    return compiled("gauss", [orbit.elements], [matrix, orbit.sundman])
 
 
 def gauss(elements: Array) -> tuple[Array, Array]:
@@ -135,7 +135,9 @@ def _size(request: Request, a: float, e: float) -> float:
 
 
 def _priced(elements: Array) -> Route:
-    matrices, pace = gauss(ring(np.column_stack([elements, np.zeros(len(elements))]), 5, _LONGITUDES))
+    matrices, pace = gauss(
+        around_revolution(np.column_stack([elements, np.zeros(len(elements))]), 5, _LONGITUDES)
+    )
     matrices, pace = matrices.reshape(len(elements), -1, 5, 3), pace.reshape(len(elements), -1)
     weighted = matrices * np.sqrt(pace / pace.sum(axis=1, keepdims=True))[..., None, None]
     weighted = weighted.swapaxes(1, 2).reshape(len(elements), 5, -1)
@@ -172,12 +174,7 @@ def _drift(request: Request, route: Route) -> tuple[Array, Array]:
     """The secular turning of the apse line and of the node that J2 brings about along a route."""
     p, _, _, h, k = route.elements.T
     cos = (1 - h**2 - k**2) / (1 + h**2 + k**2)
-    rate = (
-        1.5
-        * request.body.zonal[0]
-        * (request.body.zonal_radius / request.units.length / p) ** 2
-        * route.motion
-    )
+    rate = 1.5 * request.oblateness / p**2 * route.motion
     times = route.times(request)
     return accumulated(rate * ((5 * cos**2 - 1) / 2 - cos), times), accumulated(-rate * cos, times)
 
@@ -193,7 +190,7 @@ def turned(elements: Array, apse: Array, node: Array) -> Array:
 
 def _route(request: Request, end: Array, slowdown: float, stretch: float, peak: float = 0.0) -> Route:
     route = _priced(_line(request, end, slowdown, stretch, peak))
-    if not request.zonal_degree or abs(request.axes[2, 2]) < 1:
+    if not request.oblateness or abs(request.axes[2, 2]) < 1:
         return route
     # Lay the line out in axes that drift with the orbit, aiming at where the target stands in those axes.
     target = request.target

@@ -40,8 +40,8 @@ def target_conditions(
     if target.position is not None:
         place = constants("position", np.array(target.position) / length)
         return Conditions(ca.vertsplit((axes @ orbit.position - place) / ca.norm_2(place)))
-    equal: list[ca.SX] = []
-    below: list[ca.SX] = []
+    equalities: list[ca.SX] = []
+    inequalities: list[ca.SX] = []
     normal, eccentricity, radial = (
         axes @ v for v in (orbit.plane[:, 2], orbit.eccentricity, orbit.local[:, 0])
     )
@@ -55,46 +55,48 @@ def target_conditions(
     def place_at(angle: float, x: ca.SX, y: ca.SX) -> None:
         # Rounding in the swept longitude grows with its size, so a long transfer is allowed more.
         along, across = turned("place", angle, x, y)
-        equal.append(ca.atan2(across, along) / max(1.0, span / 100))
+        equalities.append(ca.atan2(across, along) / max(1.0, span / 100))
 
     if target.a is not None and target.e is not None:
-        equal.append(orbit.p / constants("p", target.a * (1 - target.e**2) / length) - 1)
+        equalities.append(orbit.p / constants("p", target.a * (1 - target.e**2) / length) - 1)
     elif target.a is not None:
-        equal.append((1 - square) * constants("a", target.a / length) / orbit.p - 1)
+        equalities.append((1 - square) * constants("a", target.a / length) / orbit.p - 1)
     elif target.p is not None:
-        equal.append(orbit.p / constants("p", target.p / length) - 1)
+        equalities.append(orbit.p / constants("p", target.p / length) - 1)
     for apsis, sign in ((target.periapsis, 1), (target.apoapsis, -1)):
         if apsis is not None:
-            equal.append(orbit.p / constants("apsis", apsis / length) - 1 - sign * ca.sqrt(square + _ZERO**2))
+            equalities.append(
+                orbit.p / constants("apsis", apsis / length) - 1 - sign * ca.sqrt(square + _ZERO**2)
+            )
 
     raan = node_of(target)
     if target.i is not None and raan is not None:
         wanted = request.elements(*classical_to_cartesian(request.body.mu, length, 0, target.i, raan, 0, 0))
-        equal += ca.vertsplit(orbit.elements[3:5] - constants("plane", wanted[3:5]))
+        equalities += ca.vertsplit(orbit.elements[3:5] - constants("plane", wanted[3:5]))
     elif target.i is not None:
         cos, sin = ca.vertsplit(constants("inclination", [np.cos(target.i), np.sin(target.i)]))
-        equal.append((normal[2] - cos) / sin)
+        equalities.append((normal[2] - cos) / sin)
     elif raan is not None:
         along, across = turned("raan", raan, -normal[1], normal[0])
-        equal.append(across)
-        below.append(-along)
+        equalities.append(across)
+        inequalities.append(-along)
     node = ca.vertcat(-normal[1], normal[0], 0) / ca.norm_2(normal[:2])
     if raan is not None:
         node = constants("node", [np.cos(raan), np.sin(raan), 0])
     beyond = ca.cross(normal, node)
 
     if is_circular(target):
-        equal += [orbit.f, orbit.g]
+        equalities += [orbit.f, orbit.g]
     elif target.argp is not None:
         along, across = turned("argp", target.argp, ca.dot(eccentricity, node), ca.dot(eccentricity, beyond))
-        equal.append(across)
+        equalities.append(across)
         if target.e is None:
-            below.append(-along)
+            inequalities.append(-along)
         else:
-            equal.append(along - constants("e", target.e))
+            equalities.append(along - constants("e", target.e))
     elif target.e is not None:
         e = constants("e", target.e)
-        equal.append((square - e**2) / (2 * e))
+        equalities.append((square - e**2) / (2 * e))
 
     if target.true_anomaly is not None and (is_circular(target) or target.argp is not None):
         place_at(target.true_anomaly + (target.argp or 0.0), ca.dot(radial, node), ca.dot(radial, beyond))
@@ -112,10 +114,10 @@ def target_conditions(
     }
     for name, value in inertial.items():
         if getattr(target, name) is not None:
-            equal.append(value - constants(name, getattr(target, name)))
+            equalities.append(value - constants(name, getattr(target, name)))
     if target.true_longitude is not None:
         place_at(target.true_longitude, ca.dot(radial, plane[:, 0]), ca.dot(radial, plane[:, 1]))
-    return Conditions(equal, below)
+    return Conditions(equalities, inequalities)
 
 
 def target_miss(target: Target, mu: float, position: Array, velocity: Array) -> float:

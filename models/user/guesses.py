@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from extremal.models.core.arrays import Array, accumulated, evaluate
-from extremal.models.core.trajectory import TURN, Sketch, ring
+from extremal.models.core.trajectory import REVOLUTION, Guess, around_revolution
 from extremal.models.user.scaling import Survey
 from extremal.models.user.trials import PHASES, Flight, fly, held_controls
 
@@ -23,13 +23,15 @@ def _spread(values: Array, shares: Array) -> Array:
     return np.interp(shares, np.linspace(0, 1, len(values)), values)
 
 
-def _sketch(survey: Survey, knots: Array, points: Array, held: Array | None) -> Sketch:
+def _guess(survey: Survey, knots: Array, points: Array, held: Array | None) -> Guess:
     """With no `held` control, the one at each place is that whose rates are nearest to the path's own."""
     system, size = survey.system, points.shape[1]
     candidates = held_controls(survey.controls, _CANDIDATES) if held is None else held[None]
-    times, rates = points[:, -1], system.function(system.motion[:size] * system.pace)
+    times, rates = points[:, -1], system.function(system.motion[:size] * system.sundman)
     slopes = np.gradient(points, knots, axis=0)
-    weights = np.array([i < len(system.states) and i != system.phase for i in range(size)]) / survey.scale
+    weights = (
+        np.array([i < len(system.states) and i != system.fast_angle for i in range(size)]) / survey.scale
+    )
 
     def steer(states: Array) -> Array:
         places = np.clip(np.searchsorted(times, states[:, size - 1]), 0, len(times) - 1)
@@ -49,7 +51,7 @@ def _sketch(survey: Survey, knots: Array, points: Array, held: Array | None) -> 
             system.measure(system.integrand, points, steer(points))[:, 0], posinf=0, neginf=0
         )
         points = np.column_stack([points, accumulated(running, times)])
-    return Sketch(knots, points, steer)
+    return Guess(knots, points, steer)
 
 
 def _straight(survey: Survey, target: Array, count: int) -> Array:
@@ -58,7 +60,7 @@ def _straight(survey: Survey, target: Array, count: int) -> Array:
     points = np.linspace(survey.origin, target, count)
     for index, name in enumerate(system.names[: len(system.states)]):
         values = system.guess.get(name, np.zeros(0))
-        if len(values) > 2 or (len(values) == 1 and index != system.phase):
+        if len(values) > 2 or (len(values) == 1 and index != system.fast_angle):
             points[1:-1, index] = _spread(values, shares[1:-1])
     return points
 
@@ -66,35 +68,37 @@ def _straight(survey: Survey, target: Array, count: int) -> Array:
 def _paces(survey: Survey, points: Array, mean: bool) -> Array:
     """dt/ds at each point, or its `mean` over a revolution. Where it is not positive, that of the start."""
     system = survey.system
-    if mean and system.phase is not None:
-        points = ring(points, system.phase, PHASES)
-    paces = system.measure(system.pace, points)[:, 0]
+    if mean and system.fast_angle is not None:
+        points = around_revolution(points, system.fast_angle, PHASES)
+    paces = system.measure(system.sundman, points)[:, 0]
     paces = np.where((paces > 0) & np.isfinite(paces), paces, paces[0])
-    return paces.reshape(-1, len(PHASES)).mean(axis=1) if mean and system.phase is not None else paces
+    return paces.reshape(-1, len(PHASES)).mean(axis=1) if mean and system.fast_angle is not None else paces
 
 
-def line(survey: Survey, target: Array, extra_turns: float = 0.0, mean: bool = False) -> Sketch:
+def line(survey: Survey, target: Array, extra_turns: float = 0.0, mean: bool = False) -> Guess:
     """The straight way to `target`, which sweeps as much phase as fits its time and the end conditions."""
-    system, phase = survey.system, survey.system.phase
+    system, fast_angle = survey.system, survey.system.fast_angle
     span = target[-1] / _paces(survey, _straight(survey, target, _KNOTS), True).mean()
     count = _KNOTS
-    if phase is not None:
-        first, guessed = survey.origin[phase], system.guess.get(system.names[phase])
+    if fast_angle is not None:
+        first, guessed = survey.origin[fast_angle], system.guess.get(system.names[fast_angle])
         target = target.copy()
-        target[phase] = first + max(span + TURN * extra_turns, span / 4) if guessed is None else guessed[-1]
+        target[fast_angle] = (
+            first + max(span + REVOLUTION * extra_turns, span / 4) if guessed is None else guessed[-1]
+        )
         target = survey.arrival(target)
-        span = target[phase] - first if target[phase] > first else span
-        mean = mean or _KNOTS_A_TURN * span / TURN > _MOST_KNOTS
-        count = _KNOTS if mean else max(_KNOTS, int(_KNOTS_A_TURN * span / TURN))
+        span = target[fast_angle] - first if target[fast_angle] > first else span
+        mean = mean or _KNOTS_A_TURN * span / REVOLUTION > _MOST_KNOTS
+        count = _KNOTS if mean else max(_KNOTS, int(_KNOTS_A_TURN * span / REVOLUTION))
     knots, points = np.linspace(0, span, count), _straight(survey, target, count)
     times = accumulated(_paces(survey, points, mean), knots)
     points[:, -1] = (
-        times * (target[-1] if phase is None else np.clip(times[-1], *system.duration)) / times[-1]
+        times * (target[-1] if fast_angle is None else np.clip(times[-1], *system.duration)) / times[-1]
     )
-    return _sketch(survey, knots, points, None)
+    return _guess(survey, knots, points, None)
 
 
-def _bent(survey: Survey, flight: Flight, target: Array, fading: bool = False) -> Sketch | None:
+def _bent(survey: Survey, flight: Flight, target: Array, fading: bool = False) -> Guess | None:
     """`flight`, with what it misses `target` by added evenly along it. None if it ended early.
 
     If `fading`, its own swings die away as well, so that it spirals in.
@@ -105,7 +109,7 @@ def _bent(survey: Survey, flight: Flight, target: Array, fading: bool = False) -
     points = rows[:, :-2] + np.linspace(0, target - rows[-1, :-2], len(rows))
     if fading:
         points[:, :-1] += np.linspace(0, 1, len(rows))[:, None] * (rows[-1, :-3] - rows[:, :-3])
-    return _sketch(survey, rows[:, -1], points, None if fading else flight.control)
+    return _guess(survey, rows[:, -1], points, None if fading else flight.control)
 
 
 def _roomiest(survey: Survey) -> list[float]:
@@ -114,25 +118,25 @@ def _roomiest(survey: Survey) -> list[float]:
     return [max(survey.durations)] if ranged else list(survey.durations[:2])
 
 
-def _sweeps(survey: Survey) -> Iterator[Sketch]:
+def _sweeps(survey: Survey) -> Iterator[Guess]:
     system, durations = survey.system, _roomiest(survey)
-    assert system.phase is not None
-    free = system.names[system.phase] not in system.guess
+    assert system.fast_angle is not None
+    free = system.names[system.fast_angle] not in system.guess
     spans: list[float] = []
     for duration in durations:
         target = survey.ranked(duration)[0][1]
         for turns in _EXTRA_TURNS[: len(_EXTRA_TURNS) // len(durations) if free else 1]:
-            sketch = line(survey, target, turns)
-            if not np.isclose(sketch.span, spans, rtol=0, atol=0.1).any():
-                spans.append(sketch.span)
-                yield sketch
+            route_guess = line(survey, target, turns)
+            if not np.isclose(route_guess.span, spans, rtol=0, atol=0.1).any():
+                spans.append(route_guess.span)
+                yield route_guess
 
 
-def guesses(survey: Survey) -> Iterator[Sketch]:
+def guesses(survey: Survey) -> Iterator[Guess]:
     """Several ways for each likely duration. What the user guessed is kept to, and so narrows the choice."""
     system = survey.system
     led = any(name in system.guess for name in system.names[: len(system.states)])
-    if system.phase is not None:
+    if system.fast_angle is not None:
         yield from _sweeps(survey)
         return
     for number, duration in enumerate(survey.durations):
@@ -143,7 +147,7 @@ def guesses(survey: Survey) -> Iterator[Sketch]:
                 yield bent
 
 
-def spare_guesses(survey: Survey) -> Iterator[Sketch]:
+def spare_guesses(survey: Survey) -> Iterator[Guess]:
     """For when the rest have failed: those that a user's guess ruled out, and far longer and shorter ones."""
     system, likely = survey.system, survey.durations[0]
     if system.guess:
@@ -153,12 +157,12 @@ def spare_guesses(survey: Survey) -> Iterator[Sketch]:
         if duration not in survey.durations:
             target = survey.ranked(duration)[0][1]
             yield line(survey, target)
-            if system.phase is None:
+            if system.fast_angle is None:
                 flight = fly(system, survey.origin, survey.flights[0].control[None], duration)[0]
                 if faded := _bent(survey, flight, target, fading=True):
                     yield faded
 
 
-def mean_guesses(survey: Survey) -> Iterator[Sketch]:
+def mean_guesses(survey: Survey) -> Iterator[Guess]:
     for duration in _roomiest(survey):
         yield line(survey, survey.ranked(duration)[0][1], mean=True)

@@ -9,8 +9,8 @@ import numpy as np
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.controls import Direction, Throttled
 from extremal.models.core.mission import Check, Integral, Mission, Quantity, Units, View
-from extremal.models.core.ocp import Conditions, Limit, Statement, Variable
-from extremal.models.core.trajectory import TURN, Trajectory
+from extremal.models.core.ocp import Conditions, Ocp, PathConstraint, Phase, Variable, one_phase
+from extremal.models.core.trajectory import REVOLUTION, Trajectory, cost_of
 from extremal.models.inputs.table import Table
 from extremal.models.user.guesses import guesses, line, mean_guesses, spare_guesses
 from extremal.models.user.scaling import Survey, make_survey
@@ -50,7 +50,9 @@ def _weighted(survey: Survey, expressions: Sequence[ca.SX], points: Array) -> li
 
 
 def _conditions(survey: Survey, conditions: Conditions, point: Array) -> Conditions:
-    return Conditions(_weighted(survey, conditions.equal, point), _weighted(survey, conditions.below, point))
+    return Conditions(
+        _weighted(survey, conditions.equalities, point), _weighted(survey, conditions.inequalities, point)
+    )
 
 
 def _cost_scale(survey: Survey) -> float:
@@ -72,26 +74,32 @@ def _parameter(symbol: ca.SX, scale: float, bounds: tuple[float, float]) -> Vari
     return Variable(symbol, scale, bounds[0] - lower, bounds[1] + upper)
 
 
-def _statement(survey: Survey) -> Statement:
+def _ocp(survey: Survey) -> Ocp:
     system, count = survey.system, len(survey.system.states)
-    limits = _weighted(survey, system.limits, np.linspace(survey.origin, survey.target, _POINTS))
-    return Statement(
+    path_constraints = _weighted(
+        survey, system.path_constraints, np.linspace(survey.origin, survey.target, _POINTS)
+    )
+    phase = Phase(
         time=Variable(system.time, float(survey.scale[-1])),
         states=list(map(Variable, system.states, survey.scale)),
         rates=system.rates,
         controls=survey.controls,
+        running_cost=None if system.integrand is None else system.sense * system.integrand,
+        parameters=list(map(_parameter, system.parameters, survey.scale[count:], system.bounds)),
+        path_constraints=[
+            PathConstraint(f"path {n}" if len(path_constraints) > 1 else "path", limit)
+            for n, limit in enumerate(path_constraints, 1)
+        ],
+        sundman=system.sundman,
+        fast_angle=None if system.fast_angle is None else system.states[system.fast_angle],
+    )
+    return one_phase(
+        phase,
         start=_conditions(survey, system.start, survey.origin),
         end=_conditions(survey, system.end, survey.target),
-        end_cost=system.objective if system.sense > 0 else -system.objective,
-        running_cost=None if system.integrand is None else system.sense * system.integrand,
+        cost=system.objective if system.sense > 0 else -system.objective,
         cost_scale=_cost_scale(survey),
-        parameters=list(map(_parameter, system.parameters, survey.scale[count:], system.bounds)),
-        limits=[
-            Limit(f"path {n}" if len(limits) > 1 else "path", limit) for n, limit in enumerate(limits, 1)
-        ],
         constants=system.constants,
-        pace=system.pace,
-        phase=None if system.phase is None else system.states[system.phase],
     )
 
 
@@ -116,15 +124,15 @@ def _view(system: System) -> View:
         mass=values[6] if "state mass" in columns else None,
         throttle=values[7],
         direction=values[8:],
-        revolutions=None if system.phase is None else _turns(system),
+        revolutions=None if system.fast_angle is None else _turns(system),
         columns=columns,
         inertial=False,
     )
 
 
 def _turns(system: System) -> Integral:
-    assert system.phase is not None
-    return Integral(system.rates[system.phase] / TURN)
+    assert system.fast_angle is not None
+    return Integral(system.rates[system.fast_angle] / REVOLUTION)
 
 
 def _ends_check(survey: Survey, path: Trajectory) -> Check:
@@ -133,8 +141,10 @@ def _ends_check(survey: Survey, path: Trajectory) -> Check:
     sizes = np.maximum(np.abs(points).max(axis=0), _LEAST_SIZE * survey.scale)
     worst = 0.0
     for conditions, point in zip((system.start, system.end), path.ends().states[:, :size], strict=True):
-        every = column(*conditions.equal, *conditions.below)
-        misses = system.measure(column(*map(ca.fabs, conditions.equal), *conditions.below), point)[0]
+        every = column(*conditions.equalities, *conditions.inequalities)
+        misses = system.measure(
+            column(*map(ca.fabs, conditions.equalities), *conditions.inequalities), point
+        )[0]
         # Differences and not slopes, which vanish where a condition is a square.
         moved = point + _NEARBY * np.vstack([np.diag(sizes), -np.diag(sizes)])
         swings = np.nansum(np.abs(system.measure(every, moved) - system.measure(every, point)), axis=0)
@@ -143,9 +153,9 @@ def _ends_check(survey: Survey, path: Trajectory) -> Check:
     return Check("ends, relative to the path", worst, _ENDS_LIMIT)
 
 
-def _quietly(sketches: Iterable[Trajectory]) -> Iterator[Trajectory]:
+def _quietly(guessed: Iterable[Trajectory]) -> Iterator[Trajectory]:
     with np.errstate(all="ignore"):
-        made = list(sketches)
+        made = list(guessed)
     return iter(made)
 
 
@@ -154,30 +164,33 @@ def read_mission(problem: Table) -> Mission:
     # Trials go where the equations overflow or have no value, and what is not finite is left out.
     with np.errstate(all="ignore"):
         survey = make_survey(system)
-        statement = _statement(survey)
-        many = system.phase is not None and line(survey, survey.target, mean=True).span > TURN * _MANY_TURNS
+        ocp = _ocp(survey)
+        many = (
+            system.fast_angle is not None
+            and line(survey, survey.target, mean=True).span > REVOLUTION * _MANY_TURNS
+        )
     count = len(system.states)
 
     def details(path: Trajectory) -> dict[str, Any]:
         final = path.ends().states[1]
         named = list(zip(system.names[:-1], final.tolist(), strict=False))
         return {
-            "cost": system.sense * mission.form.cost_at(final),
+            "cost": system.sense * cost_of(mission.problem, path),
             "parameters": dict(named[count:]),
             "final_state": dict(named[:count]),
         }
 
     mission = Mission(
-        statement=statement,
+        ocp=ocp,
         guesses=lambda: _quietly(guesses(survey)),
         spare_guesses=lambda: _quietly(spare_guesses(survey)),
         mean_guesses=(lambda: _quietly(mean_guesses(survey))) if many else None,
-        view=_view(system),
+        views=[_view(system)],
         units=Units(1.0, 1.0, canonical=True),
         states=[Quantity(name) for name in system.names[:-1]],
         cost=Quantity("cost", "", system.sense),
         checks=lambda path: [_ends_check(survey, path)],
         details=details,
-        optima=3 if system.phase is None else 1,
+        optima=3 if system.fast_angle is None else 1,
     )
     return mission

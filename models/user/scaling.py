@@ -14,7 +14,7 @@ from extremal.models.core.arrays import Array, column
 from extremal.models.core.controls import ControlSet, Unbounded
 from extremal.models.core.errors import InputError
 from extremal.models.core.ocp import Conditions
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.trajectory import REVOLUTION
 from extremal.models.user.system import System
 from extremal.models.user.trials import FAR_FUTURE, Flight, Projector, fly, held_controls
 
@@ -64,7 +64,7 @@ class Survey:
     def ranked(self, duration: float) -> list[tuple[Flight, Array]]:
         """The flights with their arrivals, those that end nearest to theirs first. Broken ones come last."""
         found = []
-        for flight in self.flights if self.system.phase is None else self.flights[:1]:
+        for flight in self.flights if self.system.fast_angle is None else self.flights[:1]:
             final = self.final(flight, duration)
             arrival = self.arrival(final)
             broken = flight.times[-1] < 0.999 * duration
@@ -115,24 +115,26 @@ def _origin(system: System) -> Array:
 
 
 def _check_pace(system: System, origin: Array) -> None:
-    pace = system.measure(system.pace, origin)[0, 0]
-    if system.phase is None:
-        if not 0 < pace < np.inf:
-            raise InputError("pace", f"must be positive, but is {pace:.3g} at the start")
+    sundman = system.measure(system.sundman, origin)[0, 0]
+    if system.fast_angle is None:
+        if not 0 < sundman < np.inf:
+            raise InputError("pace", f"must be positive, but is {sundman:.3g} at the start")
         return
     controls = held_controls(system.controls, 0)
-    rate = np.median(system.measure(system.rates[system.phase], origin, controls))
-    if not (rate > 0 and 0 < pace < np.inf):
+    rate = np.median(system.measure(system.rates[system.fast_angle], origin, controls))
+    if not (rate > 0 and 0 < sundman < np.inf):
         raise InputError(
             "phase", "must be an angle that increases with the controls at zero, at a positive pace"
         )
-    if not 0.2 < rate * pace < 5:
-        raise InputError("pace", f"must be about 1 / the rate of the phase: {1 / rate:.3g}, not {pace:.3g}")
+    if not 0.2 < rate * sundman < 5:
+        raise InputError(
+            "pace", f"must be about 1 / the rate of the phase: {1 / rate:.3g}, not {sundman:.3g}"
+        )
 
 
 def _misses(system: System) -> ca.SX:
     """How far a point is from each end condition on the states."""
-    every = [*system.end.equal, *(ca.fmax(0, condition) for condition in system.end.below)]
+    every = [*system.end.equalities, *(ca.fmax(0, condition) for condition in system.end.inequalities)]
     return column(*(miss for miss in every if ca.depends_on(miss, column(*system.states))))
 
 
@@ -166,7 +168,7 @@ def _durations(system: System, origin: Array) -> list[float]:
         Conditions(
             *(
                 [c for c in part if not ca.depends_on(c, states)]
-                for part in (system.end.equal, system.end.below)
+                for part in (system.end.equalities, system.end.inequalities)
             )
         ),
     )
@@ -196,7 +198,7 @@ def _durations(system: System, origin: Array) -> list[float]:
 
 
 def _is_angle(system: System, control: Unbounded, origin: Array) -> bool:
-    turned = ca.substitute(system.motion, control.symbols, control.symbols + TURN)
+    turned = ca.substitute(system.motion, control.symbols, control.symbols + REVOLUTION)
     points = origin + np.random.default_rng(0).uniform(0, 0.1, (4, len(origin))) * (np.abs(origin) + 1)
     one, other = (
         system.measure(rates, points, np.full(system.u.numel(), 0.7)) for rates in (system.motion, turned)

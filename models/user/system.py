@@ -30,7 +30,7 @@ class System:
 
     A point is the states, the parameters and the time, in that order. `sense` is -1 if the `objective` (plus
     the integral of `integrand`) is maximised. `start` includes the parameters' `bounds`, and `end` the
-    `duration`. `phase` is an index into the states; `scales` and `guess` go by name.
+    `duration`. `fast_angle` is an index into the states; `scales` and `guess` go by name.
     """
 
     time: ca.SX
@@ -45,9 +45,9 @@ class System:
     sense: float
     objective: ca.SX
     integrand: ca.SX | None
-    limits: Sequence[ca.SX]
-    pace: ca.SX
-    phase: int | None
+    path_constraints: Sequence[ca.SX]
+    sundman: ca.SX
+    fast_angle: int | None
     scales: Mapping[str, float]
     guess: Mapping[str, Array]
     constants: Constants
@@ -72,7 +72,7 @@ class System:
     def motion(self) -> ca.SX:
         """The rates in time of a point, of the integral, and of the independent variable."""
         integrand = 0 if self.integrand is None else self.integrand
-        return column(self.rates, ca.SX.zeros(len(self.parameters)), 1, integrand, 1 / self.pace)
+        return column(self.rates, ca.SX.zeros(len(self.parameters)), 1, integrand, 1 / self.sundman)
 
     def function(self, *outputs: ca.SX) -> ca.Function:
         """(point, controls, constants) -> outputs."""
@@ -185,16 +185,16 @@ def _refuse_controls(key: str, expressions: Sequence[ca.SX], controls: ca.SX, ad
 def _check(system: System, goal: str) -> None:
     u, everything = system.u, column(system.point, system.u)
     for key, conditions in (("start", system.start), ("end", system.end)):
-        every = [*conditions.equal, *conditions.below]
+        every = [*conditions.equalities, *conditions.inequalities]
         _refuse_controls(key, every, u, "a control can jump at an end, so make it a state or use limits")
         if not all(ca.depends_on(condition, system.point) for condition in every):
             raise InputError(key, "has a condition in which no state, parameter or time appears")
-        if len(conditions.equal) > system.point.numel() - (key == "start"):
+        if len(conditions.equalities) > system.point.numel() - (key == "start"):
             raise InputError(key, "has more equalities than there are unknowns to meet them")
-    if not all(ca.depends_on(limit, everything) for limit in system.limits):
+    if not all(ca.depends_on(limit, everything) for limit in system.path_constraints):
         raise InputError("limits", "has a limit in which no symbol appears")
     _refuse_controls(goal, [system.objective], u, "this is the cost at the end, so put that in integrand")
-    _refuse_controls("pace", [system.pace], u, "it may use only the states, parameters and time")
+    _refuse_controls("pace", [system.sundman], u, "it may use only the states, parameters and time")
     if system.integrand is None and not ca.depends_on(system.objective, system.point):
         raise InputError(goal, "is a constant; it must depend on a state, a parameter or the time")
     for symbol in u.nonzeros():
@@ -240,7 +240,7 @@ def read_system(problem: Table) -> System:
         raise problem.error("minimize", "missing; give minimize, maximize or integrand")
 
     start, end = Conditions(*_relations(problem, "start", graph)), _relations(problem, "end", graph)
-    if not (start.equal or start.below or end[0] or end[1]):
+    if not (start.equalities or start.inequalities or end[0] or end[1]):
         raise problem.error("start", "missing; give the states' values, or relations between them")
     bounds = [_bounds(table) for table in _tables(problem, "parameters")]
     within = [
@@ -255,16 +255,18 @@ def read_system(problem: Table) -> System:
     else:
         end[1].extend([constant(shortest) - time] if shortest > 0 else [])
         end[1].extend([time - constant(longest)] if longest < math.inf else [])
-    equalities, limits = _relations(problem, "limits", graph)
+    equalities, path_constraints = _relations(problem, "limits", graph)
     if equalities:
         raise problem.error("limits", "takes only inequalities; use an equality to remove a variable")
 
-    pace, phase = scalar("pace"), None
+    sundman, fast_angle = scalar("pace"), None
     if problem.has("phase"):
         if problem.text("phase") not in state_names:
             raise problem.error("phase", f"must be one of the states: {', '.join(state_names)}")
-        phase = state_names.index(problem.text("phase"))
-        pace = 1 / ca.substitute(rates[phase], u, ca.SX.zeros(u.shape)) if pace is None else pace
+        fast_angle = state_names.index(problem.text("phase"))
+        sundman = (
+            1 / ca.substitute(rates[fast_angle], u, ca.SX.zeros(u.shape)) if sundman is None else sundman
+        )
     scales, guess = (
         _named(problem, "scales", "value", point_names),
         _named(problem, "guess", "values", [*symbols]),
@@ -276,15 +278,15 @@ def read_system(problem: Table) -> System:
         bounds=bounds,
         controls=controls,
         rates=column(*rates),
-        start=Conditions(start.equal, [*start.below, *within]),
+        start=Conditions(start.equalities, [*start.inequalities, *within]),
         end=Conditions(*end),
         duration=(shortest, longest),
         sense=-1.0 if goal == "maximize" else 1.0,
         objective=ca.SX(0) if objective is None else objective,
         integrand=integrand,
-        limits=limits,
-        pace=ca.SX(1) if pace is None else pace,
-        phase=phase,
+        path_constraints=path_constraints,
+        sundman=ca.SX(1) if sundman is None else sundman,
+        fast_angle=fast_angle,
         scales={name: table.number("value", positive=True) for name, table in scales.items()},
         guess={name: np.array(table.vector("values", "number", None)) for name, table in guess.items()},
         constants=constants,

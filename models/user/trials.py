@@ -9,7 +9,7 @@ import numpy as np
 from extremal.models.core.arrays import Array, column, evaluate
 from extremal.models.core.controls import Box, ControlSet, Throttled, Unbounded
 from extremal.models.core.ocp import Conditions
-from extremal.models.core.trajectory import TURN, interpolate, ring
+from extremal.models.core.trajectory import REVOLUTION, around_revolution, interpolate
 from extremal.models.user.system import System
 
 _PROJECTION_STEPS, _PROJECTION_TOLERANCE, _SLIDES = 40, 1e-9, 20
@@ -17,7 +17,7 @@ _PROJECTION_STEPS, _PROJECTION_TOLERANCE, _SLIDES = 40, 1e-9, 20
 _STEP_ERROR, _MOST_STEPS = 1e-4, 500
 # Growth by this factor while the time doubles is faster than the fourth power of time.
 _RUNAWAY = 20
-PHASES = np.arange(24) * TURN / 24
+PHASES = np.arange(24) * REVOLUTION / 24
 # The first step and the last time of a flight whose duration is not known, in whatever unit the user has.
 _FIRST_STEP, FAR_FUTURE = 1e-12, 1e13
 
@@ -26,10 +26,10 @@ class Projector:
     """Moves a point to a nearby one that meets `conditions`, by least-norm Gauss-Newton steps."""
 
     def __init__(self, system: System, conditions: Conditions) -> None:
-        every = column(*conditions.equal, *conditions.below)
+        every = column(*conditions.equalities, *conditions.inequalities)
         self._function = system.function(every, ca.jacobian(every, system.point))
         self._given = np.zeros(system.u.numel()), system.constants.values
-        self._equal = np.arange(every.numel()) < len(conditions.equal)
+        self._equal = np.arange(every.numel()) < len(conditions.equalities)
 
     def __call__(self, point: Array, reach: Array) -> Array | None:
         """`reach` is how readily each component moves. None if no such point is found."""
@@ -106,9 +106,9 @@ def _drifts(system: System, point: Array, controls: Array, horizon: float) -> li
     The first drifts as all `controls` do on average. The other two add and take away half of the most that
     steering could do to each state.
     """
-    assert system.phase is not None
-    points = ring(np.tile(point, (len(controls), 1)), system.phase, PHASES)
-    rates = system.measure(system.motion * system.pace, points, np.repeat(controls, len(PHASES), axis=0))
+    assert system.fast_angle is not None
+    points = around_revolution(np.tile(point, (len(controls), 1)), system.fast_angle, PHASES)
+    rates = system.measure(system.motion * system.sundman, points, np.repeat(controls, len(PHASES), axis=0))
     rates = np.nan_to_num(rates, posinf=0, neginf=0).reshape(len(controls), len(PHASES), -1)
     rates /= rates[..., -3].mean()
     drift, authority = rates.mean(axis=(0, 1)), np.ptp(rates, axis=0).mean(axis=0) / 2
@@ -118,7 +118,7 @@ def _drifts(system: System, point: Array, controls: Array, horizon: float) -> li
     )
     flights = [first + np.outer(times, drift + share * authority) for share in (0, 0.5, -0.5)]
     # What drifts towards zero, as a mass does, slows down and stays on its side.
-    fading = (first * drift < 0) & (np.arange(len(first)) != system.phase)
+    fading = (first * drift < 0) & (np.arange(len(first)) != system.fast_angle)
     flights[0][:, fading] = first[fading] * np.exp(np.outer(times, drift[fading] / first[fading]))
     return [Flight(controls[0], rows) for rows in flights]
 
@@ -128,7 +128,7 @@ def fly(system: System, point: Array, controls: Array, horizon: float) -> list[F
 
     A flight ends early where its rates stop being finite, where it runs away, or at the limit on steps.
     """
-    if system.phase is not None:
+    if system.fast_angle is not None:
         return _drifts(system, point, controls, horizon)
     row = column(system.point, ca.SX.sym("more", 2))
     given = column(system.u, system.constants.symbols)

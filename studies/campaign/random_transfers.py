@@ -6,7 +6,7 @@ import numpy as np
 
 from extremal.models.astro.bodies import BODIES
 from extremal.models.catalogue import problem_table
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.trajectory import REVOLUTION
 from extremal.models.transfer.request import read_request
 from extremal.models.transfer.route import routes
 
@@ -45,7 +45,7 @@ def _planes(random: np.random.Generator) -> list[tuple[float, float]]:
     turn = np.radians(
         0.0 if kind < 0.15 else random.uniform(0, 30) if kind < 0.65 else random.uniform(30, 90)
     )
-    tilt, node, heading = np.radians(i), np.radians(raan), random.uniform(0, TURN)
+    tilt, node, heading = np.radians(i), np.radians(raan), random.uniform(0, REVOLUTION)
     normal = np.array([np.sin(tilt) * np.sin(node), -np.sin(tilt) * np.cos(node), np.cos(tilt)])
     line = np.array([np.cos(node), np.sin(node), 0])
     other = normal * np.cos(turn) + np.sin(turn) * (
@@ -85,12 +85,12 @@ def random_transfer(seed: int, number: int) -> dict[str, Any]:
     route = routes(request)[0]
     turns = _log_uniform(random, 1, _MOST_REVOLUTIONS)
     leisure = random.uniform(1.15, 2.0) if number % 3 == 0 else 1.0
-    thrust = route.sweeps(request)[-1] / TURN * leisure / turns
+    thrust = route.sweeps(request)[-1] / REVOLUTION * leisure / turns
     craft["thrust"] = f"{thrust:.5g} N"
     if leisure > 1:
         # Within few revolutions the estimate is too hopeful, by up to about a period of the larger orbit.
         seconds = (
-            leisure * route.times(request)[-1] / thrust + TURN / route.motion.min()
+            leisure * route.times(request)[-1] / thrust + REVOLUTION / route.motion.min()
         ) * request.units.time
         problem |= {"minimize": "propellant", "duration": f"{seconds / 86400:.5g} d"}
     if number % 4 == 0:

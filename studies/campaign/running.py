@@ -17,11 +17,11 @@ from typing import Any
 
 import numpy as np
 
-from extremal.models.core.errors import InputError
+from extremal.models.core.errors import Cause, DurationTooShort
 from extremal.solving import solve
 from extremal.studies.campaign.audit import audit
 from extremal.studies.campaign.random_transfers import random_transfer
-from extremal.studies.study import Comparison, Findings, Say
+from extremal.studies.study import Comparison, Findings, Log
 
 SEED, COUNT = 7, 100
 _TIME_LIMIT = 300.0  # s, for each problem
@@ -34,28 +34,27 @@ Outcome = dict[str, Any]
 def attempt(seed: int, time_limit: float, number: int) -> Outcome:
     """Solve one problem, and audit the answer from its table alone."""
     problem, began, cpu = random_transfer(seed, number), time.monotonic(), time.process_time()
-    log: list[str] = []
+    lines: list[str] = []
     while True:
         try:
-            result = solve(problem, time_limit=time_limit, progress=log.append)
+            result = solve(problem, time_limit=time_limit, progress=lines.append)
             break
-        except InputError as error:
-            if "too short" not in error.cause:
-                raise
+        except DurationTooShort:
             problem["duration"] = f"{_LONGER * float(problem['duration'].split()[0]):.5g} d"
     return {
         "number": number,
         "minimize": problem["minimize"],
         "forces": "forces" in problem,
         "status": result.status,
-        "limited": result.status != "verified" and "limit is active" in result.message,
+        "limited": Cause.ACTIVE_CONSTRAINT in result.summary["causes"],
         "message": result.message,
         "revolutions": result.revolutions,
         "cost": result.duration if problem["minimize"] == "time" else result.propellant,
         "seconds": time.monotonic() - began,
         "cpu_seconds": time.process_time() - cpu,
         "faults": audit(problem, result.table()) if result.status == "verified" else [],
-        "log": log,
+        "log": lines,
+        "trace": result.summary["trace"],
     }
 
 
@@ -91,7 +90,7 @@ def findings(seed: int, outcomes: Sequence[Outcome]) -> Findings:
 
 def run(
     folder: Path,
-    say: Say,
+    log: Log,
     seed: int = SEED,
     numbers: Sequence[int] = range(COUNT),
     workers: int | None = None,
@@ -107,7 +106,7 @@ def run(
         for outcome in pool.map(partial(attempt, seed, time_limit), numbers):
             outcomes.append(outcome)
             print(json.dumps(outcome), file=file, flush=True)
-            say(f"problem {outcome['number']}: {outcome['status']} in {outcome['seconds']:.1f} s")
+            log(f"problem {outcome['number']}: {outcome['status']} in {outcome['seconds']:.1f} s")
     return findings(seed, outcomes)
 
 
@@ -122,5 +121,5 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("campaign-study"))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    say = partial(print, file=sys.stderr)
-    print(run(options.out, say, options.seed, options.only, options.workers, options.time_limit))
+    log = partial(print, file=sys.stderr)
+    print(run(options.out, log, options.seed, options.only, options.workers, options.time_limit))

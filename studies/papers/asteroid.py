@@ -9,16 +9,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from extremal.files.problem import read_problem
-from extremal.indirect.pmp.flow import Flow
-from extremal.models.core.monitor import Watch
+from extremal.indirect.multirev.spiral import flow_of
+from extremal.indirect.pmp.arcs import Extremal
+from extremal.models.core.monitor import Monitor
 from extremal.models.inputs.units import DAY, STANDARD_GRAVITY
 from extremal.result import Result
-from extremal.results.candidate import Leg
-from extremal.results.verification import judged
-from extremal.solving import solve
-from extremal.strategy.context import Search
-from extremal.strategy.multistart import every_revolution
-from extremal.studies.study import Comparison, Findings, Say
+from extremal.results.candidate import Candidate
+from extremal.results.verification import checked
+from extremal.solving import solve, solve_mission
+from extremal.strategy.context import Context
+from extremal.strategy.plan import STRATEGY
+from extremal.studies.study import Comparison, Findings, Log
 from extremal.transcription.nlp.backends import solver_named
 
 # As printed: thrust (N), days, propellant (kg), specific impulse (s) and the date of the start.
@@ -35,20 +36,21 @@ def paper_problem(thrust: str, sun: bool = False) -> dict[str, Any]:
     return problem
 
 
-def latest_arrival(earliest: Result) -> Leg | None:
+def latest_arrival(earliest: Result) -> Candidate | None:
     """The extremal that arrives last on the branch of `earliest`, with the checks for a least time.
 
     It is found by maximising the time. Both problems have the same flow, since the cost enters only the
     transversality conditions.
     """
     (leg,) = earliest._legs
-    mission, watch = leg.mission, Watch()
-    slowest = replace(mission, statement=replace(mission.statement, end_cost=-mission.statement.time.symbol))
-    legs = every_revolution(Search(slowest, solver_named("casadi", {}), watch), [leg.path], warm=True)
-    found = next((found.extremal for found in legs if found.verified), None)
-    if found is None:
+    mission, monitor = leg.mission, Monitor()
+    slowest = replace(mission, ocp=mission.ocp.with_arrival(cost=-mission.form.phase.time.symbol))
+    context = Context(slowest, STRATEGY, solver_named("casadi", {}), monitor)
+    found = solve_mission(context, earlier=leg)[0][:1]
+    if not (found and found[0].verified and found[0].extremal):
         return None
-    return judged(Leg(mission, extremal=replace(found, flow=Flow(mission.form))), watch)
+    arc = replace(found[0].extremal.only, flow=flow_of(mission.form))
+    return checked(Candidate(mission, extremal=Extremal([arc])), monitor)
 
 
 def _row(thrust: str, what: str, figures: Mapping[str, Any], verdict: str) -> list[str]:
@@ -89,7 +91,7 @@ def _components(result: Result, path: Path) -> Path:
     return path
 
 
-def run(folder: Path, say: Say) -> Findings:
+def run(folder: Path, log: Log) -> Findings:
     literal = solve(paper_problem(f"{_THRUST} N"))
     rows = [
         ["thrust", "solution", "days", "revolutions", "propellant (kg)", "status"],
@@ -98,12 +100,12 @@ def run(folder: Path, say: Say) -> Findings:
     ]
     plain, tidal, latest = {}, {}, None
     for thrust in ("2.1 mN", MATCHING_THRUST, "3 mN"):
-        say(f"least time at {thrust}")
+        log(f"least time at {thrust}")
         plain[thrust] = found = solve(paper_problem(thrust))
         rows.append(_row(thrust, "least time", found.summary, found.status))
         if found.status != "verified":
             continue
-        say(f"least time at {thrust}, with the Sun")
+        log(f"least time at {thrust}, with the Sun")
         tidal[thrust] = solve(paper_problem(thrust, sun=True), start_from=found)
         rows.append(_row(thrust, "least time, with the Sun", tidal[thrust].summary, tidal[thrust].status))
         if thrust == MATCHING_THRUST and (latest := latest_arrival(found)):

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from extremal.files.problem import read_problem
 from extremal.models.catalogue import problem_table
 from extremal.models.core.arrays import Array
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.trajectory import REVOLUTION
 from extremal.models.relative.fixed_axis_solution import (
     AXES,
     Intercept,
@@ -21,7 +21,7 @@ from extremal.models.relative.hill import roots
 from extremal.models.relative.reference import read_reference, read_state
 from extremal.result import Result
 from extremal.solving import solve
-from extremal.studies.study import Comparison, Findings, Say
+from extremal.studies.study import Comparison, Findings, Log
 
 # The determinants as its eq. 5, 6 and 8 print them, of T, sin T and cos T.
 _PUBLISHED: Mapping[str, Callable[[Array, Array, Array], Array]] = {
@@ -30,7 +30,7 @@ _PUBLISHED: Mapping[str, Callable[[Array, Array, Array], Array]] = {
     "inertial": lambda t, s, c: 10.5 * t * s - 4.5 * t**2 * c + 4 * s**2 - 20 * (1 - c),
 }
 # A little over two revolutions, in radians; and the range searched, in seconds.
-_TIMES = grid(0.3, 2 * TURN + 0.1)
+_TIMES = grid(0.3, 2 * REVOLUTION + 0.1)
 _RANGE = (500, 12_000)
 
 
@@ -98,10 +98,10 @@ def _figure(fixed: Mapping[str, Result], free: Mapping[str, Result], folder: Pat
     return path
 
 
-def run(folder: Path, say: Say) -> Findings:
+def run(folder: Path, log: Log) -> Findings:
     fixed, free = {}, {}
     for axis in AXES:
-        say(f"the {axis} axis")
+        log(f"the {axis} axis")
         problem = read_problem(f"fixed-axis-{axis}")
         fixed[axis], free[axis] = solve(problem), solve({**problem, "duration": [f"{t} s" for t in _RANGE]})
     failed = [result for result in (*fixed.values(), *free.values()) if result.status != "verified"]

@@ -15,7 +15,7 @@ from extremal.models.core.arrays import Array
 from extremal.models.inputs.units import DAY
 from extremal.result import Result
 from extremal.solving import solve
-from extremal.studies.study import Comparison, Findings, Say
+from extremal.studies.study import Comparison, Findings, Log
 
 _MU, _TARGET = BODIES["earth"].mu, (72_731e3, 0.742462, np.radians(98))
 # The thesis does not state its tolerances. These are of the size of the errors in its tables.
@@ -234,20 +234,20 @@ def _front_figure(flights: Mapping[str, Mapping[float, _Run]], front: Sequence[_
     return _saved(figure, folder / "optimal-front.png")
 
 
-def _front(say: Say) -> list[_Run]:
-    say("solving for the least time")
+def _front(log: Log) -> list[_Run]:
+    log("solving for the least time")
     front, earlier = [_optimum(solve("leo-heo-time"))], None
     for days in _FRONT_DAYS:
-        say(f"solving for the least propellant in {days} days")
+        log(f"solving for the least propellant in {days} days")
         result = solve(read_problem("leo-heo-propellant") | {"duration": f"{days} d"}, start_from=earlier)
         front.append(_optimum(result))
         earlier = result if result.status == "verified" else earlier
     return front
 
 
-def run(folder: Path, say: Say) -> Findings:
+def run(folder: Path, log: Log) -> Findings:
     def flown(law: str, tolerance: float, coast: float | None = None, efficiency: str = "grid") -> Result:
-        say(f"flying the law {law}" + (f", coasting at {coast} by the {efficiency}" if coast else ""))
+        log(f"flying the law {law}" + (f", coasting at {coast} by the {efficiency}" if coast else ""))
         return guide(_problem(law), law, coast=coast, efficiency=efficiency, tolerance=tolerance)
 
     stalled: list[str] = []
@@ -273,11 +273,11 @@ def run(folder: Path, say: Say) -> Findings:
     }
     tables, optima = [_table_3(steady), _table_4(coasting, stalled)], []
     for number, (efficiency, (_, (days, turns, *_))) in enumerate(_TABLES_5_6.items(), start=5):
-        say(f"solving for constant power in {days} days")
+        log(f"solving for constant power in {days} days")
         problem = read_problem("leo-heo-energy") | {"duration": f"{days} d", "revolutions": turns}
         optima.append(_optimum(solve(problem)))
         tables.append(_table_5_or_6(number, efficiency, coasting[efficiency][_COMPARED], optima[-1]))
-    front = _front(say)
+    front = _front(log)
     figures += [_coasting_figure(coasting, folder), _front_figure(flights, front, folder)]
     every = [*front, *optima, *(each for runs in flights.values() for each in runs.values())]
     return Findings([*tables, *_gaps(flights, front)], figures, all(each.obtained for each in every))

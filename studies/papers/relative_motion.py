@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from extremal.files.problem import read_problem
 from extremal.result import Result
 from extremal.solving import solve
-from extremal.studies.study import Comparison, Findings, Say
+from extremal.studies.study import Comparison, Findings, Log
 
 # Table 2: joint control; and the in-plane stage, the lateral stage and the total of staged control.
 _PUBLISHED = {
@@ -102,12 +102,12 @@ def _steering(joint: dict[int, Result]) -> Comparison:
     )
 
 
-def run(folder: Path, say: Say) -> Findings:
+def run(folder: Path, log: Log) -> Findings:
     joint, staged = {}, {}
     for number in _PUBLISHED:
-        say(f"case {number}, joint and staged")
+        log(f"case {number}, joint and staged")
         joint[number], staged[number] = solve(f"relative-{number}"), solve(f"relative-{number}-staged")
-    say("case 1 as printed")
+    log("case 1 as printed")
     printed = dict(read_problem("relative-1"))
     misprinted = solve(printed | {"start": {**printed["start"], "radial_offset": 1}})
     failed = [r for r in (*joint.values(), *staged.values(), misprinted) if r.status != "verified"]

@@ -14,7 +14,7 @@ from extremal.models.astro.bodies import BODIES
 from extremal.models.astro.elements import cartesian_to_classical
 from extremal.result import Result
 from extremal.solving import solve
-from extremal.studies.study import Comparison, Findings, Say
+from extremal.studies.study import Comparison, Findings, Log
 
 _LENGTH, _TIME = 37e6, 11_272.855470  # the paper's units, in m and s
 # The secant method in the arrival's true anomaly: its first and longest step, and when it is done (rad).
@@ -122,18 +122,18 @@ def _figure(ours: Result, theirs: Result, title: str, path: Path) -> Path:
     return path
 
 
-def run(folder: Path, say: Say) -> Findings:
+def run(folder: Path, log: Log) -> Findings:
     rows = [["case", "paper", "its end condition", "least time", "hours", "saving"]]
     results, figures = {}, []
     for case, printed in _PRINTED.items():
-        say(f"the {case} turn")
+        log(f"the {case} turn")
         problem = paper_problem(case)
         best = solve(problem)
         if best.status != "verified":
             rows.append([case, str(printed.duration), "-", best.status, "-", "-"])
             continue
         results[case], time = best, best.summary["duration"]
-        say(f"the {case} turn with the paper's end condition")
+        log(f"the {case} turn with the paper's end condition")
         # Moving the arrival off a minimum can only cost time, so the paper's branch starts below its figure.
         below = [found for found in _optima(best) if found["duration"] < printed.duration]
         theirs = papers_extremal(problem, below[-1]["final_true_anomaly"]) if below else None

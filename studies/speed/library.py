@@ -33,12 +33,13 @@ def floor(folder: str) -> Mapping[str, Any]:
 
     from extremal.indirect.integrate.select import integrator
     from extremal.indirect.pmp.flow import LANES, TOLERANCE
-    from extremal.models.core.monitor import Watch
+    from extremal.models.core.monitor import Monitor
     from extremal.result import load
 
-    path = load(folder)._legs[0].extremal
-    if path is None:
+    extremal = load(folder)._legs[0].extremal
+    if extremal is None:
         return {"status": "failed", "message": "the result holds no extremal"}
+    path = extremal.only
     ways = {
         "batched": (path.flow.integrator, path.nodes, np.diff(path.knots)),
         "serial": (integrator(path.flow.ode, TOLERANCE), path.nodes[:1], np.array([path.span])),
@@ -48,7 +49,7 @@ def floor(folder: str) -> Mapping[str, Any]:
         times = []
         for _ in range(1 + _PROPAGATIONS):
             began = time.perf_counter()
-            ends[name] = flyer.run(starts, spans, path.constants, Watch())[-1].end
+            ends[name] = flyer.run(starts, spans, path.constants, Monitor())[-1].end
             times.append(time.perf_counter() - began)
         seconds[name] = statistics.median(times[1:])
     return {

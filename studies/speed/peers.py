@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from extremal.studies.speed.process import OUT, last_line
-from extremal.studies.study import Say
+from extremal.studies.study import Log
 
 # An install takes about a minute; this allows for a slow connection.
 _INSTALL_SECONDS = 900
@@ -57,12 +57,12 @@ def _installed(peer: Peer, python: str) -> bool:
         return False
 
 
-def prepare(peer: Peer, folder: Path, say: Say) -> list[str]:
+def prepare(peer: Peer, folder: Path, log: Log) -> list[str]:
     """The command that runs the peer's driver. Its environment under `folder` is made unless it is there."""
     home = folder.resolve() / f"{peer.package}-{peer.version}"
     python = str(home / "bin" / "python")
     if not _installed(peer, python):
-        say(f"installing {peer} into {home}")
+        log(f"installing {peer} into {home}")
         _output(sys.executable, "-m", "venv", str(home))
         _output(python, "-I", "-m", "pip", "install", "--quiet", f"{peer.package}=={peer.version}")
     return [python, "-I", str(Path(__file__).with_name(peer.driver)), OUT]

@@ -18,7 +18,7 @@ from extremal.studies.speed import tables as names
 from extremal.studies.speed.peers import ASSET, PYQLAW, Unavailable, prepare
 from extremal.studies.speed.process import OUT, Measurement, measure
 from extremal.studies.speed.tables import Timing, markdown, tables
-from extremal.studies.study import Comparison, Findings, Say
+from extremal.studies.study import Comparison, Findings, Log
 
 # By default a job is repeated up to this often, but not again once its warm runs have taken this long.
 # That keeps the benchmark to minutes, and long runs vary least.
@@ -72,7 +72,7 @@ def _our_jobs() -> list[Job]:
     ]
 
 
-def _peer_jobs(folder: Path, say: Say) -> tuple[list[Job], dict[str, Timing]]:
+def _peer_jobs(folder: Path, log: Log) -> tuple[list[Job], dict[str, Timing]]:
     """The jobs of the peers that can be had, and the failures of the others."""
     jobs, missing = [], {}
     for peer, job in (
@@ -80,7 +80,7 @@ def _peer_jobs(folder: Path, say: Say) -> tuple[list[Job], dict[str, Timing]]:
         (ASSET, Job(names.PEER_BETTS, (), "direct-only", _BETTS_WEIGHT, cached=False)),
     ):
         try:
-            jobs.append(replace(job, command=prepare(peer, folder, say)))
+            jobs.append(replace(job, command=prepare(peer, folder, log)))
         except Unavailable as error:
             missing[job.name] = Timing(failure=f"could not be installed: {error}")
     return jobs, missing
@@ -94,7 +94,7 @@ def _due(job: Job, timing: Timing, turn: int, repeats: int | None) -> bool:
     return turn == 1 or not (job.once or (repeats is None and spent >= _ENOUGH_SECONDS))
 
 
-def time_jobs(jobs: Sequence[Job], scratch: Path, repeats: int | None, say: Say) -> dict[str, Timing]:
+def time_jobs(jobs: Sequence[Job], scratch: Path, repeats: int | None, log: Log) -> dict[str, Timing]:
     """Run the jobs in turns, so that a drift in the machine's speed falls on all alike.
 
     Each has a compile cache of its own under `scratch`; the user's is neither read nor written.
@@ -105,7 +105,7 @@ def time_jobs(jobs: Sequence[Job], scratch: Path, repeats: int | None, say: Say)
             timing, home = timings[job.name], scratch / job.name
             if not _due(job, timing, turn, repeats):
                 continue
-            say(f"{job.name}: {f'run {turn}' if turn else 'cold run'}")
+            log(f"{job.name}: {f'run {turn}' if turn else 'cold run'}")
             environment = {"HEYOKA_CACHE_DIR": str(home / "cache"), **_ENVIRONMENT}
             run = measure(job.command, home / str(turn), environment)
             timing = replace(timing, runs=[*timing.runs, run]) if turn else replace(timing, cold=run)
@@ -142,24 +142,24 @@ def _machine(load: float, peers: bool) -> Comparison:
     return Comparison("Machine and set-up", rows, [*(notes if peers else []), ours])
 
 
-def run(folder: Path, say: Say, repeats: int | None = None, peers: bool = True) -> Findings:
+def run(folder: Path, log: Log, repeats: int | None = None, peers: bool = True) -> Findings:
     """The tables are also written to speed.md in `folder`, and every measurement to speed.json."""
     if not hasattr(os, "wait4"):
         raise InputError("study", "speed needs Linux or macOS, to read a process's peak memory")
     folder.mkdir(parents=True, exist_ok=True)
     machine = _machine(os.getloadavg()[0], peers)
-    theirs, missing = _peer_jobs(folder, say) if peers else ([], {})
+    theirs, missing = _peer_jobs(folder, log) if peers else ([], {})
     with TemporaryDirectory(prefix="runs-", dir=folder.resolve()) as name:
         scratch = Path(name)
-        timings = missing | time_jobs([*theirs, *_our_jobs()], scratch, repeats, say)
-        if timings[names.TIME].sound:
+        timings = missing | time_jobs([*theirs, *_our_jobs()], scratch, repeats, log)
+        if timings[names.TIME].passed:
             command = [*_LIBRARY, "floor", str(scratch / names.TIME / "1" / OUT)]
-            timings |= time_jobs([Job(names.FLOOR, command, "propagated", cached=False)], scratch, 1, say)
+            timings |= time_jobs([Job(names.FLOOR, command, "propagated", cached=False)], scratch, 1, log)
     record = {name: asdict(timing) for name, timing in timings.items()}
     (folder / "speed.json").write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
     found = [*tables(timings), machine]
     (folder / "speed.md").write_text(markdown(found), encoding="utf-8")
-    return Findings(found, complete=all(timing.sound for timing in timings.values()))
+    return Findings(found, complete=all(timing.passed for timing in timings.values()))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -30,7 +30,7 @@ class Timing:
     failure: str = ""
 
     @property
-    def sound(self) -> bool:
+    def passed(self) -> bool:
         return bool(self.runs) and not self.failure
 
     def chosen(self, cold: bool) -> Sequence[Measurement]:
@@ -87,7 +87,7 @@ def _judged(target: Target, timings: Timings, cold: bool) -> list[str]:
     if ours.failure:
         return ["failed", "missed"]
     base = None if target.base is None else timings.get(target.base, Timing())
-    if not ours.sound or (base and not base.sound):
+    if not ours.passed or (base and not base.passed):
         return ["-", "not measured"]
     if cold and ours.cold is None:
         return ["-", "-"]
@@ -129,7 +129,7 @@ def processes(timings: Timings) -> Comparison:
         "Each cold case is run once, and so is pyqlaw."
     ]
     for name, timing in timings.items():
-        if not timing.sound:
+        if not timing.passed:
             rows.append([name, *["-"] * 6, "failed" if timing.failure else "not run"])
             notes += [f"{name}: {timing.failure}"] if timing.failure else []
         elif name != FLOOR:
@@ -154,7 +154,7 @@ def processes(timings: Timings) -> Comparison:
 def stages(timings: Timings) -> Comparison:
     rows = [["process", *_STAGES, "rest of the call", "outside the call"]]
     for name, timing in timings.items():
-        if name == FLOOR or not (timing.sound and "seconds" in timing.runs[-1].result):
+        if name == FLOOR or not (timing.passed and "seconds" in timing.runs[-1].result):
             continue
         parts = [timing.stage(stage) for stage in _STAGES]
         call = timing.stage("total") or sum(parts) + timing.stage("set-up")
@@ -170,7 +170,7 @@ def stages(timings: Timings) -> Comparison:
 def floor(timings: Timings) -> list[Comparison]:
     """No table if the floor was not measured."""
     flights, solve = timings.get(FLOOR, Timing()), timings.get(TIME, Timing())
-    if not (flights.sound and solve.sound):
+    if not (flights.passed and solve.passed):
         return []
     facts = flights.runs[-1].result
     batches = f"in SIMD batches of {facts['lanes']}, a thread each" if facts["integrator"] == "Taylor" else ""

@@ -5,7 +5,7 @@ import cyipopt
 import numpy as np
 
 from extremal.models.core.arrays import Array, Indices, evaluate
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 from extremal.transcription.nlp.ipopt import CONVERGED
 from extremal.transcription.nlp.program import IpoptOptions, Outcome, Program, derivatives
 
@@ -40,8 +40,8 @@ def _places(pattern: ca.Sparsity) -> tuple[Indices, Indices]:
 class _Callbacks:
     """A program under the method names that cyipopt calls."""
 
-    def __init__(self, program: Program, watch: Watch) -> None:
-        self._exact, self._watch = derivatives(program), watch
+    def __init__(self, program: Program, monitor: Monitor) -> None:
+        self._exact, self._monitor = derivatives(program), monitor
         self._at: Array = np.zeros(0)
         self._values: list[Array] = []
         self.iterations = 0
@@ -76,7 +76,7 @@ class _Callbacks:
 
     def intermediate(self, _mode: int, iteration: int, *_: float) -> bool:
         self.iterations = iteration
-        return self._watch.reason_to_stop() is None
+        return self._monitor.reason_to_stop() is None
 
 
 def _finite(values: Array) -> Array:
@@ -86,8 +86,8 @@ def _finite(values: Array) -> Array:
     return values
 
 
-def solve(program: Program, options: IpoptOptions, watch: Watch) -> Outcome:
-    callbacks = _Callbacks(program, watch)
+def solve(program: Program, options: IpoptOptions, monitor: Monitor) -> Outcome:
+    callbacks = _Callbacks(program, monitor)
     bounds = program.lower, program.upper, program.floor, program.ceiling
     problem = cyipopt.Problem(len(program.start), len(program.floor), callbacks, *bounds)
     try:

@@ -5,19 +5,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 from extremal.transcription.nlp.program import IpoptOptions, Outcome, Program, derivatives
 
 CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
 
-class _Lookout(ca.Callback):  # type: ignore[misc]
-    """Called by IPOPT after each iteration; asks it to stop when the watch says so."""
+class _IterationCallback(ca.Callback):  # type: ignore[misc]
+    """Called by IPOPT after each iteration; asks it to stop when the monitor says so."""
 
-    def __init__(self, watch: Watch) -> None:
+    def __init__(self, monitor: Monitor) -> None:
         super().__init__()
-        self._watch = watch
-        self.construct("lookout", {})
+        self._monitor = monitor
+        self.construct("callback", {})
 
     def get_n_in(self) -> int:
         return int(ca.nlpsol_n_out())
@@ -26,25 +26,25 @@ class _Lookout(ca.Callback):  # type: ignore[misc]
         return ca.Sparsity(0, 0)
 
     def eval(self, _: Any) -> list[int]:
-        return [int(self._watch.reason_to_stop() is not None)]
+        return [int(self._monitor.reason_to_stop() is not None)]
 
 
 def run_ipopt(
     problem: Any,
     arguments: dict[str, Any],
     options: IpoptOptions,
-    watch: Watch,
+    monitor: Monitor,
     functions: dict[str, ca.Function] | None = None,
 ) -> Outcome:
     """Solve anything that `casadi.nlpsol` takes; `functions` may supply its derivatives."""
-    lookout = _Lookout(watch)
+    callback = _IterationCallback(monitor)
     settings = {
         "ipopt": dict(options),
         "print_time": False,
         "show_eval_warnings": False,
         "no_nlp_grad": True,
         "calc_lam_p": False,
-        "iteration_callback": lookout,
+        "iteration_callback": callback,
         **(functions or {}),
     }
     solver = ca.nlpsol("solver", "ipopt", problem, settings)
@@ -54,9 +54,9 @@ def run_ipopt(
     return Outcome(unknowns, multipliers, status in CONVERGED, status, iterations)
 
 
-def solve(program: Program, options: IpoptOptions, watch: Watch) -> Outcome:
+def solve(program: Program, options: IpoptOptions, monitor: Monitor) -> Outcome:
     exact = derivatives(program)
     arguments = {"x0": program.start, "lbx": program.lower, "ubx": program.upper}
     arguments |= {"lbg": program.floor, "ubg": program.ceiling}
     functions = {"grad_f": exact.gradient, "jac_g": exact.jacobian, "hess_lag": exact.hessian}
-    return run_ipopt(exact.problem, arguments, options, watch, functions)
+    return run_ipopt(exact.problem, arguments, options, monitor, functions)

@@ -15,7 +15,7 @@ import numpy as np
 
 from extremal.models.core.arrays import compiled
 from extremal.models.core.errors import InputError
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 from extremal.models.inputs.table import nearest
 from extremal.transcription.nlp import ipopt
 from extremal.transcription.nlp.program import OBJECTIVE, Backend, Block, IpoptOptions, Linear, Program
@@ -36,12 +36,12 @@ def _trial(backend: Backend, options: IpoptOptions) -> tuple[bool, str]:
     """Whether IPOPT starts with these options, and what it printed through Python."""
     x, nothing, first = ca.SX.sym("x"), ca.SX.sym("nothing", 0), np.zeros(1, dtype=np.int64)
     square = compiled("square", [x, nothing, ca.SX.sym("constants")], [x**2])
-    block = Block(square, first[None], np.zeros((1, 0)), np.array([[OBJECTIVE]]))
     one = np.ones(1)
-    program = Program([block], Linear(first, first, one), one, one, -2 * one, 2 * one, one, one)
+    block = Block(square, first[None], np.zeros((1, 0)), np.array([[OBJECTIVE]]), one)
+    program = Program([block], Linear(first, first, one), one, -2 * one, 2 * one, one, one)
     with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.redirect_stderr(printed):
         try:
-            accepted = backend(program, {**_QUIET, **options}, Watch()).status != "Invalid_Option"
+            accepted = backend(program, {**_QUIET, **options}, Monitor()).status != "Invalid_Option"
         except (RuntimeError, TypeError):
             accepted = False
     return accepted, printed.getvalue()

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.models.core.arrays import Array, Indices, repeated
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 
 # The row number that stands for the objective.
 OBJECTIVE = -1
@@ -21,7 +21,7 @@ OBJECTIVE = -1
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """`function`(unknowns, data, constants), applied once for each row of the three arrays.
+    """`function`(unknowns, data, constants), applied once for each row of `columns`, `data` and `rows`.
 
     `columns` picks its distinct unknowns, and its outputs are added to the constraints `rows`.
     """
@@ -30,6 +30,7 @@ class Block:
     columns: Indices
     data: Array
     rows: Indices
+    constants: Array
 
 
 class Linear(NamedTuple):
@@ -49,7 +50,6 @@ class Program:
 
     blocks: Sequence[Block]
     linear: Linear
-    constants: Array
     start: Array
     lower: Array
     upper: Array
@@ -68,7 +68,7 @@ class Outcome(NamedTuple):
 
 
 IpoptOptions = Mapping[str, str | int | float]
-Backend = Callable[[Program, IpoptOptions, Watch], Outcome]
+Backend = Callable[[Program, IpoptOptions, Monitor], Outcome]
 
 
 @dataclass(frozen=True)
@@ -138,9 +138,9 @@ def _differentiated(serialized: str, constants: tuple[float, ...]) -> _Different
     )
 
 
-def _entries(block: Block, x: ca.MX, constants: Array, weights: ca.MX) -> tuple[Entries, Entries, Entries]:
+def _entries(block: Block, x: ca.MX, weights: ca.MX) -> tuple[Entries, Entries, Entries]:
     """The block's share of the values, of their Jacobian and of the Lagrangian's Hessian."""
-    each = _differentiated(block.function.serialize(), tuple(constants.tolist()))
+    each = _differentiated(block.function.serialize(), tuple(block.constants.tolist()))
     count, rows = len(block.columns), block.rows.ravel()
     given = [ca.reshape(x[block.columns.ravel().tolist()], -1, count), ca.DM(block.data.T)]
     given.append(ca.reshape(weights[(rows + 1).tolist()], -1, count))
@@ -167,9 +167,7 @@ def derivatives(program: Program) -> Derivatives:
     x, p = ca.MX.sym("x", n), ca.MX.sym("p", 0)
     factor, multipliers = ca.MX.sym("factor"), ca.MX.sym("multipliers", m)
     weights = ca.vertcat(factor, multipliers)
-    values, slopes, curvatures = zip(
-        *(_entries(block, x, program.constants, weights) for block in program.blocks), strict=True
-    )
+    values, slopes, curvatures = zip(*(_entries(block, x, weights) for block in program.blocks), strict=True)
     linear, coefficients = program.linear, ca.DM(program.linear.values)
     terms = (linear.rows, np.zeros_like(linear.rows), coefficients * x[linear.columns.tolist()])
 

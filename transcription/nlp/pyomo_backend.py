@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from extremal.models.core.arrays import Array, column
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 from extremal.models.core.translate import translate
 from extremal.transcription.nlp.ipopt import run_ipopt
 from extremal.transcription.nlp.program import OBJECTIVE, IpoptOptions, Outcome, Program
@@ -66,16 +66,16 @@ def expressions(terms: Any, outputs: ca.SX, symbols: ca.SX, values: Any) -> Any:
     return table[len(names) :].T
 
 
-def add_program(block: Any, program: Program, unknowns: Sequence[Any], watch: Watch) -> None:
+def add_program(block: Any, program: Program, unknowns: Sequence[Any], monitor: Monitor) -> None:
     """Give a Pyomo block the `objective` and `constraints` of `program`, in expressions for its unknowns."""
     x = np.empty(len(unknowns), dtype=object)
     x[:] = unknowns
     block.terms = pyo.Expression(pyo.Any)
     sums: list[list[Any]] = [[] for _ in range(len(program.floor) + 1)]
     for part in program.blocks:
-        watch.check()
+        monitor.check()
         own, data, _ = part.function.sx_in()
-        outputs = part.function(own, data, program.constants)
+        outputs = part.function(own, data, part.constants)
         values = np.hstack([x[part.columns], part.data.astype(object)])
         table = expressions(block.terms, outputs, column(own, data), values)
         for row, term in zip(part.rows.ravel().tolist(), table.ravel(), strict=True):
@@ -91,7 +91,7 @@ def add_program(block: Any, program: Program, unknowns: Sequence[Any], watch: Wa
     block.constraints = pyo.Constraint(range(len(program.floor)), rule=constraint)
 
 
-def solve_model(model: Any, options: IpoptOptions, watch: Watch) -> tuple[bool, str, int]:
+def solve_model(model: Any, options: IpoptOptions, monitor: Monitor) -> tuple[bool, str, int]:
     """Solve `model`, leaving the answer in its variables and in its suffix `dual`, with AMPL's sign.
 
     Returns whether IPOPT converged, its status and its iterations. A suffix `scaling_factor` is honoured.
@@ -110,7 +110,7 @@ def solve_model(model: Any, options: IpoptOptions, watch: Watch) -> tuple[bool, 
         finally:
             for suffix in exported:
                 suffix.activate()
-        watch.check()
+        monitor.check()
         reader.import_nl(str(path))
 
     def scaling(items: Sequence[Any]) -> Array:
@@ -124,7 +124,9 @@ def solve_model(model: Any, options: IpoptOptions, watch: Watch) -> tuple[bool, 
     objective, constraints = read(x / across)
     arguments = {"x0": reader.x_init * across, "lbx": reader.x_lb * across, "ubx": reader.x_ub * across}
     arguments |= {"lbg": reader.g_lb * down, "ubg": reader.g_ub * down}
-    outcome = run_ipopt({"x": x, "f": objective * weight, "g": constraints * down}, arguments, options, watch)
+    outcome = run_ipopt(
+        {"x": x, "f": objective * weight, "g": constraints * down}, arguments, options, monitor
+    )
     for variable, value in zip(written.variables, (outcome.unknowns / across).tolist(), strict=True):
         variable.set_value(value, skip_validation=True)
     model.dual.clear()
@@ -138,14 +140,14 @@ def multipliers(model: Any, constraints: Any) -> Array:
     return -np.array([model.dual.get(constraint, 0.0) for constraint in constraints.values()], dtype=float)
 
 
-def solve(program: Program, options: IpoptOptions, watch: Watch) -> Outcome:
+def solve(program: Program, options: IpoptOptions, monitor: Monitor) -> Outcome:
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(len(program.start)))
     for place, variable in model.x.items():
         variable.set_value(float(program.start[place]))
         variable.bounds = bounds(program.lower[place], program.upper[place])
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    add_program(model, program, list(model.x.values()), watch)
-    ending = solve_model(model, options, watch)
+    add_program(model, program, list(model.x.values()), monitor)
+    ending = solve_model(model, options, monitor)
     unknowns = np.array([variable.value for variable in model.x.values()], dtype=float)
     return Outcome(unknowns, multipliers(model, model.constraints), *ending)

@@ -3,10 +3,9 @@
 import numpy as np
 
 from extremal.models.core.arrays import Array, evaluate
-from extremal.models.core.mayer import SHARP
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.mayer import UNSMOOTHED
 from extremal.transcription.radau.mesh import Mesh
-from extremal.transcription.radau.solution import Averaged, Collocated
+from extremal.transcription.radau.solution import Collocated, DirectSolution
 
 _MOST_PIECES = 5
 _SMOOTHING_SAMPLES = 8000
@@ -27,8 +26,8 @@ def _local_errors(path: Collocated) -> Array:
         return np.nan_to_num(residual, nan=1.0).reshape(len(mesh), len(local), -1)
 
     residual = residuals((roots + 1) / 2)
-    if path.rounding:
-        # The thrust that came free leaves a residual at the nodes too, which no mesh would remove.
+    if path.relaxation:
+        # The relaxed thrust cone leaves a residual at the nodes too, which no mesh would remove.
         residual = np.maximum(
             residual - 1.5 * residuals(mesh.scheme.nodes - 1e-9).max(axis=1, keepdims=True), 0
         )
@@ -40,28 +39,9 @@ def state_errors(path: Collocated) -> Array:
     return np.asarray((_local_errors(path) / path.form.scale).max(axis=1))
 
 
-def mesh_error(path: Collocated) -> float:
-    """A first-order bound on what the mesh does to the cost: the local errors, priced by the costates."""
-    return float((_local_errors(path) * np.abs(path.costates).max(axis=1)).sum())
-
-
-def _averaging_error(path: Averaged) -> float:
-    """The cost of one revolution, of the short-period terms, and of using only half of the longitudes."""
-    size, nodes = path.form.size, path.at_nodes()
-    terms = evaluate(path.form.adjoint, *nodes, path.form.values(path.smoothing))[0].reshape(
-        -1, len(path.angles)
-    )
-    halving = abs(terms[:, ::2].mean() - terms.mean()) * path.span
-    swings = np.abs(path.ripple[..., :size]).sum(axis=2) * np.abs(path.costates[:, 1:])
-    return float(abs(path.cost) * TURN / path.span + swings.sum(axis=2).max() + halving)
-
-
-def _switching_error(path: Collocated) -> float:
-    """The integral of |K|, which a switch that falls between two nodes keeps from being zero."""
-    if not path.form.switches:
-        return 0.0
-    values = evaluate(path.form.adjoint, *path.at_nodes(), path.form.values(path.smoothing))[0]
-    return float(np.abs(values).reshape(len(path.mesh), -1).mean(axis=1) @ path.mesh.widths * path.span)
+def mesh_error(solution: DirectSolution) -> float:
+    """A first-order bound on what the mesh does to the cost: the local errors, weighted by the costates."""
+    return float(sum((_local_errors(p) * np.abs(p.costates).max(axis=1)).sum() for p in solution.phases))
 
 
 def has_singular_arc(path: Collocated) -> bool:
@@ -78,26 +58,28 @@ def has_singular_arc(path: Collocated) -> bool:
     return False
 
 
-def _smoothing_error(path: Collocated) -> float:
+def _smoothing_error(path: Collocated, cost: float) -> float:
     """What the smoothing does to the Hamiltonian, summed along the path."""
-    if path.smoothing == SHARP:
+    if path.smoothing == UNSMOOTHED:
         return 0.0
     samples = path.sample(np.sort(np.random.default_rng(0).uniform(0, path.span, _SMOOTHING_SAMPLES)))
     sharp, smooth = (
-        evaluate(path.form.adjoint, *samples, path.form.values(s))[0] for s in (SHARP, path.smoothing)
+        evaluate(path.form.adjoint, *samples, path.form.values(s))[0] for s in (UNSMOOTHED, path.smoothing)
     )
     error, form = float(np.abs(sharp - smooth).mean() * path.span), path.form
-    if not (form.timed and form.statement.gate):
+    if not (form.minimum_time and form.authority_events.numel()):
         return error
-    # An arrival on a swing of the elements has small costates, which price only a change within that swing.
-    # Beyond it, a least time goes inversely as the thrust.
-    sharp, smooth = (form.measure(form.open, samples.states, None, s) for s in (SHARP, path.smoothing))
-    return max(error, float(abs(path.cost * (smooth.mean() / max(sharp.mean(), 1e-9) - 1))))
+    # Costates can be small at an arrival that the control hardly affects, and then hold only for small
+    # changes. For larger ones, a least time goes inversely as the control's mean authority.
+    sharp, smooth = (
+        form.measure(form.authority, samples.states, None, s) for s in (UNSMOOTHED, path.smoothing)
+    )
+    return max(error, float(abs(cost * (smooth.mean() / max(sharp.mean(), 1e-9) - 1))))
 
 
-def _rounding_error(path: Collocated) -> float:
-    """The worth of the thrust that came free: that share of what a full throttle costs."""
-    if not path.rounding:
+def _relaxation_error(path: Collocated) -> float:
+    """The value of the thrust that the relaxed cone let through: that share of what a full throttle costs."""
+    if not path.relaxation:
         return 0.0
     form, (states, costates, _) = path.form, path.at_nodes()
     idle, full = (np.tile(bound, (len(states), 1)) for bound in form.control_bounds)
@@ -105,14 +87,16 @@ def _rounding_error(path: Collocated) -> float:
     off, on = (
         evaluate(form.adjoint, states, costates, u, form.values(path.smoothing))[0] for u in (idle, full)
     )
-    return float(2 * path.rounding * np.abs(on - off).mean() * path.span)
+    return float(2 * path.relaxation * np.abs(on - off).mean() * path.span)
 
 
-def cost_error(path: Collocated) -> float:
+def cost_error(solution: DirectSolution) -> float:
     """How far the transcription may have put the cost from that of the true optimum nearby."""
-    sampling = _averaging_error(path) if isinstance(path, Averaged) else _switching_error(path)
-    solver = _SOLVER_ERROR * path.form.statement.cost_scale
-    return mesh_error(path) + sampling + _smoothing_error(path) + _rounding_error(path) + solver
+    others = sum(
+        path.sampling_error() + _smoothing_error(path, solution.cost) + _relaxation_error(path)
+        for path in solution.phases
+    )
+    return mesh_error(solution) + others + _SOLVER_ERROR * solution.problem.ocp.cost_scale
 
 
 def refined(path: Collocated, tolerance: float, most_intervals: int) -> Mesh | None:

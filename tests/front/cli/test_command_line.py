@@ -14,7 +14,7 @@ from extremal.cli.parser import main
 from extremal.files import folder as folders
 from extremal.files.problem import example_text
 from extremal.models.core.errors import Stopped
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 
 COMMAND = [sys.executable, "-m", "extremal"]
 
@@ -159,10 +159,10 @@ def test_a_time_limit_stops_the_solve():
 
 
 def test_a_time_limit_names_the_step_that_it_cut_short():
-    watch = Watch(1e-9)
-    watch.say("shooting")
+    monitor = Monitor(1e-9)
+    monitor.log("shooting")
     with pytest.raises(Stopped, match=r"time limit .* \(last step: shooting\)"):
-        watch.check()
+        monitor.check()
 
 
 def test_an_interrupt_keeps_the_direct_stage(tmp_path):

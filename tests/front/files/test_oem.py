@@ -152,7 +152,7 @@ def test_no_manoeuvre_gives_one_state(tmp_path):
 
 def test_nothing_is_written_where_it_would_mislead(result, tmp_path):
     leg = result._legs[0]
-    turning = replace(leg, mission=replace(leg.mission, view=replace(leg.mission.view, inertial=False)))
+    turning = replace(leg, mission=replace(leg.mission, views=[replace(leg.mission.view, inertial=False)]))
     for unfit in (
         altered(result, {"status": "failed"}),
         altered(result, {"units": "canonical"}),

@@ -79,9 +79,9 @@ def test_the_time_limit_keeps_the_flight_so_far(tmp_path, monkeypatch):
     assert_fails(guide(transfer(GTO, GEO), "q-law", time_limit=1e-9), "stopped", "time limit")
     stretch = Loop.stretch
 
-    def interrupted(loop, origin, span, count, watch):
-        track = stretch(loop, origin, span, count, watch)
-        watch.interrupt()
+    def interrupted(loop, origin, span, count, monitor):
+        track = stretch(loop, origin, span, count, monitor)
+        monitor.interrupt()
         return track
 
     monkeypatch.setattr(Loop, "stretch", interrupted)

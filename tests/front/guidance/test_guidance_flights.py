@@ -9,7 +9,7 @@ from extremal import guide, verify
 from extremal.guidance import mission as guiding
 from extremal.models.astro.elements import classical_to_cartesian
 from extremal.models.astro.sun import sun_position
-from extremal.models.core.trajectory import TURN
+from extremal.models.core.trajectory import REVOLUTION
 
 THRUST, EXHAUST = 4.0, 2000 * 9.80665
 slow = pytest.mark.slow
@@ -89,7 +89,7 @@ def test_the_rows_are_close_enough(raising, coasting):
     short = guide(transfer(GEO | {"a": "42464 km"}, GEO), "q-law")
     for result in (raising, coasting, short):
         time, longitude = vectors(result, "time_s", "true_longitude_rad").T
-        assert len(time) >= 200 and np.diff(time).min() > 0 and np.diff(longitude).max() <= TURN / 32
+        assert len(time) >= 200 and np.diff(time).min() > 0 and np.diff(longitude).max() <= REVOLUTION / 32
     assert np.abs(np.diff(coasting.table()["throttle"])).max() < 0.5
 
 
@@ -144,7 +144,7 @@ def test_oblateness_turns_the_node_and_the_engine_is_off_in_shadow(tmp_path):
     assert result.status == "reached" and verify(result.save(tmp_path)).status == "reached"
     rate = -1.5 * EARTH.zonal[0] * (EARTH.radius / 7.3e6) ** 2 * np.sqrt(EARTH.mu / 7.3e6**3)
     drift = rate * np.cos(np.radians(50)) * result.duration
-    assert final_orbit(result).raan - TURN == pytest.approx(drift, rel=0.02)
+    assert final_orbit(result).raan - REVOLUTION == pytest.approx(drift, rel=0.02)
 
     time, throttle = vectors(result, "time_s", "throttle").T
     position = vectors(result, "x_m", "y_m", "z_m")

@@ -16,12 +16,12 @@ from extremal.guidance.laws import q_law
 from extremal.guidance.steering import Settings, bound_peak, grid_peak, slope_at
 from extremal.models.astro.gauss import Orbit
 from extremal.models.core.arrays import column, compiled, evaluate
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 from extremal.models.core.ocp import Constants
-from extremal.models.core.trajectory import TURN, ring
+from extremal.models.core.trajectory import REVOLUTION, around_revolution
 from extremal.models.transfer.route import gauss
 
-LONGITUDES = np.linspace(0, TURN, 1441)
+LONGITUDES = np.linspace(0, REVOLUTION, 1441)
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 slow = pytest.mark.slow
 
@@ -38,7 +38,7 @@ def orbits(most_eccentric):
     def elements(p, e, apse, tilt, node):
         return np.array([p, e * np.cos(apse), e * np.sin(apse), tilt * np.cos(node), tilt * np.sin(node), 0])
 
-    angle = st.floats(0, TURN)
+    angle = st.floats(0, REVOLUTION)
     return st.builds(
         elements, st.floats(0.1, 20), st.floats(0, most_eccentric), angle, st.floats(0, 3), angle
     )
@@ -48,14 +48,14 @@ gradients = st.lists(st.integers(-100, 100), min_size=5, max_size=5).filter(any)
 
 
 def slopes_from_gauss(elements, gradient):
-    return np.einsum("i,nia->na", gradient, gauss(ring(elements[None], 5, LONGITUDES))[0])
+    return np.einsum("i,nia->na", gradient, gauss(around_revolution(elements[None], 5, LONGITUDES))[0])
 
 
 @quick
 @given(orbits(0.99), gradients)
 def test_the_slope_is_the_gradient_through_gauss_equations(formulas, elements, gradient):
     wanted = slopes_from_gauss(elements, gradient)
-    slopes = evaluate(formulas, ring(elements[None], 5, LONGITUDES), gradient)[0]
+    slopes = evaluate(formulas, around_revolution(elements[None], 5, LONGITUDES), gradient)[0]
     assert np.abs(slopes - wanted).max() <= 1e-12 * np.abs(wanted).max()
 
 
@@ -114,7 +114,7 @@ def test_v_never_rises_in_two_body_flight(law, coast):
         )
         request = guiding.guided_request(transfer(start | {"argp": f"{random.uniform(0, 360)} deg"}, target))
         chosen = Settings(law, coast)
-        flown = flight.fly(request, guiding.flight_mission(request, chosen).form, chosen, Watch())
+        flown = flight.fly(request, guiding.flight_mission(request, chosen).form, chosen, Monitor())
         assert flown.ending == "reached"
         assert np.diff(flown.lyapunov).max() <= 1e-10 * flown.lyapunov[0]
         assert flown.lyapunov[-1] < 1e-3 * flown.lyapunov[0]

@@ -10,8 +10,8 @@ from guided import CRAFT, GEO, GTO, transfer
 from extremal import guide, solve, verify
 from extremal.cli.parser import main
 from extremal.files.problem import read_problem
-from extremal.guidance.mission import guided_leg
-from extremal.models.core.monitor import Watch
+from extremal.guidance.mission import guided_candidate
+from extremal.models.core.monitor import Monitor
 
 
 @pytest.fixture(scope="module")
@@ -63,9 +63,9 @@ def test_solve_starts_from_a_guided_folder(raising, tmp_path):
 
 
 def test_a_guided_leg_comes_near_the_orbit_of_a_transfer_only():
-    leg = guided_leg(transfer(GTO, GEO | {"true_longitude": "10 deg"}), Watch())
+    leg = guided_candidate(transfer(GTO, GEO | {"true_longitude": "10 deg"}), Monitor())
     errors = leg.mission.details(leg.path)["errors"]
     assert max(errors.values()) <= 1e-2
-    assert guided_leg(read_problem("relative-1"), Watch()) is None
-    assert guided_leg(transfer(GEO, GEO), Watch()) is None
-    assert guided_leg(transfer(GTO, GEO, CRAFT | {"dry_mass": "990 kg"}), Watch()) is None
+    assert guided_candidate(read_problem("relative-1"), Monitor()) is None
+    assert guided_candidate(transfer(GEO, GEO), Monitor()) is None
+    assert guided_candidate(transfer(GTO, GEO, CRAFT | {"dry_mass": "990 kg"}), Monitor()) is None

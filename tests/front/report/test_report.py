@@ -21,6 +21,7 @@ from extremal.cli.parser import main
 from extremal.files.problem import read_problem
 from extremal.report.drawing import literal, png, trace
 from extremal.report.tables import summary_html
+from extremal.transcription.radau.solution import DirectSolution
 
 HOSTILE = '</title><script>alert("$\\frac{$")</script><img src=x onerror=alert(1)>&amp;'
 COMPARED = ["states", "controls", "costates"]
@@ -159,9 +160,9 @@ def test_a_guided_flight_has_no_costates():
 
 def test_a_failure_is_drawn_as_far_as_it_makes_sense(hop, tmp_path):
     leg = hop._legs[0]
-    states = leg.direct.states.copy()
+    states = leg.direct.only.states.copy()
     states[3, :, 0], states[5, :, 1], states[7, :, 0] = np.nan, np.inf, -1e300
-    wreck = replace(leg, extremal=None, direct=replace(leg.direct, states=states))
+    wreck = replace(leg, extremal=None, direct=DirectSolution([replace(leg.direct.only, states=states)]))
     failed = replace(hop, summary={**hop.summary, "status": "failed", "indirect": None}, _legs=(wreck,))
     page, names = reported(failed, tmp_path)
     assert "It is not a solution" in page.text and names == ORBITAL

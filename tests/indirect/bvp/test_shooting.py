@@ -9,35 +9,37 @@ from scipy.integrate import solve_ivp
 from transfers import circle, transfer
 
 import extremal
-from extremal.indirect.bvp.equations import Shot
-from extremal.indirect.bvp.newton import levenberg, newton
+from extremal.indirect.bvp.iterate import Iterate
+from extremal.indirect.bvp.newton import levenberg_marquardt, newton
 from extremal.indirect.bvp.shooting import shoot
 from extremal.indirect.integrate.cvodes import Cvodes
 from extremal.indirect.integrate.ode import Ode
 from extremal.indirect.integrate.select import integrator
-from extremal.indirect.multirev.stm_interpolation import can_skim, skimmed_transitions
+from extremal.indirect.multirev.spiral import part_of
+from extremal.indirect.multirev.stm_interpolation import can_interpolate, interpolated_stms
 from extremal.indirect.pmp.flow import Flow
 from extremal.models.core.arrays import evaluate
 from extremal.models.core.controls import Direction
 from extremal.models.core.errors import Failure
-from extremal.models.core.mayer import SHARP, Form
-from extremal.models.core.monitor import Watch
-from extremal.models.core.ocp import Conditions, Statement, Variable
+from extremal.models.core.mayer import UNSMOOTHED, MayerProblem
+from extremal.models.core.monitor import Monitor
+from extremal.models.core.ocp import Conditions, Phase, Variable, one_phase
 
 
 def extremal_of(result):
-    return result._legs[0].extremal
+    return result._legs[0].extremal.only
 
 
 def test_derived_flow_is_the_primer_vector_equations():
     r, v, u, t = ca.SX.sym("r", 3), ca.SX.sym("v", 3), ca.SX.sym("u", 3), ca.SX.sym("t")
     states = [Variable(symbol) for symbol in ca.vertsplit(ca.vertcat(r, v))]
     rates = ca.vertcat(v, -r / ca.norm_2(r) ** 3 + 0.1 * u)
-    flow = Flow(Form(Statement(Variable(t), states, rates, [Direction(u)], Conditions(), Conditions(), t)))
+    ocp = one_phase(Phase(Variable(t), states, rates, [Direction(u)]), Conditions(), Conditions(), t)
+    flow = Flow(MayerProblem(ocp).only)
     for z in np.random.default_rng(1).normal(size=(20, 14)):
         (x, speed), (pull, primer), n = z[:6].reshape(2, 3), z[7:13].reshape(2, 3), np.linalg.norm(z[:3])
         thrust, tide = 0.1 * primer / np.linalg.norm(primer), primer / n**3 - 3 * x * (x @ primer) / n**5
-        found = evaluate(flow.slopes, z, flow.values(SHARP, np.ones(14), 1.0), [])[0][0]
+        found = evaluate(flow.slopes, z, flow.values(UNSMOOTHED, np.ones(14), 1.0), [])[0][0]
         assert found == pytest.approx(
             np.concatenate([speed, thrust - x / n**3, [1], tide, -pull, [0]]), rel=1e-9
         )
@@ -48,11 +50,11 @@ def test_switches_are_located_exactly(make):
     """x'' = -sign(x) from rest at 1/2 crosses zero at 1, 3, 5 and so on, and has the period 4."""
     state, side = ca.SX.sym("state", 2), ca.SX.sym("side")
     ode = Ode(state, ca.SX(0, 1), ca.vertcat(state[1], 1 - 2 * side), state[0], side, stride=1.5)
-    (course,) = make(ode, 1e-14).run(
-        np.array([[0.5, 0]]), np.array([8.0]), np.zeros(0), Watch(), [np.array([0.5, 2])]
+    (propagation,) = make(ode, 1e-14).run(
+        np.array([[0.5, 0]]), np.array([8.0]), np.zeros(0), Monitor(), [np.array([0.5, 2])]
     )
-    assert [crossing.at for crossing in course.crossings[1:]] == pytest.approx([1, 3, 5, 7], abs=1e-10)
-    assert np.vstack([course.samples, course.end]) == pytest.approx(
+    assert [crossing.at for crossing in propagation.crossings[1:]] == pytest.approx([1, 3, 5, 7], abs=1e-10)
+    assert np.vstack([propagation.samples, propagation.end]) == pytest.approx(
         np.array([[0.375, -0.5], [-0.5, 0], [0.5, 0]]), abs=1e-9
     )
 
@@ -63,26 +65,26 @@ def test_the_jacobian_jumps_at_switches_as_finite_differences_say(mars):
     assert len(path.switches()) == 4
     step = 1e-7 * np.random.default_rng(2).normal(size=start.shape)
     ahead, behind = (
-        flow.integrator.run(start + s, span, path.constants, Watch())[0].end for s in (step, -step)
+        flow.integrator.run(start + s, span, path.constants, Monitor())[0].end for s in (step, -step)
     )
-    found = flow.transitions(start, span, path.constants, Watch())[0] @ step[0]
+    found = flow.stms(start, span, path.constants, Monitor())[0] @ step[0]
     assert found == pytest.approx((ahead - behind) / 2, abs=1e-5 * np.abs(found).max())
 
 
-def test_skimmed_matrices_are_close_to_the_integrated_ones():
+def test_interpolated_matrices_are_close_to_the_integrated_ones():
     path = extremal_of(
         extremal.solve(transfer(circle(9000) | {"e": 0.1}, circle(20000, 5) | {"e": 0.3}, "0.45 N"))
     )
-    assert can_skim(path)
-    exact = path.flow.transitions(path.nodes, np.diff(path.knots), path.constants, Watch())
-    assert np.abs(skimmed_transitions(path, Watch()) - exact).max() < 1e-4 * np.abs(exact).max()
+    assert can_interpolate(path)
+    exact = path.flow.stms(path.nodes, np.diff(path.knots), path.constants, Monitor())
+    assert np.abs(interpolated_stms(path, Monitor())[0] - exact).max() < 1e-4 * np.abs(exact).max()
 
 
 @pytest.mark.parametrize("name", ["quick", "mars"])
 def test_shooting_returns_to_the_answer_from_a_disturbed_start(name, request):
     path = extremal_of(request.getfixturevalue(name))
     noise = 1e-3 * np.random.default_rng(3).normal(size=path.nodes.shape)
-    found = shoot(Shot(replace(path, nodes=path.nodes + noise), ()), Watch()).path
+    found = shoot(Iterate([part_of(replace(path, nodes=path.nodes + noise))]), Monitor()).only.arc
     assert found.nodes == pytest.approx(path.nodes, abs=1e-7)
 
 
@@ -130,7 +132,7 @@ class Circle:
         return np.abs(residual).max()
 
 
-@pytest.mark.parametrize("method", [newton, levenberg])
+@pytest.mark.parametrize("method", [newton, levenberg_marquardt])
 def test_a_family_of_roots_is_reached_and_no_root_is_a_failure(method):
     assert np.linalg.norm(method(Circle(4), np.array([1.0, 0.5]), 1e-12, 30).x) == pytest.approx(2)
     with pytest.raises(Failure):

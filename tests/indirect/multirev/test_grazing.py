@@ -8,12 +8,15 @@ from scipy.integrate import quad
 from transfers import circle, transfer
 
 import extremal
-from extremal.indirect.bvp.equations import Equations, Shot, with_transitions
-from extremal.indirect.multirev.grazing import WIDE_EDGE, find_passes, lost
-from extremal.indirect.multirev.shadow_homotopy import clear_of_edges
-from extremal.indirect.multirev.stm_interpolation import can_skim, skimmed_transitions
+from extremal.indirect.bvp.equations import Equations, with_stms
+from extremal.indirect.bvp.iterate import Iterate
+from extremal.indirect.multirev.grazing import WIDE_SHADOW, find_passes, lost
+from extremal.indirect.multirev.shadow_homotopy import clear_of_switches
+from extremal.indirect.multirev.spiral import CentredArc, part_of
+from extremal.indirect.multirev.stm_interpolation import can_interpolate, interpolated_stms
+from extremal.indirect.pmp.arcs import Arc
 from extremal.models.core.mayer import ramp
-from extremal.models.core.monitor import Watch
+from extremal.models.core.monitor import Monitor
 
 
 def season(thrust):
@@ -21,7 +24,7 @@ def season(thrust):
     start, target = circle(36000, 3) | {"e": 0.1}, circle(42164)
     result = extremal.solve(transfer(start, target, thrust, epoch="2030-02-01", forces={"eclipse": True}))
     assert result.status == "verified", result.message
-    return result._legs[0].extremal
+    return result._legs[0].extremal.only
 
 
 @pytest.fixture(scope="module")
@@ -29,36 +32,38 @@ def path():
     return season("0.1 N")
 
 
-def with_edge(path, edge):
-    return replace(path, smoothing=replace(path.smoothing, edge=edge))
+def with_edge(path, shadow_width):
+    return replace(path, smoothing=replace(path.smoothing, shadow_width=shadow_width))
 
 
 @pytest.mark.parametrize("margin", [-0.05, -0.004, 0.0, 0.003, 0.02])
 def test_the_control_lost_on_a_pass_is_the_integral_across_the_ramp(margin):
-    edge, step = 0.01, 1e-6
-    wanted = quad(lambda v: 1 - ramp(np.clip((margin + v * v) / edge + 0.5, 0, 1)), -0.3, 0.3, limit=200)[0]
-    behind, here, ahead = lost(margin + step * np.array([-1, 0, 1]), edge, 0.0).T
+    shadow_width, step = 0.01, 1e-6
+    wanted = quad(
+        lambda v: 1 - ramp(np.clip((margin + v * v) / shadow_width + 0.5, 0, 1)), -0.3, 0.3, limit=200
+    )[0]
+    behind, here, ahead = lost(margin + step * np.array([-1, 0, 1]), shadow_width, 0.0).T
     assert here[0] == pytest.approx(wanted, abs=1e-8)
     assert here[1:] == pytest.approx((ahead - behind)[:2] / (2 * step), rel=1e-4, abs=1e-6)
 
 
 def test_passes_are_the_least_margins_of_the_flown_path(path):
-    passes = find_passes(path, find_passes(path, np.zeros(0), Watch()).places, Watch())
+    passes = find_passes(path, find_passes(path, np.zeros(0), Monitor()).places, Monitor())
     assert passes.margins.min() < 0 < passes.margins.max()
     for place, least in list(zip(passes.places, passes.margins, strict=True))[::4]:
         states = path.sample(place + np.linspace(-0.02, 0.02, 401)).states
-        assert path.form.measure(path.form.statement.gate.margin, states).min() == pytest.approx(
-            least, abs=1e-6
-        )
+        assert path.form.measure(path.form.phase.shadow.event, states).min() == pytest.approx(least, abs=1e-6)
 
 
-def test_the_kicks_explain_what_a_narrower_ramp_does_to_the_joins(path):
-    shot = with_transitions(Shot(path, ()), Watch())
-    sharp, wide = (Equations(replace(shot, path=p), Watch(), 1) for p in (path, with_edge(path, WIDE_EDGE)))
+def test_the_costate_jumps_explain_what_a_narrower_ramp_does_to_the_joins(path):
+    iterate = with_stms(Iterate([part_of(path)]), Monitor())
+    sharp, wide = (
+        Equations(iterate.changed(arc=p), Monitor(), 1) for p in (path, with_edge(path, WIDE_SHADOW))
+    )
     joins = path.nodes[1:].size
     change = (sharp.residual(sharp.start) - wide.residual(wide.start))[:joins]
-    sharp.assemble(sharp.start, shot.transitions)
-    left = change - sharp.advice.abrupt(sharp.start).share[:joins]
+    sharp.known_jacobian(sharp.start)
+    left = change - sharp.options.nonsmooth(sharp.start).share[:joins]
     costates = slice(path.form.size, path.form.size + 5)
     change, left = (np.abs(part.reshape(-1, path.flow.size)[:, costates]).max() for part in (change, left))
     assert left < 0.1 * change
@@ -68,20 +73,24 @@ def test_knots_move_off_an_edge_and_the_path_stays(path):
     nearest = np.abs(path.knots[1:-1, None] - path.switches()).min(axis=1).argmin() + 1
     knots = path.knots.copy()
     knots[nearest] = min(path.switches(), key=lambda s: abs(s - knots[nearest])) - 0.01
-    moved = clear_of_edges(replace(path, knots=knots, nodes=path.scaled(knots[:-1])[0]), Watch())
+    moved = clear_of_switches(replace(path, knots=knots, nodes=path.scaled(knots[:-1])[0]), Monitor())
     assert np.abs(moved.knots[1:-1, None] - moved.switches()).min() > 0.1
-    assert np.array([course.end for course in moved.courses[:-1]]) == pytest.approx(moved.nodes[1:], abs=1e-6)
+    assert np.array([propagation.end for propagation in moved.propagations[:-1]]) == pytest.approx(
+        moved.nodes[1:], abs=1e-6
+    )
 
 
-def test_taking_whole_turns_off_the_phase_changes_only_rounding(path):
-    assert path.centred
-    assert replace(path, centred=False).final_state == pytest.approx(path.final_state, rel=1e-11, abs=1e-11)
+def test_taking_whole_revolutions_off_the_fast_angle_changes_only_round_off(path):
+    assert isinstance(path, CentredArc)
+    assert Arc(path.flow, path.knots, path.nodes, path.scale).final_state == pytest.approx(
+        path.final_state, rel=1e-11, abs=1e-11
+    )
 
 
 @pytest.mark.slow
-def test_skimmed_matrices_follow_the_seasons_of_a_shadow():
-    path = with_edge(season("0.012 N"), WIDE_EDGE)
-    assert can_skim(path)
-    slow = np.ix_(range(len(path.nodes)), *[[i for i in range(16) if i % 8 != path.form.phase]] * 2)
-    exact = path.flow.transitions(path.nodes, np.diff(path.knots), path.constants, Watch())[slow]
-    assert np.abs(skimmed_transitions(path, Watch())[slow] - exact).max() < 0.02 * np.abs(exact).max()
+def test_interpolated_matrices_follow_the_seasons_of_a_shadow():
+    path = with_edge(season("0.012 N"), WIDE_SHADOW)
+    assert can_interpolate(path)
+    slow = np.ix_(range(len(path.nodes)), *[[i for i in range(16) if i % 8 != path.form.fast_angle]] * 2)
+    exact = path.flow.stms(path.nodes, np.diff(path.knots), path.constants, Monitor())[slow]
+    assert np.abs(interpolated_stms(path, Monitor())[0][slow] - exact).max() < 0.02 * np.abs(exact).max()

@@ -112,15 +112,15 @@ def random_body(random):
     return body | {"spin_rate": f"{spin} rad/s"}, masses, places, spin
 
 
-def acceleration_of(mission, position, velocity, times, blur=0.0):
+def acceleration_of(mission, position, velocity, times, spin_averaging=0.0):
     """The statement's acceleration in a coast, in SI."""
     form, units = mission.form, mission.units
     state = np.append(position / units.length, velocity / units.speed)
-    if form.phase is not None:
+    if form.fast_angle is not None:
         state = cartesian_to_equinoctial(1.0, state[:3], state[3:])
     rows = np.array([[*state, 0.0, time / units.time] for time in times])
-    change = ca.jtimes(mission.view.velocity, form.y, form.rates / form.statement.pace) / units.time
-    return form.measure(column(change), rows, smoothing=Smoothing(blur=blur))
+    change = ca.jtimes(mission.view.velocity, form.y, form.rates / form.phase.sundman) / units.time
+    return form.measure(column(change), rows, smoothing=Smoothing(spin_averaging=spin_averaging))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -129,7 +129,7 @@ def test_both_statements_feel_newtons_law_and_the_tide(seed, thrust):
     random = np.random.default_rng(seed)
     body, masses, places, spin = random_body(random)
     mission = mission_of(study.paper_problem(thrust, sun=True) | {"body": body})
-    assert (mission.form.phase is None) == (thrust == "3 mN")
+    assert (mission.form.fast_angle is None) == (thrust == "3 mN")
     position, velocity = np.array([9e4, 2e4, -3e4]), np.array([-0.3, 1.9, 0.4])
     times = random.uniform(0, 3 * DAY, 5)
     sun = sun_position(BODIES["eros"], datetime(2025, 5, 30, tzinfo=UTC), times)
@@ -148,7 +148,9 @@ def test_the_blurred_field_is_the_mean_over_a_turn():
     times = np.arange(16) / 16 * 2 * np.pi / spin
     central = -G * masses.sum() * position / np.linalg.norm(position) ** 3
     mean = np.mean([gravity(masses, places, spin, time, position) for time in times], axis=0) - central
-    found = acceleration_of(mission_of(PAPER | {"body": body}), position, velocity, [0.0], blur=1.0)[0]
+    found = acceleration_of(
+        mission_of(PAPER | {"body": body}), position, velocity, [0.0], spin_averaging=1.0
+    )[0]
     # The next term is smaller by the body's size over the distance.
     assert found - central == pytest.approx(mean, abs=0.05 * np.abs(mean).max())
 

@@ -12,12 +12,13 @@ from scipy.spatial.transform import Rotation
 
 from extremal.models.astro.bodies import BODIES
 from extremal.models.astro.elements import cartesian_to_classical, classical_to_cartesian
-from extremal.models.astro.gravity import sun_tide, sunlight_margin, zonal_acceleration, zonal_potential
+from extremal.models.astro.gravity import third_body_acceleration, zonal_acceleration, zonal_potential
+from extremal.models.astro.shadow import shadow_event
 
 EARTH, SUN = BODIES["earth"], BODIES["sun"]
 AU = 1.495978707e11
 R = ca.SX.sym("r", 3)
-MARGIN = sunlight_margin(R, [AU, 0, 0], EARTH.radius, SUN.radius)
+MARGIN = shadow_event(R, [AU, 0, 0], EARTH.radius, SUN.radius)
 
 
 def numeric(expression):
@@ -88,7 +89,9 @@ def test_tide_keeps_its_digits(distance):
     with localcontext(prec=60):
         r, s = (np.array([Decimal(x) for x in vector]) for vector in (position, sun))
         exact = (s - r) / ((s - r) @ (s - r)).sqrt() ** 3 - s / (s @ s).sqrt() ** 3
-    assert_allclose(numeric(sun_tide(R, sun, SUN.mu))(position), SUN.mu * exact.astype(float), rtol=1e-13)
+    assert_allclose(
+        numeric(third_body_acceleration(R, sun, SUN.mu))(position), SUN.mu * exact.astype(float), rtol=1e-13
+    )
 
 
 def test_only_operations_with_a_taylor_series_are_used():
@@ -97,8 +100,8 @@ def test_only_operations_with_a_taylor_series_are_used():
     outputs = [
         zonal_acceleration(position, other, 1, scale, [1e-3, 1e-6, 1e-6]),
         zonal_potential(position, other, 1, scale, [1e-3, 1e-6, 1e-6]),
-        sunlight_margin(position, other, scale, 100),
-        sun_tide(position, other, scale),
+        shadow_event(position, other, scale, 100),
+        third_body_acceleration(position, other, scale),
     ]
     function = ca.Function("f", [r, other, scale], outputs)
     used = {function.instruction_id(n) for n in range(function.n_instructions())}
@@ -107,7 +110,7 @@ def test_only_operations_with_a_taylor_series_are_used():
 
 
 def test_the_continued_shadow_is_the_true_one_above_the_surface_and_finite_below():
-    continued = sunlight_margin(R, [AU, 0, 0], EARTH.radius, SUN.radius, anywhere=True)
+    continued = shadow_event(R, [AU, 0, 0], EARTH.radius, SUN.radius, anywhere=True)
     for angle in (0.3, 1.4, 3.0):
         above = on_circle(EARTH.radius + 20e3, angle)
         assert numeric(continued)(above) == pytest.approx(numeric(MARGIN)(above), rel=1e-13)

@@ -171,7 +171,7 @@ def test_angles_and_either_quaternion_state_one_problem(seed):
         form, sizes = mission.form, np.repeat([mission.units.length, mission.units.speed], 3)
 
         def miss(conditions, at, form=form, sizes=sizes):
-            return np.abs(form.measure(column(*conditions.equal), np.append(at / sizes, [0, 0]))).max()
+            return np.abs(form.measure(column(*conditions.equalities), np.append(at / sizes, [0, 0]))).max()
 
         assert miss(form.start, state(start, 1.0)) < 1e-12
         assert miss(form.end, state(target, random.uniform(0, 6))) < 1e-12
@@ -180,7 +180,7 @@ def test_angles_and_either_quaternion_state_one_problem(seed):
 
 def test_the_variables_follow_the_strength_of_the_thrust():
     def phase(acceleration):
-        return mission_of({**SMALL, "spacecraft": {"acceleration": acceleration}}).form.phase
+        return mission_of({**SMALL, "spacecraft": {"acceleration": acceleration}}).form.fast_angle
 
     assert phase(0.35) is None
     assert phase(0.0035) is not None

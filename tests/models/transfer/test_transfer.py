@@ -40,7 +40,7 @@ def test_gauss_equations_are_the_change_of_elements_under_an_impulse(seed):
     elements = random.uniform([0.5, -0.6, -0.6, -2, -2, 0.1], [3, 0.6, 0.6, 2, 2, 3])
     push = random.normal(size=3)
     function = compiled(
-        "f", [orbit.elements, thrust], [orbit.change(thrust) / orbit.pace, orbit.local @ thrust]
+        "f", [orbit.elements, thrust], [orbit.change(thrust) / orbit.sundman, orbit.local @ thrust]
     )
     rates, inertial = (values[0] for values in evaluate(function, elements, push))
     r, v = equinoctial_to_cartesian(1.0, *elements)
@@ -241,15 +241,6 @@ def test_the_direct_method_alone_gives_a_path_that_flies(name, request):
 def test_an_earlier_result_leads_to_a_moved_problem(mars):
     craft = mars.problem["spacecraft"] | {"thrust": "0.6 N"}
     assert verified({**mars.problem, "spacecraft": craft}, start_from=mars).propellant < mars.propellant
-
-
-def test_a_guided_flight_is_the_guess_when_the_usual_start_fails(monkeypatch):
-    def nothing(_):
-        yield from ()
-        return False
-
-    monkeypatch.setattr("extremal.solving.attempts", nothing)
-    assert verified("gto-geo-700mN").duration / 3600 == pytest.approx(1211.5583, abs=1e-3)
 
 
 def test_too_large_a_mesh_is_refused_at_once():

@@ -11,11 +11,13 @@ import extremal
 from extremal import Box, InputError, Problem, Unbounded
 from extremal.cli.parser import main
 from extremal.models.catalogue import mission_of
-from extremal.models.core.errors import Stopped
-from extremal.models.core.monitor import Watch
+from extremal.models.core.errors import Cause, Reason, Stopped
+from extremal.models.core.monitor import Monitor
 from extremal.studies.benchmarks import largest_radius
+from extremal.transcription.averaged.solve import mean_path
 from extremal.transcription.nlp.backends import solver_named
 from extremal.transcription.radau.mesh import Mesh
+from extremal.transcription.radau.solution import DirectSolution
 from extremal.transcription.radau.solve import Direct
 
 x, v, u = (ca.SX.sym(name) for name in "xvu")
@@ -47,17 +49,17 @@ def cart(size=1.0, **changes):
     return Problem(**usual | {"controls": Unbounded(u), "integrand": u**2 / 2} | changes)
 
 
-def collocate(problem, nlp, watch=None, averaged=False, **options):
+def collocate(problem, nlp, monitor=None, averaged=False, **options):
     mission = mission_of(problem)
-    direct = Direct(mission.form, solver_named(nlp, options), watch or Watch())
+    direct = Direct(mission.problem, solver_named(nlp, options), monitor or Monitor())
     if averaged:
-        return direct.averaged(next(iter(mission.mean_guesses())))[0]
-    return direct.full(next(iter(mission.guesses())), Mesh.uniform(10))
+        return DirectSolution([mean_path(direct, next(iter(mission.mean_guesses())))])
+    return direct.solve(next(iter(mission.guesses())), [Mesh.uniform(10)])
 
 
 def test_costates_match_the_closed_form(nlp):
     path = collocate(cart(start=[0, 0], end=[1, 0]), nlp)
-    states, costates, _ = path.at_nodes()
+    states, costates, _ = path.only.at_nodes()
     assert path.cost == pytest.approx(6, rel=1e-6)
     assert costates[:, 0] == pytest.approx(12, rel=1e-5)
     assert costates[:, 1] == pytest.approx(6 - 12 * states[:, 2], abs=1e-4)
@@ -69,6 +71,7 @@ def test_back_ends_agree_on_cost_and_costates(problem, other):
     pytest.importorskip(other)
     ours, theirs = (collocate(problem, name, tol=1e-9) for name in ("casadi", other))
     assert theirs.cost == pytest.approx(ours.cost, rel=1e-8)
+    ours, theirs = ours.only, theirs.only
     scale = ours.form.scale / np.abs(ours.costates * ours.form.scale).max()
     assert theirs.costates * scale == pytest.approx(ours.costates * scale, abs=1e-5)
 
@@ -135,18 +138,18 @@ def test_the_command_line_refuses_a_bad_option(tmp_path, capfd):
     assert "ipopt.tol: must be a number" in err
 
 
-def test_the_watch_stops_ipopt_between_iterations(nlp):
-    class Impatient(Watch):
+def test_the_monitor_stops_ipopt_between_iterations(nlp):
+    class Impatient(Monitor):
         looks = 0
 
         def reason_to_stop(self):
             self.looks += 1
-            return "enough" if self.looks > 12 else None
+            return Reason(Cause.INTERRUPTED, "enough") if self.looks > 12 else None
 
-    watch = Impatient()
+    monitor = Impatient()
     with pytest.raises(Stopped):
-        collocate(largest_radius(), nlp, watch)
-    assert 0 < watch.iterations["direct"] <= 12
+        collocate(largest_radius(), nlp, monitor)
+    assert 0 < monitor.iterations["direct"] <= 12
 
 
 @pytest.mark.parametrize("extra", ["cyipopt", "pyomo"])

@@ -9,13 +9,15 @@ from transfers import MU, circle, transfer
 
 from extremal.models.catalogue import mission_of
 from extremal.models.core.controls import Unbounded
-from extremal.models.core.mayer import Form, Smoothing
-from extremal.models.core.monitor import Watch
-from extremal.models.core.ocp import Conditions, Statement, Variable
-from extremal.models.core.trajectory import Sketch
+from extremal.models.core.mayer import MayerProblem, Smoothing
+from extremal.models.core.monitor import Monitor
+from extremal.models.core.ocp import Conditions, Phase, Variable, one_phase
+from extremal.models.core.trajectory import Guess
+from extremal.transcription.averaged.collocation import AveragedPhase, Averaging
+from extremal.transcription.averaged.solve import mean_path
 from extremal.transcription.nlp import ipopt
 from extremal.transcription.nlp.program import Solver, derivatives
-from extremal.transcription.radau.collocation import Averaging, Transcription
+from extremal.transcription.radau.collocation import Options, RadauPhase, Transcription
 from extremal.transcription.radau.errors import cost_error, state_errors
 from extremal.transcription.radau.mesh import Mesh, radau
 from extremal.transcription.radau.solve import Direct
@@ -23,29 +25,21 @@ from extremal.transcription.radau.solve import Direct
 END = 3.0
 
 
-def direct(form):
-    return Direct(form, Solver(ipopt.solve, {"tol": 1e-12}), Watch())
+def direct(problem):
+    return Direct(problem, Solver(ipopt.solve, {"tol": 1e-12}), Monitor())
 
 
 def regulator(scale=1.0):
     """x' = u from x = 1, least integral of (x^2 + u^2) / 2: x = cosh(T - t) / cosh T, costate = u."""
     x, u, t = map(ca.SX.sym, "xut")
-    statement = Statement(
-        time=Variable(t, END),
-        states=[Variable(x, scale)],
-        rates=u,
-        controls=[Unbounded(u, scale)],
-        start=Conditions([x - 1]),
-        end=Conditions([t - END]),
-        running_cost=(x**2 + u**2) / 2,
-        cost_scale=1 / scale,
-    )
-    guess = Sketch(np.array([0, END]), np.array([[1, 0, 0], [1, END, 0]]), lambda y: np.zeros((len(y), 1)))
-    return Form(statement), guess
+    phase = Phase(Variable(t, END), [Variable(x, scale)], u, [Unbounded(u, scale)], (x**2 + u**2) / 2)
+    ocp = one_phase(phase, Conditions([x - 1]), Conditions([t - END]), cost_scale=1 / scale)
+    guess = Guess(np.array([0, END]), np.array([[1, 0, 0], [1, END, 0]]), lambda y: np.zeros((len(y), 1)))
+    return MayerProblem(ocp), guess
 
 
 def costate_error(path, s):
-    return np.abs(path.sample(s).costates[:, 0] + np.sinh(END - s) / np.cosh(END)).max()
+    return np.abs(path.only.sample(s).costates[:, 0] + np.sinh(END - s) / np.cosh(END)).max()
 
 
 @settings(derandomize=True, max_examples=30, deadline=None)
@@ -58,8 +52,8 @@ def test_radau_is_exact_for_polynomials(degree, seed):
 
 
 def test_costates_converge_to_the_closed_form_at_the_schemes_order():
-    form, guess = regulator()
-    paths = [direct(form).full(guess, Mesh.uniform(n)) for n in (8, 16, 32)]
+    problem, guess = regulator()
+    paths = [direct(problem).solve(guess, [Mesh.uniform(n)]) for n in (8, 16, 32)]
     anywhere = np.array([costate_error(path, np.linspace(0, END, 97)) for path in paths])
     at_start = np.array([costate_error(path, np.zeros(1)) for path in paths])
     assert np.all(np.log2(anywhere[:-1] / anywhere[1:]) > 2.7)
@@ -68,15 +62,15 @@ def test_costates_converge_to_the_closed_form_at_the_schemes_order():
 
 
 def test_costates_do_not_depend_on_the_scales():
-    form, guess = regulator(scale=7.0)
-    assert costate_error(direct(form).full(guess, Mesh.uniform(16)), np.linspace(0, END, 50)) < 1e-4
+    problem, guess = regulator(scale=7.0)
+    assert costate_error(direct(problem).solve(guess, [Mesh.uniform(16)]), np.linspace(0, END, 50)) < 1e-4
 
 
 def test_refinement_meets_its_tolerance_and_the_estimate_bounds_the_error():
-    form, guess = regulator()
-    coarse = direct(form).full(guess, Mesh.uniform(2))
-    fine = direct(form).refine(coarse, 1e-5, rounds=6)
-    assert state_errors(fine).sum() <= 1e-5 < state_errors(coarse).sum()
+    problem, guess = regulator()
+    coarse = direct(problem).solve(guess, [Mesh.uniform(2)])
+    fine = direct(problem).refine(coarse, 1e-5, rounds=6)
+    assert state_errors(fine.only).sum() <= 1e-5 < state_errors(coarse.only).sum()
     for path in (coarse, fine):
         assert abs(path.cost - np.tanh(END) / 2) < cost_error(path)
 
@@ -84,7 +78,7 @@ def test_refinement_meets_its_tolerance_and_the_estimate_bounds_the_error():
 def test_averaged_spiral_has_edelbaums_time_and_costate():
     problem = transfer(circle(7000), circle(14000)) | {"spacecraft": {"acceleration": "0.1 mm/s^2"}}
     mission = mission_of(problem)
-    path, _ = direct(mission.form).averaged(next(iter(mission.mean_guesses())))
+    path = mean_path(direct(mission.problem), next(iter(mission.mean_guesses())))
     first, last = np.sqrt(MU / 7000e3), np.sqrt(MU / 14000e3)
     assert path.cost * mission.units.time == pytest.approx((first - last) / 1e-4, rel=1e-5)
     # The costate is minus the cost's derivative in the starting state.
@@ -96,9 +90,8 @@ def test_averaged_spiral_has_edelbaums_time_and_costate():
 def test_assembled_derivatives_match_finite_differences(averaging):
     mission = mission_of(transfer(circle(9000), circle(12000, 5) | {"e": 0.2}, duration="4 d"))
     guess = next(iter(mission.mean_guesses()))
-    program = Transcription(
-        mission.form, Mesh.uniform(3), guess, Smoothing(0.1), averaging, rounding=0.1
-    ).program
+    given = mission.form, Mesh.uniform(3), guess, Options(Smoothing(0.1), relaxation=0.1)
+    program = Transcription([AveragedPhase(*given, averaging) if averaging else RadauPhase(*given)]).program
     exact, random = derivatives(program), np.random.default_rng(0)
     x, step, weights = (
         program.start,

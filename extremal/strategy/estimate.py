@@ -1,0 +1,195 @@
+"""The task of taking one estimate of the states and costates to a checked extremal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from extremal.indirect.bvp.iterate import Iterate
+from extremal.indirect.bvp.seeding import seed
+from extremal.indirect.homotopy.smoothing import SINGULAR_SMOOTHING, switching_size
+from extremal.indirect.multirev.grazing import WIDE_SHADOW
+from extremal.indirect.multirev.revolution_search import best_revolution, is_worth_searching
+from extremal.indirect.multirev.shadow_homotopy import clear_of_switches, narrow_fully
+from extremal.indirect.multirev.spin_homotopy import to_full_field
+from extremal.indirect.multirev.spiral import first_part
+from extremal.models.core.errors import Failure
+from extremal.models.core.mayer import TRUE_SHADOW_WIDTH, Smoothing
+from extremal.models.core.symmetry import is_symmetric
+from extremal.models.core.trajectory import Path
+from extremal.results.candidate import Candidate
+from extremal.results.verification import checked
+from extremal.strategy.context import Context
+from extremal.strategy.recovery import Recovery
+from extremal.strategy.shooting import Progress, Shooting
+from extremal.strategy.steps import Task, Unneeded
+from extremal.transcription.radau.solution import DirectSolution
+
+# A control smoothing starts no higher.
+_MOST_SMOOTHING = 0.2
+
+
+@dataclass(eq=False)
+class Estimate(Task):
+    """`path` is `direct`, or an estimate made from it. `keep` is given each candidate.
+
+    A `regularised` start has a proximal penalty on its arrival. A `brief` attempt gives up at the first
+    difficulty, for when a better estimate can be had.
+    """
+
+    context: Context
+    direct: DirectSolution
+    path: Path
+    keep: Callable[[Candidate], None]
+    regularised: bool
+    brief: bool
+    iterate: Iterate | None = None
+    _before_search: Candidate | None = None
+    _passed: bool = False
+
+    @property
+    def done(self) -> bool:
+        return self._passed
+
+    @property
+    def _given(self) -> Smoothing:
+        return self.path.phases[0].smoothing
+
+    @cached_property
+    def _controls(self) -> list[float]:
+        """The control smoothings to start from, in turn."""
+        if self._given.control or not self.context.mission.problem.switches:
+            return [self._given.control]
+        size = min(_MOST_SMOOTHING, switching_size(self.context.flows, self.path))
+        return [0.0, size / 10, size][: 2 if self.brief else None]
+
+    @cached_property
+    def _symmetric(self) -> bool:
+        return self.regularised and is_symmetric(self.context.mission.form, self.path.phases[0])
+
+    @property
+    def _shadow_width(self) -> float:
+        """The arrival and the switches of a long spiral are settled with a wide ramp."""
+        return WIDE_SHADOW if self.regularised and self.context.has_shadow else TRUE_SHADOW_WIDTH
+
+    def _shoot(self, control: float, shadow_width: float) -> None:
+        context, monitor, narrowed = (
+            self.context,
+            self.context.monitor,
+            shadow_width < self._given.shadow_width,
+        )
+        monitor.log("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
+        with monitor.timing("indirect"):
+            smoothing = replace(self._given, control=control, shadow_width=shadow_width)
+            iterate = seed(context.flows, self.path, smoothing, monitor, first_part)
+            if narrowed:
+                iterate = iterate.changed(arc=clear_of_switches(iterate.only.arc, monitor))
+            if self.regularised:
+                iterate = replace(
+                    iterate, parts=[iterate.only.held(final_state=self.path.phases[0].ends().states[1])]
+                )
+            flat = context.mission.problem.switches and self._controls[-1] <= 10 * SINGULAR_SMOOTHING
+            self.iterate = Shooting(
+                context,
+                iterate,
+                self._shadow_width,
+                persistent=not self.brief and control == self._controls[-1],
+                narrowed=narrowed,
+                flat=flat and not self.brief,
+                symmetric=self._symmetric,
+            ).result()
+
+    # Ways to start, each with more smoothing than the last.
+
+    def can_narrow(self) -> bool:
+        return self._shadow_width == WIDE_SHADOW < self._given.shadow_width
+
+    def start_narrowed(self, _: int) -> None:
+        self._shoot(self._controls[0], WIDE_SHADOW)
+
+    def is_unsolved(self) -> bool:
+        return self.iterate is None
+
+    def start(self, _: int) -> None:
+        self._shoot(self._controls[0], self._given.shadow_width)
+
+    def can_smooth(self) -> bool:
+        return self.iterate is None and len(self._controls) > 1
+
+    def start_smoothed(self, _: int) -> None:
+        self._shoot(self._controls[1], self._given.shadow_width)
+
+    def can_smooth_more(self) -> bool:
+        return self.iterate is None and len(self._controls) > 2
+
+    def start_smoothest(self, _: int) -> None:
+        self._shoot(self._controls[2], self._given.shadow_width)
+
+    # From a free extremal to the answer.
+
+    def has_neighbours(self) -> bool:
+        """The search is easier while the shadow is wide and the spin is averaged, so it comes first."""
+        if self.iterate is None or not self.regularised:
+            return False
+        singular = self.is_exact() and self.iterate.extremal.smoothing.control
+        return not singular and is_worth_searching(self.iterate)
+
+    def search_revolutions(self, steps: int) -> None:
+        context, first = self.context, self.iterate
+        assert first is not None
+        if self.is_exact():
+            candidate = Candidate(context.mission, self.direct, first.extremal)
+            self.keep(candidate)
+            # The search may use up the time, and must not leave this one unchecked.
+            if context.monitor.has_time_limit:
+                self.keep(candidate := checked(candidate, context.monitor))
+            self._before_search = candidate
+
+        def release(held: Iterate) -> Iterate:
+            width = held.extremal.smoothing.shadow_width
+            return Shooting(context, held, width, progress=Progress.UNSMOOTHED).result()
+
+        with context.monitor.timing("indirect"):
+            self.iterate = best_revolution(first, release, context.monitor, steps)
+        if self.iterate is first:
+            raise Unneeded
+
+    def has_wide_shadow(self) -> bool:
+        return self.iterate is not None and self.iterate.extremal.smoothing.shadow_width > TRUE_SHADOW_WIDTH
+
+    def narrow_shadow(self, steps: int) -> None:
+        assert self.iterate is not None
+
+        def recover(iterate: Iterate, tolerance: float) -> Iterate:
+            return Recovery(self.context, iterate, tolerance, least_squares=False).result()
+
+        with self.context.monitor.timing("indirect"):
+            self.iterate = narrow_fully(self.iterate, recover, self.context.monitor, steps)
+
+    def has_averaged_spin(self) -> bool:
+        averaged = self.iterate is not None and self.iterate.extremal.smoothing.spin_averaging > 0
+        return averaged and not self.has_wide_shadow()
+
+    def restore_spin(self, steps: int) -> None:
+        assert self.iterate is not None
+        with self.context.monitor.timing("indirect"):
+            self.iterate = to_full_field(self.iterate, self.context.monitor, steps)
+
+    def is_exact(self) -> bool:
+        """Whether there is an extremal of the true equations."""
+        return self.iterate is not None and not (self.has_wide_shadow() or self.has_averaged_spin())
+
+    def check(self, _: int) -> None:
+        """The extremal; and if that fails, the one that the search over revolutions set out from."""
+        assert self.iterate is not None
+        extremal, earlier = self.iterate.extremal, self._before_search
+        candidates = [earlier] if earlier else []
+        if earlier is None or earlier.extremal is not extremal:
+            candidates.insert(0, Candidate(self.context.mission, self.direct, extremal))
+            self.keep(candidates[0])
+        for candidate in candidates:
+            if not candidate.checks:
+                self.keep(candidate := checked(candidate, self.context.monitor))
+            if candidate.passed:
+                self._passed = True
+                return
+        raise Failure(*candidate.reasons[-1])

@@ -1,0 +1,83 @@
+"""The whole strategy, as one list. docs/method.md draws it and says what each step does.
+
+Each step serves one kind of task. A task's steps run in this order, each only if its condition holds, until
+the task is done. A step whose budget is NESTED sets a task of another kind, and spends that task's budgets.
+"""
+
+from extremal.strategy.averaged import Mean
+from extremal.strategy.estimate import Estimate
+from extremal.strategy.recovery import Recovery
+from extremal.strategy.refinement import Optimum
+from extremal.strategy.shooting import Shooting
+from extremal.strategy.start import Start
+from extremal.strategy.steps import Budget, Step, Strategy
+
+NESTED, ONCE = Budget(0, "nested"), Budget(1, "evaluation")
+
+
+def iterations(limit: int) -> Budget:
+    return Budget(limit, "IPOPT iterations for each guess")
+
+
+def rounds(limit: int) -> Budget:
+    return Budget(limit, "rounds of collocation")
+
+
+def jacobians(limit: int) -> Budget:
+    return Budget(limit, "Jacobians")
+
+
+def steps(limit: int) -> Budget:
+    return Budget(limit, "steps")
+
+
+STRATEGY: Strategy = (
+    Step(Start, "coast", Start.is_at_target, Start.coast, jacobians(12)),
+    Step(Start, "warm start", Start.has_earlier, Start.start_from_earlier, iterations(200)),
+    Step(Start, "parameter homotopy", Start.has_earlier, Start.continue_from_earlier, steps(40)),
+    Step(Start, "least time", Start.may_be_too_short, Start.find_least_time, NESTED),
+    Step(Start, "full collocation", Start.is_short, Start.collocate, iterations(200)),
+    Step(Start, "averaging", Start.can_average, Start.average, NESTED),
+    Step(Start, "late full collocation", Start.is_fairly_short, Start.collocate, iterations(200)),
+    Step(Start, "spare guesses", Start.has_spare_guesses, Start.collocate_spares, iterations(200)),
+    Step(Start, "least-time guess", Start.has_duration, Start.start_from_least_time, iterations(200)),
+    Step(Start, "guided guess", Start.can_be_guided, Start.start_from_guidance, iterations(200)),
+    Step(Start, "last feasible path", Start.has_unfinished, Start.make_feasible, rounds(6)),
+    Step(Mean, "averaged collocation", Mean.is_unsolved, Mean.collocate, iterations(200)),
+    Step(Mean, "short-period terms", Mean.is_long, Mean.match_ends, iterations(200)),
+    Step(Mean, "mean optimum", Mean.is_close, Mean.refine, NESTED),
+    Step(Mean, "unrolled collocation", Mean.may_unroll, Mean.unroll, iterations(200)),
+    Step(Optimum, "mesh refinement", Optimum.is_not_smooth, Optimum.refine, rounds(2)),
+    Step(Optimum, "collocated costates", Optimum.may_shoot, Optimum.shoot, NESTED),
+    Step(Optimum, "model's costates", Optimum.has_known_costates, Optimum.shoot_from_known, NESTED),
+    Step(Optimum, "finer mesh", Optimum.is_coarse, Optimum.shoot_from_finer, rounds(2)),
+    Step(Optimum, "smoothed collocation", Optimum.has_switches, Optimum.shoot_from_smoothed, rounds(1)),
+    Step(Optimum, "finest mesh", Optimum.is_the_only_one, Optimum.shoot_from_finest, rounds(2)),
+    Step(Optimum, "exterior penalty", Optimum.is_constrained_mean, Optimum.penalise, rounds(2)),
+    Step(Optimum, "feasible path", Optimum.must_only_fly, Optimum.make_feasible, rounds(6)),
+    Step(Estimate, "narrow-shadow shooting", Estimate.can_narrow, Estimate.start_narrowed, NESTED),
+    Step(Estimate, "shooting", Estimate.is_unsolved, Estimate.start, NESTED),
+    Step(Estimate, "smoothed shooting", Estimate.can_smooth, Estimate.start_smoothed, NESTED),
+    Step(Estimate, "smoothest shooting", Estimate.can_smooth_more, Estimate.start_smoothest, NESTED),
+    Step(Estimate, "revolution search", Estimate.has_neighbours, Estimate.search_revolutions, steps(8)),
+    Step(Estimate, "shadow homotopy", Estimate.has_wide_shadow, Estimate.narrow_shadow, steps(100)),
+    Step(Estimate, "spin homotopy", Estimate.has_averaged_spin, Estimate.restore_spin, steps(100)),
+    Step(Estimate, "checks", Estimate.is_exact, Estimate.check, ONCE),
+    Step(Shooting, "first crossing", Shooting.may_oscillate, Shooting.cross_first, jacobians(5)),
+    Step(Shooting, "revolution count", Shooting.may_recount, Shooting.recount, ONCE),
+    Step(Shooting, "free arrival", Shooting.may_skip_penalty, Shooting.skip_penalty, jacobians(2)),
+    Step(Shooting, "regularised Newton", Shooting.is_held, Shooting.converge, jacobians(6)),
+    Step(Shooting, "Newton", Shooting.is_not_held, Shooting.converge, jacobians(10)),
+    Step(Shooting, "first recovery", Shooting.may_persist, Shooting.persist, NESTED),
+    Step(Shooting, "early release", Shooting.has_flat_cost, Shooting.release_early, jacobians(6)),
+    Step(Shooting, "rough shadow homotopy", Shooting.has_wide_shadow, Shooting.narrow_shadow, steps(40)),
+    Step(Shooting, "control homotopy", Shooting.has_smoothing, Shooting.remove_smoothing, steps(40)),
+    Step(Shooting, "release", Shooting.may_release, Shooting.release, jacobians(2)),
+    Step(Shooting, "rotation search", Shooting.can_rotate, Shooting.search_rotation, steps(20)),
+    Step(Shooting, "arrival search", Shooting.is_still_held, Shooting.search_arrival, steps(20)),
+    Step(Shooting, "final Newton", Shooting.is_rough, Shooting.finish, jacobians(8)),
+    Step(Shooting, "final recovery", Shooting.is_unsmoothed, Shooting.finish_slowly, NESTED),
+    Step(Recovery, "proximal descent", Recovery.descends_first, Recovery.descend, steps(100)),
+    Step(Recovery, "Levenberg-Marquardt", Recovery.may_fit, Recovery.fit, jacobians(20)),
+    Step(Recovery, "late proximal descent", Recovery.descends_last, Recovery.descend, steps(100)),
+)

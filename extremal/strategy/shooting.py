@@ -1,0 +1,197 @@
+"""The task of taking a first iterate to an extremal with its true control law and no proximal penalty."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from extremal.indirect.bvp.iterate import Iterate
+from extremal.indirect.bvp.shooting import ROUGH, TOLERANCE, shoot
+from extremal.indirect.homotopy.proximal import is_no_worse
+from extremal.indirect.homotopy.smoothing import control_homotopy, reduce_smoothing
+from extremal.indirect.multirev import arrival_search
+from extremal.indirect.multirev.angle_penalty import held_apse_line
+from extremal.indirect.multirev.arrival_crossing import at_first_crossing, may_oscillate
+from extremal.indirect.multirev.revolution_count import recounted
+from extremal.indirect.multirev.shadow_homotopy import narrow_roughly
+from extremal.models.core.errors import Cause, Failure
+from extremal.models.core.mayer import TRUE_SHADOW_WIDTH, UNSMOOTHED
+from extremal.strategy.context import Context
+from extremal.strategy.recovery import Recovery
+from extremal.strategy.steps import Task, Unneeded
+
+
+class Progress(IntEnum):
+    ESTIMATED = 0
+    CONVERGED = 1  # roughly, and perhaps with smoothing and a proximal penalty
+    UNSMOOTHED = 2  # as far as a flat switching function allows
+    FREE = 3
+
+
+@dataclass(eq=False)
+class Shooting(Task):
+    """The shadow function's ramp is left at `shadow_width`.
+
+    `persistent` allows the slower methods from the start. `narrowed` says that the ramp is narrower than in
+    the estimate, `flat` that the switching function is nearly zero, and `symmetric` that the path can be
+    rotated.
+    """
+
+    context: Context
+    iterate: Iterate
+    shadow_width: float = TRUE_SHADOW_WIDTH
+    persistent: bool = True
+    narrowed: bool = False
+    flat: bool = False
+    symmetric: bool = False
+    progress: Progress = Progress.ESTIMATED
+    _tried_free: bool = False
+
+    @property
+    def done(self) -> bool:
+        return self.progress == Progress.FREE
+
+    def result(self) -> Iterate:
+        self.context.require(self)
+        return self.iterate
+
+    @property
+    def _tolerance(self) -> float:
+        """A wide ramp is still to be narrowed, so its extremal need only be rough."""
+        return TOLERANCE if self.iterate.extremal.smoothing.shadow_width <= TRUE_SHADOW_WIDTH else ROUGH
+
+    def _shoot(self, iterate: Iterate, tolerance: float, jacobians: int) -> Iterate:
+        return shoot(iterate, self.context.monitor, tolerance, jacobians)
+
+    def _recover(self, iterate: Iterate, tolerance: float) -> Iterate:
+        return Recovery(self.context, iterate, tolerance).result()
+
+    # From the estimate to a first solution.
+
+    def may_oscillate(self) -> bool:
+        estimated = self.progress == Progress.ESTIMATED and not self.iterate.extremal.smoothing.control
+        return estimated and may_oscillate(self.iterate)
+
+    def cross_first(self, jacobians: int) -> None:
+        if (moved := at_first_crossing(self.iterate, self.context.monitor)) is None:
+            raise Unneeded
+        tolerance = TOLERANCE if moved.extremal.smoothing == UNSMOOTHED else ROUGH
+        self.iterate, self.progress = self._shoot(moved, tolerance, jacobians), Progress.FREE
+
+    def may_recount(self) -> bool:
+        return self.narrowed and not self.context.mission.form.rendezvous
+
+    def recount(self, _: int) -> None:
+        self.iterate = recounted(self.iterate, self.context.monitor)
+
+    def may_skip_penalty(self) -> bool:
+        smoothed = self.iterate.extremal.smoothing != UNSMOOTHED
+        return (
+            self.progress == Progress.ESTIMATED
+            and self.iterate.regularised
+            and not (smoothed or self.symmetric)
+        )
+
+    def skip_penalty(self, jacobians: int) -> None:
+        switches = self.context.mission.problem.switches
+        # With switches, the step may work later from the solution with the penalty.
+        self._tried_free = not switches
+        free = self._shoot(self.iterate.released(), TOLERANCE, jacobians + switches)
+        if abs(free.only.arc.span - self.iterate.only.arc.span) >= 1:
+            raise Failure(Cause.NEWTON, "Newton's method went to another arrival")
+        self.iterate, self.progress = free, Progress.FREE
+
+    def is_held(self) -> bool:
+        return self.progress == Progress.ESTIMATED and self.iterate.regularised
+
+    def is_not_held(self) -> bool:
+        return self.progress == Progress.ESTIMATED and not self.iterate.regularised
+
+    def converge(self, jacobians: int) -> None:
+        self.iterate, self.progress = self._shoot(self.iterate, ROUGH, jacobians), Progress.CONVERGED
+
+    def may_persist(self) -> bool:
+        return self.progress == Progress.ESTIMATED and self.persistent
+
+    def persist(self, _: int) -> None:
+        self.iterate, self.progress = self._recover(self.iterate, ROUGH), Progress.CONVERGED
+
+    # Removing the smoothing.
+
+    def has_flat_cost(self) -> bool:
+        """So flat a cost has no dip on each revolution, and is easier to follow while it is still smooth."""
+        smoothed = self.progress == Progress.CONVERGED and self.iterate.extremal.smoothing.control
+        return bool(
+            smoothed and self.flat and self.iterate.regularised and not held_apse_line(self.iterate.only)
+        )
+
+    def release_early(self, jacobians: int) -> None:
+        self.iterate = self._shoot(self.iterate.released(), ROUGH, jacobians)
+
+    def has_wide_shadow(self) -> bool:
+        return (
+            self.progress == Progress.CONVERGED
+            and self.iterate.extremal.smoothing.shadow_width > self.shadow_width
+        )
+
+    def narrow_shadow(self, steps: int) -> None:
+        self.iterate = narrow_roughly(
+            self.iterate, self.shadow_width, self._recover, self.context.monitor, steps
+        )
+
+    def has_smoothing(self) -> bool:
+        smoothed = self.progress == Progress.CONVERGED and self.iterate.extremal.smoothing.control
+        return bool(smoothed) and not self.has_wide_shadow()
+
+    def remove_smoothing(self, steps: int) -> None:
+        extremal = self.iterate.extremal
+        homotopy = control_homotopy(extremal.problem, extremal.smoothing.control, self.flat)
+        self.iterate = reduce_smoothing(
+            self.iterate, "control", homotopy, self._recover, self.context.monitor, steps
+        )
+        self.progress = Progress.UNSMOOTHED
+
+    # Removing the proximal penalty.
+
+    def is_unsmoothed(self) -> bool:
+        converged = self.progress == Progress.CONVERGED and not (
+            self.has_wide_shadow() or self.has_smoothing()
+        )
+        return converged or self.progress == Progress.UNSMOOTHED
+
+    def is_still_held(self) -> bool:
+        return self.is_unsmoothed() and self.iterate.regularised
+
+    def _accept(self, free: Iterate) -> None:
+        if not is_no_worse(free, self.iterate):
+            raise Failure(Cause.DESCENT, "removing the proximal penalty raised the cost")
+        self.iterate, self.progress = free, Progress.FREE
+
+    def may_release(self) -> bool:
+        return self.is_still_held() and not (self.symmetric or self._tried_free)
+
+    def release(self, jacobians: int) -> None:
+        self.context.monitor.log("removing the proximal penalty")
+        self._accept(self._shoot(self.iterate.released(), self._tolerance, jacobians))
+
+    def can_rotate(self) -> bool:
+        return self.is_still_held() and arrival_search.can_rotate(self.iterate)
+
+    def search_rotation(self, steps: int) -> None:
+        self._accept(
+            arrival_search.search_rotation(self.iterate, self.context.monitor, self._tolerance, steps)
+        )
+
+    def search_arrival(self, steps: int) -> None:
+        self._accept(
+            arrival_search.search_arrival(self.iterate, self.context.monitor, self._tolerance, steps)
+        )
+
+    def is_rough(self) -> bool:
+        return self.is_unsmoothed() and not self.iterate.regularised
+
+    def finish(self, jacobians: int) -> None:
+        self.iterate, self.progress = self._shoot(self.iterate, self._tolerance, jacobians), Progress.FREE
+
+    def finish_slowly(self, _: int) -> None:
+        fit = not self.iterate.regularised
+        recovery = Recovery(self.context, self.iterate, self._tolerance, released=True, least_squares=fit)
+        self.iterate, self.progress = recovery.result(), Progress.FREE

@@ -1,0 +1,120 @@
+"""The averaged direct stage of a one-phase problem: the mean path, its mesh, and its osculating ends."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from extremal.models.core.arrays import column
+from extremal.models.core.mayer import UNSMOOTHED, Smoothing
+from extremal.models.core.trajectory import REVOLUTION, Trajectory
+from extremal.transcription.averaged import short_period
+from extremal.transcription.averaged.collocation import AveragedPhase, Averaging
+from extremal.transcription.averaged.mesh import finer_mesh, first_mesh, is_discontinuous
+from extremal.transcription.averaged.solution import Averaged
+from extremal.transcription.radau.mesh import Mesh
+from extremal.transcription.radau.solution import DirectSolution
+from extremal.transcription.radau.solve import Direct, NotConverged
+
+_PIECEWISE_CONSTANT_INTERVALS = 10
+# A mean path's errors, up to this many times their tolerance, are mended by one more refinement.
+_LEFT_TO_MATCHING = 6.0
+# Short-period terms that change the cost by as much as this many revolutions change their best number.
+_FREEING_EFFECT = 1.5
+# They depend on the transfer angle, so it is freed up to this often, until it moves by fewer revolutions than
+# this. It settles long before a flat cost does, so those solves get few iterations.
+_FREE_SOLVES, _SETTLED_REVOLUTIONS, _FEW_ITERATIONS = 3, 8, 60
+
+
+def mean_of(solution: DirectSolution) -> Averaged | None:
+    """The mean path, if `solution` is an averaged one."""
+    first = solution.phases[0]
+    return first if isinstance(first, Averaged) else None
+
+
+def _solve(
+    direct: Direct,
+    guess: Trajectory,
+    mesh: Mesh,
+    smoothing: Smoothing,
+    averaging: Averaging,
+    warm: bool = True,
+) -> Averaged:
+    phase = AveragedPhase(direct.problem.only, mesh, guess, direct.options(smoothing, warm), averaging)
+    path = mean_of(direct.run([phase], warm))
+    assert path is not None
+    return path
+
+
+def first_mean(direct: Direct, guess: Trajectory, smoothing: Smoothing, warm: bool = False) -> Averaged:
+    """The mean path between the end conditions as they stand, on a first mesh."""
+    form = direct.problem.only
+    mesh = (
+        Mesh.uniform(_PIECEWISE_CONSTANT_INTERVALS) if direct.piecewise_constant else first_mesh(form, guess)
+    )
+    return _solve(direct, guess, mesh, smoothing, short_period.first_averaging(form, guess), warm)
+
+
+def refined_mean(direct: Direct, path: Averaged) -> Averaged:
+    for _ in range(3):
+        # A smooth path's last refinement is left to `matched`, which solves again in any case.
+        if finer_mesh(path, _LEFT_TO_MATCHING) is None or (mesh := finer_mesh(path)) is None:
+            break
+        path = _solve(direct, path, mesh, path.smoothing, Averaging(len(path.angles), path.arrival))
+    return path
+
+
+def mean_path(direct: Direct, guess: Trajectory, smoothing: Smoothing = UNSMOOTHED) -> Averaged:
+    return refined_mean(direct, first_mean(direct, guess, smoothing))
+
+
+def matched(direct: Direct, path: Averaged) -> Averaged:
+    """Solve again with the short-period terms of `path` in the end conditions.
+
+    Where a force such as J2 makes those terms change the cost by more than a revolution does, the transfer
+    angle is first optimised again. It may then have little room to move, and the arrival is sought nearby.
+    """
+    form, ends = path.form, short_period.osculating_ends(path, path.arrival)
+    per_revolution = abs(path.cost) * REVOLUTION / path.span
+    if not short_period.natural_effect(path, ends.arrival) > _FREEING_EFFECT * per_revolution:
+        return _on_nearest_revolution(direct, path, ends)
+    brief = replace(direct, iterations=min(direct.iterations, _FEW_ITERATIONS))
+    for _ in range(_FREE_SOLVES):
+        span = path.span
+        try:
+            path = _solve(brief, path, path.mesh, path.smoothing, ends)
+        except NotConverged as failure:
+            path = replace(mean_of(failure.solution) or path, arrival=ends.arrival)
+        ends = replace(short_period.osculating_ends(path, path.arrival), arrival=path.arrival % REVOLUTION)
+        if abs(path.span - span) < _SETTLED_REVOLUTIONS * REVOLUTION:
+            break
+    if not form.rendezvous:
+        with suppress(NotConverged):
+            solver = direct if form.switches else brief
+            return _on_nearest_revolution(solver, path, *short_period.nearby(path, ends))
+    # The same arrival can be had on the next revolution, at some cost.
+    return _on_nearest_revolution(direct, path, ends, np.pi * form.minimum_time)
+
+
+def _on_nearest_revolution(direct: Direct, path: Averaged, ends: Averaging, extra: float = 0.0) -> Averaged:
+    """The solution that arrives on the revolution nearest to `extra` beyond the end of `path`."""
+    form, angle, end = direct.problem.only, path.fast_angle, path.states[-1, -1]
+    nearest = round((end[angle] + extra - ends.arrival) / REVOLUTION)
+
+    def excess(revolutions: int) -> float:
+        state = np.where(np.arange(form.size) == angle, ends.arrival + REVOLUTION * revolutions, end)
+        bounds = [c for c in form.end.inequalities if ca.depends_on(c, form.y[angle])]
+        return float(form.measure(column(0, *bounds), state).max())
+
+    revolutions = min((nearest, nearest - 1, nearest + 1), key=excess)
+    guess = short_period.stretched(path, ends.arrival + REVOLUTION * revolutions - end[angle])
+    mesh = path.mesh if is_discontinuous(form) else finer_mesh(path) or path.mesh
+    return _solve(direct, guess, mesh, path.smoothing, replace(ends, revolutions=revolutions, proximal=True))
+
+
+def resolved(direct: Direct, solution: DirectSolution, smoothing: Smoothing) -> DirectSolution:
+    """The same transcription, averaged or not, with another smoothing."""
+    if (path := mean_of(solution)) is None:
+        return direct.solve(solution, solution.meshes, smoothing, warm=True)
+    return DirectSolution([matched(direct, mean_path(direct, path, smoothing))])
