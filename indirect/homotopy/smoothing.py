@@ -65,10 +65,7 @@ def reduce_smoothing(
         nonlocal recoveries
         trial = predicted(history, field, move.wanted)
         # Where the value reached would do, only the last step before giving up is worth the time.
-        short = (
-            move.length < (SHORT_STEP if move.value > homotopy.enough else 2 * SHORTEST_STEP)
-            and recoveries > 0
-        )
+        short = (move.last or (move.length < SHORT_STEP and move.value > homotopy.enough)) and recoveries > 0
         recoveries -= short
         try:
             # A switch that appears or vanishes takes more Jacobians than a smooth change.

@@ -50,11 +50,12 @@ class Homotopy:
 
 
 class Move(NamedTuple):
-    """One step of a homotopy. `length` is the length that the stepper trusts."""
+    """One step of a homotopy. `length` is what the stepper trusts; if the `last` fails, it gives up."""
 
     value: float
     wanted: float
     length: float
+    last: bool
 
 
 def follow(
@@ -70,12 +71,14 @@ def follow(
             break
         wanted = homotopy.after(value, step)
         monitor.log(f"homotopy: {homotopy.name} to {wanted:.2g}")
+        half = min(step, homotopy.distance(value, wanted)) / 2
+        move = Move(value, wanted, step, half < homotopy.shortest_step or value <= homotopy.least)
         try:
-            solution = correct(solution, Move(value, wanted, step))
+            solution = correct(solution, move)
         except Failure:
-            step, growth = min(step, homotopy.distance(value, wanted)) / 2, _WARY_GROWTH
-            if step < homotopy.shortest_step or value <= homotopy.least:
+            if move.last:
                 break
+            step, growth = half, _WARY_GROWTH
         else:
             value, step = wanted, min(growth * step, homotopy.longest_step)
     if value > max(homotopy.goal, homotopy.enough):
