@@ -30,7 +30,7 @@ def _trouble(ending: Ending, request: Request, settings: Settings, flight: Fligh
         )
     if ending == "stall" and flight.path.span == 0:
         return "stalls at the start: its function has no gradient on this orbit", other
-    limit = "hits the body" if request.floor <= request.body.radius else "falls to limits.min_altitude"
+    limit = "hits the body" if request.min_radius <= request.body.radius else "falls to limits.min_altitude"
     least = "the dry mass" if request.craft.dry_mass else "a thousandth of the mass"
     return {
         "stall": (

@@ -1,1 +1,1 @@
-"""The indirect stage: Pontryagin's conditions derived from a statement, shooting and checks."""
+"""The indirect stage: Pontryagin's conditions derived from a problem, shooting and checks."""

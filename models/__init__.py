@@ -1,1 +1,1 @@
-"""What a problem is: the general statement, and one module for each physical system."""
+"""What a problem is: the optimal control problem, and one folder for each physical system."""

@@ -21,7 +21,8 @@ _ROUNDING = 1e-12
 def _step_miss(form: MayerPhase, check_model: CheckModel, substeps: tuple[int, ...]) -> ca.Function:
     """(step in s, a row, the next row, constants) -> the miss, in radians of full thrust.
 
-    A row is the replica's position, velocity, propellant and clock, then the thrust vector and its length.
+    A row is the check model's position, velocity, propellant and clock, then the thrust vector and its
+    length.
     """
     constants, throttle = form.constants, form.u[3]
     # The motion sees only the thrust vector, and the mass only the throttle.
@@ -43,7 +44,7 @@ def _step_miss(form: MayerPhase, check_model: CheckModel, substeps: tuple[int, .
 
 
 def dynamics_checks(form: MayerPhase, path: Tabulated) -> list[Check]:
-    """Fly from each row to the next in the statement's Cartesian replica, and compare.
+    """Fly from each row to the next in the Cartesian check model, and compare.
 
     The miss in position, velocity, mass and time is a share of what full thrust does: over the whole
     flight for the sum of the misses, and over the widest step between rows for the worst of them.

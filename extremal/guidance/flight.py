@@ -79,7 +79,7 @@ class _Pilot:
         craft, states = self.request.craft, track.states
         usable = np.inf if craft.mass is None else 1 - max(craft.dry_mass / craft.mass, LEAST_MASS_SHARE)
         return {
-            "crash": self.request.floor / self.request.units.length / track.radius - 1 - 1e-12,
+            "crash": self.request.min_radius / self.request.units.length / track.radius - 1 - 1e-12,
             "mass": states[:, SPENT] - usable,
             "escape": np.hypot(states[:, 1], states[:, 2]) - _MOST_ECCENTRIC,
         }

@@ -127,9 +127,9 @@ def q_law(request: Request, orbit: Orbit, aims: list[Aim], constants: Constants)
             along += _RATE_ROUNDING**2
             weight = (ca.sqrt(1 - square + along) - ca.sqrt(along)) ** 2 / p
         terms.append(Term(aim.error, weight))
-    if request.floor == 0:
+    if request.min_radius == 0:
         return terms
-    depth = _PENALTY_K * (1 - p / (1 + e) * constants("per_floor", request.units.length / request.floor))
+    depth = _PENALTY_K * (1 - p / (1 + e) * constants("per_floor", request.units.length / request.min_radius))
     penalty = ca.exp(depth)
     barrier = Term(depth, penalty * lyapunov_of(terms), barrier=True)
     return [*(Term(term.error, (1 + penalty) * term.weight) for term in terms), barrier]

@@ -29,7 +29,7 @@ _KINK_SCALE = 1e-3
 # Between two rows, the thrust as a share of full thrust, and the radius as a share of itself, change by
 # no more than about this; where they would, the interval is looked at in `_SPLIT` parts.
 _THRUST_STEP, _RADIUS_STEP, _SPLIT = 0.4, 0.25, 16
-# The rows on either side of a shadow's edge stand this far from it in s, clear of the gate's ramp.
+# The rows on either side of a shadow's edge stand this far from it in s, clear of the shadow function's ramp.
 _BESIDE = 2 * TRUE_SHADOW_WIDTH
 
 
@@ -67,7 +67,7 @@ def misses(request: Request, states: Array) -> dict[str, float]:
 
 
 class Loop:
-    """The statement's own rates, forces and shadow included, under the law's thrust."""
+    """The phase's own rates, forces and shadow included, under the law's thrust."""
 
     def __init__(self, request: Request, form: MayerPhase, settings: Settings) -> None:
         orbit, constants, craft = Orbit(), Constants(), request.craft

@@ -91,7 +91,7 @@ def guided_mission(problem: Mapping[str, Any], guidance: Mapping[str, Any], revi
 def guided_candidate(problem: Mapping[str, Any], monitor: Monitor) -> Candidate | None:
     """An unchecked flight to near the target orbit, as a first guess; None if there is none to be had.
 
-    Of a rendezvous it reaches the orbit, at any place. Raises `Stopped` when the watch says to stop.
+    Of a rendezvous it reaches the orbit, at any place. Raises `Stopped` when the monitor says to stop.
     """
     try:
         request = guided_request(problem)

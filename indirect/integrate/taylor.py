@@ -19,7 +19,7 @@ from extremal.models.core.translate import translate
 
 # Steps, and seconds of compiling, between looks at the clock.
 _STEPS_A_CALL, _SECONDS_A_WAIT = 2000, 0.1
-# A sound trajectory needs a few steps a stride, and a few hundred where the thrust flips.
+# A regular trajectory needs a few steps a stride, and a few hundred where the thrust flips.
 _STEPS_A_STRIDE = 1000
 # Less work than this, in strides times equations, is not worth a thread.
 _WORK_FOR_A_THREAD = 2000

@@ -1,7 +1,7 @@
 """Flight near an irregular, spinning body.
 
 The model is that of Shornikov, "Optimal control of spacecraft motion in the vicinity of Eros 433
-asteroid": point masses that turn rigidly, and the Sun's tide. The frame is inertial, with its origin at the
+asteroid": point masses that turn rigidly, and the Sun's pull. The frame is inertial, with its origin at the
 barycentre and z along the spin axis.
 """
 
@@ -106,7 +106,7 @@ def _obstacle(starts: Starts, duration: float, spins: float) -> str | None:
         return shown(factor * craft.acceleration * craft.mass * (1 if canonical else 1e3), "mN")
 
     length = (
-        f"about {starts.turns:,.0f} revolutions and {spins:,.0f} turns of the body, and the limit is "
+        f"about {starts.revolutions:,.0f} revolutions and {spins:,.0f} turns of the body, and the limit is "
         f"{MOST_SPINS:,} turns"
     )
     longest = duration * MOST_SPINS / spins
@@ -115,7 +115,7 @@ def _obstacle(starts: Starts, duration: float, spins: float) -> str | None:
     if request.revolutions is not None and starts.least_time * request.units.time < longest:
         return f"the flight makes {length}; ask for fewer revolutions"
     delta_v = float(starts.routes[0].delta_v[-1]) * request.units.speed
-    quick = starts.turns if request.revolutions is None else 0.0
+    quick = starts.revolutions if request.revolutions is None else 0.0
     once = f", and about {thrust(quick)} would do it in a revolution or two" if quick > 1 else ""
     return (
         f"the flight needs a delta-v of about {shown(delta_v, 'm/s')}, which {thrust(1)} would take about "
@@ -141,7 +141,7 @@ def _mission(course: Course, masses: PointMasses) -> Mission:
     mission = transfer_mission(replace(request, forces=(field, *request.forces)))
     if not intervals:
         return mission
-    return replace(mission, mesh=_INTERVALS_A_REVOLUTION + int(intervals / max(starts.turns, 1)))
+    return replace(mission, mesh=_INTERVALS_A_REVOLUTION + int(intervals / max(starts.revolutions, 1)))
 
 
 def read_mission(problem: Table) -> Mission:

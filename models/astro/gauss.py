@@ -65,7 +65,7 @@ class Orbit:
             turn,
         )
 
-    def turned(self, angle: ca.SX, axis: ca.SX | None) -> ca.SX:
+    def rotated(self, angle: ca.SX, axis: ca.SX | None) -> ca.SX:
         """The elements of the orbit turned about a unit `axis`, or its own normal, less `angle` of longitude.
 
         The equinoctial axes are the quaternion (1, h, k, 0). Turned, that is another of the same form

@@ -128,9 +128,11 @@ def sun_series(coefficients: ca.SX, seconds: ca.SX) -> ca.SX:
 def _checked_times(body: Body, epoch: datetime, seconds: ArrayLike) -> Array:
     """TT seconds from J2000, refused unless the Sun's position is known for this body at those times."""
     if body.name == "sun":
-        raise InputError("body.name", "the central body is the Sun, so there is no shadow and no solar tide")
+        raise InputError(
+            "body.name", "the central body is the Sun, so there is no shadow and no pull of the Sun to add"
+        )
     if body.name not in _PLANETS and body.name not in _ASTEROIDS:
-        raise InputError("body.name", "missing; shadows and the Sun's tide need a named body, for its orbit")
+        raise InputError("body.name", "missing; shadows and the Sun's pull need a named body, for its orbit")
     utc = epoch.astimezone(UTC) if epoch.tzinfo else epoch.replace(tzinfo=UTC)
     # The bare ufunc returns a status where the wrapper warns. After the last known leap second TAI - UTC
     # keeps its value, and before 1960 it is zero; either way the Sun moves 2e-7 rad for a second of error.

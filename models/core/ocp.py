@@ -58,7 +58,8 @@ class Variable:
     """A scalar state or static parameter.
 
     `scale` is its typical size, or the size of its change if that is much smaller. `lower` and `upper` keep
-    the NLP's iterates where the equations make sense: they are not part of the problem, and must not bind.
+    the NLP's iterates where the equations make sense: they are not part of the problem, and must stay
+    inactive.
     """
 
     symbol: ca.SX

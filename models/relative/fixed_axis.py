@@ -145,8 +145,8 @@ def _guess(request: _Request) -> Guess:
     impulse, steady = intercept.controls(np.array([request.best]))[:, 0]
     times = np.linspace(0, request.best, 100 * math.ceil(request.best / REVOLUTION))
     states = hill.coast(intercept.start, times)
-    kick, push = responses(intercept.axis, times)
-    forced = (impulse * kick + steady * push).T
+    impulsive, push = responses(intercept.axis, times)
+    forced = (impulse * impulsive + steady * push).T
     states[:, [0, 1, 3, 4]] += np.hstack([forced, np.gradient(forced, times, axis=0, edge_order=2)])
     parameters = np.tile([impulse, steady, abs(impulse), abs(steady)], (len(times), 1))
     rows = np.column_stack([states, parameters, times])

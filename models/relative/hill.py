@@ -41,7 +41,7 @@ def offset_rates(offsets: ca.SX, acceleration: ca.SX) -> ca.SX:
 def derived_rates(state: ca.SX, acceleration: ca.SX) -> ca.SX:
     """The paper's equations, carried over to the Cartesian state.
 
-    Statements use that state because, in a short manoeuvre, the position is a small difference of offsets.
+    The phases use that state because, in a short manoeuvre, the position is a small difference of offsets.
     """
     inputs = ca.SX.sym("inputs", 9)
     rates = ca.DM(TO_CARTESIAN) @ offset_rates(ca.DM(TO_OFFSETS) @ inputs[:6], inputs[6:])

@@ -158,7 +158,7 @@ def delta_v_bound(costate: Array, gain: Array, duration: float, acceleration: fl
 
 
 def cheapest_duration(cost: Callable[[float], float], shortest: float, longest: float) -> float:
-    """Scans the range, and refines the lowest few dips. The cost swings once or twice a revolution."""
+    """Scans the range, and refines the lowest few dips. The cost oscillates once or twice a revolution."""
     count = min(_MOST_DURATIONS, 5 + int(_DURATIONS_A_REVOLUTION * (longest - shortest) / REVOLUTION))
     grid = np.linspace(shortest, longest, count)
     costs = np.array([cost(duration) for duration in grid])

@@ -148,7 +148,7 @@ def _ocp(leg: _Leg, engine: Engine, state: ca.SX, constants: Constants, sizes: A
 
 
 def _psi(costates: Array, plan: Plan) -> Array:
-    """The costates of the offsets that a leg corrects, from those of its statement."""
+    """The costates of the offsets that a leg corrects, from those of its phase."""
     return np.asarray(costates[..., :6] @ hill.TO_CARTESIAN * plan.mask)
 
 

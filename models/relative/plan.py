@@ -130,7 +130,7 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Foreseen(Trajectory):
-    """A plan as a path of its statement, costates included."""
+    """A plan as a path of its phase, costates included."""
 
     request: Request
     plan: Plan
@@ -175,8 +175,10 @@ class Foreseen(Trajectory):
 
     def sample(self, s: Array) -> Samples:
         plan, control, times = self.plan, self.engine.control, self.plan.begin + s
-        factor, price, pace = self._multipliers
-        spent, left, price, sizes = (np.interp(s, plan.clock, v) for v in (*self._spent, price, plan.sizes))
+        factor, mass_costate, time_costate = self._multipliers
+        spent, left, mass_costate, sizes = (
+            np.interp(s, plan.clock, v) for v in (*self._spent, mass_costate, plan.sizes)
+        )
         controls = plan.directions(times)
         if isinstance(control, Throttled):
             controls = np.column_stack(
@@ -189,7 +191,7 @@ class Foreseen(Trajectory):
         # Costates move by the inverse transpose of the transition matrix.
         psi = drift(np.eye(6), -times[:, None]) @ plan.costate
         states = [plan.states(self.start, times), spent, s]
-        costates = [factor * psi @ TO_OFFSETS, price, 0 * s + pace]
+        costates = [factor * psi @ TO_OFFSETS, mass_costate, 0 * s + time_costate]
         if plan.tie_break:
             states, costates = [*states, 0 * s], [*costates, 0 * s - 1]
         return Samples(np.column_stack(states), np.column_stack(costates), controls)

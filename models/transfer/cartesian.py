@@ -33,10 +33,10 @@ from extremal.models.transfer.target import has_place, is_circular, node_of, tar
 _LEAST_SCALE = 1e-3
 # With no surface, the NLP keeps this share of the start's semi-latus rectum from the centre.
 _CORE = 5e-3
-# Rounds off the corner that the swept angle's rate has where the angular momentum passes through zero.
+# Rounds off the corner that the transfer angle's rate has where the angular momentum passes through zero.
 _ROUNDED = 1e-6
 # A count of whole turns stays this far, in turns, from the counts beside it.
-_TURN_MARGIN = 1e-9
+_REVOLUTION_MARGIN = 1e-9
 # Intervals of the first mesh, and more for each expected revolution.
 _INTERVALS, _INTERVALS_A_REVOLUTION = 12, 8
 _OPTIMA = 5
@@ -147,7 +147,7 @@ def cartesian_mission(
     engine = make_engine(craft, request.goal, setting, delta_v, State(r, v, 1.0, setting.time.symbol))
     perturbation = total(force.acceleration(engine.at, setting) for force in forces)
     square = ca.sumsqr(r)
-    sweep = ca.sqrt(ca.sumsqr(ca.cross(r, v)) + _ROUNDED**2) / square
+    angular_rate = ca.sqrt(ca.sumsqr(ca.cross(r, v)) + _ROUNDED**2) / square
 
     size = starts.reach
     share = float(np.clip(engine.time.scale / size**1.5, _LEAST_SCALE, 1))
@@ -170,23 +170,23 @@ def cartesian_mission(
     start.append(engine.spent.symbol / engine.spent.scale)
     target = _arrival(course, r, v, constants)
     inequalities = [*target.inequalities, *engine.end.inequalities]
-    revolutions: ca.SX | Integral = Integral(sweep / REVOLUTION)
+    revolutions: ca.SX | Integral = Integral(angular_rate / REVOLUTION)
     if request.revolutions is not None:
         revolutions = ca.SX.sym("revolutions")
         states.append(Variable(revolutions, request.revolutions + 1.0))
-        rates.append(sweep / REVOLUTION)
+        rates.append(angular_rate / REVOLUTION)
         quantities.append(Quantity("revolutions"))
         start.append(revolutions)
         beyond = revolutions - constants("revolutions", request.revolutions)
-        inequalities += [_TURN_MARGIN - beyond, beyond - 1 + _TURN_MARGIN]
-    floor = constants("floor", request.floor / units.length or _CORE)
+        inequalities += [_REVOLUTION_MARGIN - beyond, beyond - 1 + _REVOLUTION_MARGIN]
+    min_radius = constants("min_radius", request.min_radius / units.length or _CORE)
     phase = Phase(
         time=engine.time,
         states=states,
         rates=column(*rates),
         controls=[engine.control],
         path_constraints=[
-            PathConstraint("altitude", -ca.log(square / floor**2) / 2, safeguard=request.floor == 0)
+            PathConstraint("altitude", -ca.log(square / min_radius**2) / 2, safeguard=request.min_radius == 0)
         ],
         sundman=square**0.75,
         check_model=_check_model(course, engine, forces, r, v, setting),
@@ -234,7 +234,7 @@ def cartesian_mission(
         least_time=starts.least_time * units.time if request.goal.minimize == "propellant" else None,
         checks=checks,
         details=details,
-        mesh=_INTERVALS + int(_INTERVALS_A_REVOLUTION * starts.turns) + intervals,
+        mesh=_INTERVALS + int(_INTERVALS_A_REVOLUTION * starts.revolutions) + intervals,
         optima=_OPTIMA,
         advice=advice,
     )

@@ -1,6 +1,6 @@
 """Estimates and first guesses for a flight in position and velocity, and whether it needs those variables.
 
-Guesses are of two kinds. A dash is a cubic in time from the start to a place on the target, and suits
+Guesses are of two kinds. One is a Hermite cubic in time from the start to a place on the target, and suits
 thrust that outweighs gravity. A spiral follows one of the transfer's routes through the space of orbits.
 """
 
@@ -24,16 +24,16 @@ from extremal.models.transfer.target import has_place
 # Elements serve while thrust is under this share of gravity at the highest point of the two orbits.
 _STRONG = 0.1
 # They serve too beyond this many revolutions, where most of the path is a coast or a slow spiral.
-_FEW_TURNS = 3.0
+_FEW_REVOLUTIONS = 3.0
 _KNOTS, _PLACES = 97, 24
-# Durations tried for a dash, over the time in which the start's circular orbit sweeps a radian.
+# Durations tried for a cubic, over the time in which the start's circular orbit sweeps a radian.
 _DURATIONS = np.geomspace(1e-4, 8, 120)
-_DASHES, _SPIRALS = 5, 12
+_CUBICS, _SPIRALS = 5, 12
 # A cubic is a clumsy path, but one that needs this many times the thrust is no use as a guess.
 _HOPELESS = 2.5
-# A spiral that takes this many times as long as a dash that can be flown is not tried.
+# A spiral that takes this many times as long as a cubic that can be flown is not tried.
 _SLOWEST = 5.0
-# A guess with a symmetry can hold IPOPT on a saddle; a dash is bent aside by this share of its length.
+# A guess with a symmetry can hold IPOPT on a saddle; a cubic is bent aside by this share of its length.
 _NUDGE = np.array([0.02, 0.03, 0.01])
 
 
@@ -67,7 +67,7 @@ def course_of(request: Request, velocity: Array | None = None, final_velocity: A
     return Course(request, start, arrival, regular=velocity is None and final_velocity is None)
 
 
-class _Dash(NamedTuple):
+class _Cubic(NamedTuple):
     """`effort` is the mean acceleration that the cubic needs."""
 
     duration: float
@@ -121,26 +121,26 @@ class Starts:
         return float(np.linalg.norm(np.vstack([self.course.start, self._ends])[:, :3], axis=1).max())
 
     @cached_property
-    def _dashes(self) -> list[_Dash]:
-        """For each end, the quickest dash that the engine can fly, or else the least demanding."""
+    def _cubics(self) -> list[_Cubic]:
+        """For each end, the quickest cubic that the engine can fly, or else the least demanding."""
         durations, found = _DURATIONS * self.reach**1.5, []
         for end in self._ends:
             thrust = _cubic(self.course.start, end, durations, (np.arange(16) + 0.5) / 16)[2]
             efforts = np.linalg.norm(thrust, axis=-1).mean(axis=1)
             best = int(np.argmin(np.maximum(efforts, self._push)))
-            found.append(_Dash(float(durations[best]), float(efforts[best]), end))
-        return sorted(found, key=lambda dash: (max(dash.effort, self._push), dash.duration))
+            found.append(_Cubic(float(durations[best]), float(efforts[best]), end))
+        return sorted(found, key=lambda cubic: (max(cubic.effort, self._push), cubic.duration))
 
     @cached_property
     def least_time(self) -> float:
         """Roughly, at full thrust."""
-        request, dash = self.course.request, self._dashes[0]
+        request, cubic = self.course.request, self._cubics[0]
         units = request.units
         burn = float(request.craft.burn_time(self.routes[0].delta_v[-1:] * units.speed)[0]) / units.time
         if has_place(request.target):
             # A route knows nothing of places: to another place on the same orbit it costs nothing.
-            return dash.duration if dash.effort <= self._push else max(burn, dash.duration)
-        return burn if dash.effort > self._push else float(np.clip(burn, dash.duration / 4, dash.duration))
+            return cubic.duration if cubic.effort <= self._push else max(burn, cubic.duration)
+        return burn if cubic.effort > self._push else float(np.clip(burn, cubic.duration / 4, cubic.duration))
 
     @property
     def delta_v(self) -> float:
@@ -151,7 +151,7 @@ class Starts:
         return max(float(self.routes[0].delta_v[-1]), quickest / 10 if has_place(request.target) else 0.0)
 
     @cached_property
-    def turns(self) -> float:
+    def revolutions(self) -> float:
         return likely_span(self.course.request, self.routes[0]) / REVOLUTION
 
     @property
@@ -159,11 +159,13 @@ class Starts:
         """Whether the orbit changes slowly enough for equinoctial elements and orbit averages."""
         p, f, g = self.routes[0].elements[[0, -1], :3].T
         highest = float(np.max(p / (1 - np.hypot(f, g))))
-        return self.course.regular and (self._push * highest**2 < _STRONG or self.turns > _FEW_TURNS)
+        return self.course.regular and (
+            self._push * highest**2 < _STRONG or self.revolutions > _FEW_REVOLUTIONS
+        )
 
     def _guess(self, engine: Engine, times: Array, states: Array, thrust: Array) -> Tabulated:
         request = self.course.request
-        floor = 1.05 * request.floor / request.units.length
+        floor = 1.05 * request.min_radius / request.units.length
         distance = np.linalg.norm(states[:, :3], axis=1)
         lifted = np.maximum(distance, max(floor, 0.05 * min(distance[0], distance[-1])))
         states[1:-1, :3] *= (lifted / distance)[1:-1, None]
@@ -176,14 +178,14 @@ class Starts:
         knots = accumulated(lifted**-1.5, times)
         return Tabulated(knots, np.column_stack([*columns, times]), engine.controls(directions))
 
-    def _dash_guesses(self, engine: Engine) -> Iterator[Tabulated]:
+    def _cubic_guesses(self, engine: Engine) -> Iterator[Tabulated]:
         request, start, share = self.course.request, self.course.start, np.linspace(0, 1, _KNOTS)
-        floor = request.floor / request.units.length
-        dashes = self._dashes[:1] + self._dashes[2::3]
-        if len(dashes) == 1:
-            dashes += [dashes[0]._replace(duration=dashes[0].duration * factor) for factor in (1.5, 0.7)]
-        flyable = [dash for dash in dashes if dash.effort < _HOPELESS * self._push]
-        for number, (duration, _, end) in enumerate(flyable[:_DASHES]):
+        floor = request.min_radius / request.units.length
+        cubics = self._cubics[:1] + self._cubics[2::3]
+        if len(cubics) == 1:
+            cubics += [cubics[0]._replace(duration=cubics[0].duration * factor) for factor in (1.5, 0.7)]
+        flyable = [cubic for cubic in cubics if cubic.effort < _HOPELESS * self._push]
+        for number, (duration, _, end) in enumerate(flyable[:_CUBICS]):
             if request.goal.duration:
                 duration = request.goal.duration[1] / request.units.time
             position, velocity, thrust = (part[0] for part in _cubic(start, end, np.array([duration]), share))
@@ -196,10 +198,12 @@ class Starts:
 
     def _spans(self) -> list[float]:
         """Sweeps of longitude for the spirals, the likeliest first."""
-        request, likely = self.course.request, self.turns * REVOLUTION
+        request, likely = self.course.request, self.revolutions * REVOLUTION
         if has_place(request.target):
             part = float((destination(request)[5] - request.start[5]) % REVOLUTION)
-            counts = range(int(self.turns) + 3) if request.revolutions is None else [request.revolutions]
+            counts = (
+                range(int(self.revolutions) + 3) if request.revolutions is None else [request.revolutions]
+            )
             spans = [max(part + REVOLUTION * count, 0.01) for count in counts]
             return sorted(spans, key=lambda span: abs(span - likely)) * 2
         steps = (np.arange(_SPIRALS) * 5 % _SPIRALS + 0.5) / _SPIRALS
@@ -209,9 +213,9 @@ class Starts:
         return [likely, *(least + steps * (likely + 1.25 * REVOLUTION - least))]
 
     def _spiral_guesses(self, engine: Engine) -> Iterator[Tabulated]:
-        request, dash = self.course.request, self._dashes[0]
-        beaten = dash.effort <= self._push and not (request.goal.duration or request.revolutions)
-        longest = _SLOWEST * dash.duration if beaten else np.inf
+        request, cubic = self.course.request, self._cubics[0]
+        beaten = cubic.effort <= self._push and not (request.goal.duration or request.revolutions)
+        longest = _SLOWEST * cubic.duration if beaten else np.inf
         for number, span in enumerate(self._spans()):
             path = route_guess(request, engine, self.routes[number * 5 % len(self.routes)], span)
             rows, _, controls = path.sample(np.linspace(0, span, _KNOTS * int(1 + span / REVOLUTION)))
@@ -222,7 +226,7 @@ class Starts:
             yield self._guess(engine, rows[:, -1], states, np.einsum("na,nai->ni", controls[:, :3], local))
 
     def guesses(self, engine: Engine) -> Iterator[Tabulated]:
-        """Dashes and spirals by turns; no dashes where a whole revolution is to be flown."""
-        dashes = () if self.course.request.revolutions else self._dash_guesses(engine)
-        for pair in zip_longest(dashes, self._spiral_guesses(engine)):
+        """Cubics and spirals alternately; no cubics where a whole revolution is to be flown."""
+        cubics = () if self.course.request.revolutions else self._cubic_guesses(engine)
+        for pair in zip_longest(cubics, self._spiral_guesses(engine)):
             yield from filter(None, pair)

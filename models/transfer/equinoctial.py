@@ -40,7 +40,7 @@ from extremal.models.transfer.target import is_circular, target_conditions
 # A smaller scale for an element would ask the joins to hold to below rounding.
 _LEAST_SCALE = 1e-3
 # A count of whole turns stays this far, in radians for each turn, from the counts beside it.
-_TURN_MARGIN = 1e-9
+_REVOLUTION_MARGIN = 1e-9
 # Guards for the NLP: the least p / r, and the greatest eccentricity of a mean orbit.
 _LEAST_W, _MOST_ECCENTRIC = 0.005, 0.99
 _SHADOW_SAMPLES = 4001
@@ -67,23 +67,29 @@ def _limits(request: Request, orbit: Orbit, constants: Constants) -> list[PathCo
     # IPOPT may step outside a constraint, but backs away from where a logarithm has no value.
     guards = -ca.log(orbit.w / _LEAST_W) / 10, -ca.log((1 - square) / (1 - _MOST_ECCENTRIC**2)) / 10
     limits = [PathConstraint("bound orbit", *guards, safeguard=True)]
-    if request.floor > 0:
-        floor = constants("floor", request.floor / request.units.length)
+    if request.min_radius > 0:
+        min_radius = constants("min_radius", request.min_radius / request.units.length)
         # The small term rounds off the corner that the periapsis radius has at a circular orbit.
-        periapsis = 1 + ca.sqrt(square + 1e-8) - 1e-4 - orbit.p / floor
-        limits.append(PathConstraint("altitude", orbit.w - orbit.p / floor, periapsis))
+        periapsis = 1 + ca.sqrt(square + 1e-8) - 1e-4 - orbit.p / min_radius
+        limits.append(PathConstraint("altitude", orbit.w - orbit.p / min_radius, periapsis))
     return limits
 
 
-def _turn_conditions(request: Request, orbit: Orbit, constants: Constants) -> list[ca.SX]:
+def _revolution_conditions(request: Request, orbit: Orbit, constants: Constants) -> list[ca.SX]:
     if request.revolutions is None:
         return []
-    turns = request.revolutions + 1
-    margin = _TURN_MARGIN * turns * REVOLUTION
+    revolutions = request.revolutions + 1
+    margin = _REVOLUTION_MARGIN * revolutions * REVOLUTION
     least, most = ca.vertsplit(
-        constants("sweep", request.start[5] + REVOLUTION * np.array([turns - 1, turns]) + [margin, -margin])
+        constants(
+            "transfer_angle",
+            request.start[5] + REVOLUTION * np.array([revolutions - 1, revolutions]) + [margin, -margin],
+        )
     )
-    return [(least - orbit.longitude) / (REVOLUTION * turns), (orbit.longitude - most) / (REVOLUTION * turns)]
+    return [
+        (least - orbit.longitude) / (REVOLUTION * revolutions),
+        (orbit.longitude - most) / (REVOLUTION * revolutions),
+    ]
 
 
 def _symmetry(request: Request, route: Route, orbit: Orbit, spent: ca.SX) -> Callable[[ca.SX], ca.SX] | None:
@@ -96,7 +102,7 @@ def _symmetry(request: Request, route: Route, orbit: Orbit, spent: ca.SX) -> Cal
     if drifts and flat and request.oblateness > _BEARABLE_SHORT_PERIOD * route.climb:
         return None
     axis = None if drifts else plane_axes(*map(ca.SX, request.start[3:5].tolist()))[:, 2]
-    return lambda angle: column(orbit.turned(angle, axis), spent)
+    return lambda angle: column(orbit.rotated(angle, axis), spent)
 
 
 def _refuse_if_too_long(request: Request, span: float) -> None:
@@ -180,7 +186,11 @@ def transfer_mission(request: Request) -> Mission:
         start=Conditions([*start, engine.spent.symbol / engine.spent.scale]),
         end=Conditions(
             [*target.equalities, *engine.end.equalities],
-            [*target.inequalities, *engine.end.inequalities, *_turn_conditions(request, orbit, constants)],
+            [
+                *target.inequalities,
+                *engine.end.inequalities,
+                *_revolution_conditions(request, orbit, constants),
+            ],
         ),
         cost=engine.cost,
         cost_scale=engine.cost_scale,

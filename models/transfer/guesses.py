@@ -12,11 +12,11 @@ from extremal.models.transfer.route import Route, destination, gauss, two_burn_r
 from extremal.models.transfer.target import has_place
 
 # Knots for each revolution of a guess that follows the time within revolutions.
-_KNOTS_A_TURN = 24
+_KNOTS_A_REVOLUTION = 24
 # A rendezvous tries this many counts of revolutions around the estimated one.
 _COUNTS = 5
 # Beyond this many revolutions a guess only follows the mean time.
-_FEW_TURNS = 100
+_FEW_REVOLUTIONS = 100
 # Hohmann's transfer saves about the first times the climb squared of a spiral's delta-v, while that is small.
 _SAVING, _MOST_SAVING = 0.25, 0.06
 
@@ -24,24 +24,32 @@ _SAVING, _MOST_SAVING = 0.25, 0.06
 def route_guess(
     request: Request, engine: Engine, route: Route, span: float, mean: bool = False, aim: Route | None = None
 ) -> Guess:
-    """The route flown within `span` of longitude; `mean` leaves out the swing of time in each revolution.
+    """The route flown within `span` of longitude; `mean` leaves out the time's short-period term.
 
     With `aim`, the thrust points as on that route, and the throttle alone makes the difference.
     """
-    sweeps = route.sweeps(request)
-    sweeps *= span / sweeps[-1]
-    mean = mean or span > _FEW_TURNS * REVOLUTION
-    knots = sweeps if mean else np.linspace(0, span, max(len(sweeps), int(_KNOTS_A_TURN * span / REVOLUTION)))
+    transfer_angles = route.transfer_angles(request)
+    transfer_angles *= span / transfer_angles[-1]
+    mean = mean or span > _FEW_REVOLUTIONS * REVOLUTION
+    knots = (
+        transfer_angles
+        if mean
+        else np.linspace(0, span, max(len(transfer_angles), int(_KNOTS_A_REVOLUTION * span / REVOLUTION)))
+    )
 
-    elements = np.column_stack([interpolate(knots, sweeps, route.elements), request.start[5] + knots])
+    elements = np.column_stack(
+        [interpolate(knots, transfer_angles, route.elements), request.start[5] + knots]
+    )
     times = accumulated(1 / route.motion if mean else gauss(elements)[1], knots)
     if request.goal.duration:
         times *= request.goal.duration[1] / request.units.time / times[-1]
     spent = request.craft.spent(request.goal, route.delta_v * request.units.speed)
-    spent = np.interp(knots, sweeps, spent / request.units.speed if request.craft.mass is None else spent)
+    spent = np.interp(
+        knots, transfer_angles, spent / request.units.speed if request.craft.mass is None else spent
+    )
 
     def thrust_on(way: Route, states: Array) -> Array:
-        pulls = interpolate(np.interp(states[:, -1], times, knots), sweeps, way.pulls)
+        pulls = interpolate(np.interp(states[:, -1], times, knots), transfer_angles, way.pulls)
         return np.asarray(np.einsum("ni,nia->na", pulls, gauss(states[:, :6])[0]) + np.array([0, 1e-300, 0]))
 
     def steer(states: Array) -> Array:
@@ -60,7 +68,7 @@ def route_guess(
 def likely_span(request: Request, route: Route) -> float:
     if request.revolutions is not None:
         return REVOLUTION * (request.revolutions + 0.5)
-    return float(route.sweeps(request)[-1])
+    return float(route.transfer_angles(request)[-1])
 
 
 def likely_delta_v(request: Request, route: Route) -> float:
@@ -68,13 +76,13 @@ def likely_delta_v(request: Request, route: Route) -> float:
     units, span, motion = request.units, likely_span(request, route), float(route.motion.mean())
     needed = 0.0
     if has_place(request.target) or request.revolutions is not None:
-        swept = _spans(request, route)[0]
+        angle = _spans(request, route)[0]
         if request.goal.duration is None:
-            needed = min(request.craft.acceleration / units.acceleration * swept / motion, np.cbrt(motion))
+            needed = min(request.craft.acceleration / units.acceleration * angle / motion, np.cbrt(motion))
         else:
             # Out to a drift orbit and back: the mean motion changes by three times the relative delta-v.
-            natural = float(route.sweeps(request)[-1])
-            needed = min(2 / 3 * abs(swept - natural) / max(span, 1.0), 1.0) * np.cbrt(motion)
+            natural = float(route.transfer_angles(request)[-1])
+            needed = min(2 / 3 * abs(angle - natural) / max(span, 1.0), 1.0) * np.cbrt(motion)
     return float(max(route.delta_v[-1], needed))
 
 
@@ -106,7 +114,7 @@ def _spans(request: Request, route: Route) -> list[float]:
         return spans[:1] + [span for span in spans[1:_COUNTS] if _within_reach(request, route, span)]
     if revolutions is not None:
         return [REVOLUTION * (revolutions + share) for share in (0.5, 0.15, 0.85)]
-    # Within one revolution the orbit responds less than the averages promise, so longer sweeps are likelier.
+    # Within one revolution the orbit responds less than the averages promise, so larger angles are likelier.
     spans = [likely + REVOLUTION * share for share in (0.0, 0.25, -0.25, 0.5, 0.75, -0.5, 1.0)]
     return [span for span in spans if span > 0.05] + ([0.5] if likely < 0.3 else [])
 

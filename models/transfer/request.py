@@ -30,7 +30,7 @@ REQUEST_KEYS = (
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """In the problem's units and inertial frame. `floor` is the least radius that the path may have.
+    """In the problem's units and inertial frame. `min_radius` is the least radius that the path may have.
 
     `eclipse` is the Sun, if the body's shadow stops the engine.
     """
@@ -45,7 +45,7 @@ class Request:
     epoch: datetime | None = None
     forces: tuple[Force, ...] = ()
     eclipse: Ephemeris | None = None
-    floor: float = 0.0
+    min_radius: float = 0.0
     canonical: bool = False
     revision: int = REVISION
 
@@ -93,7 +93,7 @@ class Request:
         return self.elements(self.position, self.velocity)
 
 
-def read_floor(problem: Table, radius: float, *places: tuple[str, float]) -> float:
+def read_min_radius(problem: Table, radius: float, *places: tuple[str, float]) -> float:
     """The least radius allowed. Each of `places` is a name and a radius that must not lie below it."""
     limits = problem.table("limits")
     limits.allow("min_altitude")
@@ -138,7 +138,7 @@ def read_conditions(
         epoch=epoch,
         forces=forces,
         eclipse=eclipse,
-        floor=read_floor(problem, body.radius, *places),
+        min_radius=read_min_radius(problem, body.radius, *places),
         canonical=problem.canonical,
         revision=problem.revision,
     )

@@ -39,8 +39,8 @@ def _gauss() -> ca.Function:
 
 def gauss(elements: Array) -> tuple[Array, Array]:
     """A (5 by 3) and dt/dL for each row of six elements."""
-    matrix, pace = evaluate(_gauss(), elements)
-    return matrix.reshape(-1, 5, 3), pace[:, 0]
+    matrix, sundman = evaluate(_gauss(), elements)
+    return matrix.reshape(-1, 5, 3), sundman[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +70,8 @@ class Route:
         )
         return np.asarray(spent * (duration[1] / spent[-1] if duration else 1) / units.time)
 
-    def sweeps(self, request: Request) -> Array:
-        """The longitude swept up to each step."""
+    def transfer_angles(self, request: Request) -> Array:
+        """The transfer angle up to each step."""
         return accumulated(self.motion, self.times(request))
 
 
@@ -116,8 +116,8 @@ def destination(request: Request) -> Array:
         f, g = f if target.f is None else target.f, g if target.g is None else target.g
         e, argp = min(np.hypot(f, g), _MOST_ECCENTRIC), np.arctan2(g, f) - raan
     a = _size(request, start.a, e)
-    if target.e is None and a * (1 - e) < request.floor:
-        e = max(0.0, 1 - request.floor / a)
+    if target.e is None and a * (1 - e) < request.min_radius:
+        e = max(0.0, 1 - request.min_radius / a)
     anomaly = target.true_anomaly or 0.0
     if target.true_longitude is not None:
         anomaly = target.true_longitude - raan - argp
@@ -130,16 +130,17 @@ def _size(request: Request, a: float, e: float) -> float:
     target = request.target
     given = [(target.a, 1), (target.p, 1 - e**2), (target.periapsis, 1 - e), (target.apoapsis, 1 + e)]
     return next(
-        (size / ratio for size, ratio in given if size is not None), max(a, 1.02 * request.floor / (1 - e))
+        (size / ratio for size, ratio in given if size is not None),
+        max(a, 1.02 * request.min_radius / (1 - e)),
     )
 
 
 def _priced(elements: Array) -> Route:
-    matrices, pace = gauss(
+    matrices, sundman = gauss(
         around_revolution(np.column_stack([elements, np.zeros(len(elements))]), 5, _LONGITUDES)
     )
-    matrices, pace = matrices.reshape(len(elements), -1, 5, 3), pace.reshape(len(elements), -1)
-    weighted = matrices * np.sqrt(pace / pace.sum(axis=1, keepdims=True))[..., None, None]
+    matrices, sundman = matrices.reshape(len(elements), -1, 5, 3), sundman.reshape(len(elements), -1)
+    weighted = matrices * np.sqrt(sundman / sundman.sum(axis=1, keepdims=True))[..., None, None]
     weighted = weighted.swapaxes(1, 2).reshape(len(elements), 5, -1)
     metric = weighted @ weighted.swapaxes(1, 2)
     steps = np.gradient(elements, axis=0)
@@ -163,7 +164,7 @@ def _line(request: Request, end: Array, slowdown: float, stretch: float, peak: f
     e += max(0, peak - abs(e1 - e0) / 2) * (1 - np.abs(2 * share - 1)) * apse / abs(apse)
     # Keep mid-route periapses above the floor, and never more eccentric than the ends or the usual bound.
     most = np.minimum(
-        1 - request.floor / request.units.length * speed**2, max(abs(e0), abs(e1), _MOST_ECCENTRIC)
+        1 - request.min_radius / request.units.length * speed**2, max(abs(e0), abs(e1), _MOST_ECCENTRIC)
     )
     e[1:-1] *= np.minimum(1, np.maximum(most, 0) / np.maximum(np.abs(e), 1e-300))[1:-1]
     n = n0 + (n1 - n0) * share

@@ -35,7 +35,7 @@ def has_place(target: Target) -> bool:
 def target_conditions(
     request: Request, orbit: Orbit, axes: ca.SX, constants: Constants, span: float
 ) -> Conditions:
-    """`axes` stands for the request's; `span` is roughly the longitude to be swept."""
+    """`axes` stands for the request's; `span` is roughly the transfer angle."""
     target, length = request.target, request.units.length
     if target.position is not None:
         place = constants("position", np.array(target.position) / length)
@@ -53,7 +53,7 @@ def target_conditions(
         return x * cos + y * sin, y * cos - x * sin
 
     def place_at(angle: float, x: ca.SX, y: ca.SX) -> None:
-        # Rounding in the swept longitude grows with its size, so a long transfer is allowed more.
+        # Round-off in the accumulated longitude grows with its size, so a long transfer is allowed more.
         along, across = turned("place", angle, x, y)
         equalities.append(ca.atan2(across, along) / max(1.0, span / 100))
 

@@ -7,15 +7,16 @@ import numpy as np
 
 from extremal.models.core.arrays import Array, accumulated, evaluate
 from extremal.models.core.trajectory import REVOLUTION, Guess, around_revolution
-from extremal.models.user.scaling import Survey
-from extremal.models.user.trials import PHASES, Flight, fly, held_controls
+from extremal.models.user.scaling import Scaling
+from extremal.models.user.trials import ANGLES, Flight, fly, held_controls
 
 _KNOTS, _KNOTS_A_TURN, _MOST_KNOTS = 65, 24, 4001
 # Controls among which a line picks the one that follows it best.
 _CANDIDATES = 48
-# Each arrival revolution has a local optimum of its own, so a sweep is also tried this many turns longer.
+# Each arrival revolution has a local optimum of its own, so a guess is also tried this many revolutions
+# longer.
 _EXTRA_TURNS = (0.5, 0.0, 1.0, 1.5)
-# Multiples of the likeliest duration. A weak control may need many swings of the free motion.
+# Multiples of the likeliest duration. A weak control may need many oscillations of the free motion.
 _SPARE_DURATIONS = (8.0, 20.0, 60.0, 0.15)
 
 
@@ -23,14 +24,14 @@ def _spread(values: Array, shares: Array) -> Array:
     return np.interp(shares, np.linspace(0, 1, len(values)), values)
 
 
-def _guess(survey: Survey, knots: Array, points: Array, held: Array | None) -> Guess:
+def _guess(scaling: Scaling, knots: Array, points: Array, held: Array | None) -> Guess:
     """With no `held` control, the one at each place is that whose rates are nearest to the path's own."""
-    system, size = survey.system, points.shape[1]
-    candidates = held_controls(survey.controls, _CANDIDATES) if held is None else held[None]
+    system, size = scaling.system, points.shape[1]
+    candidates = held_controls(scaling.controls, _CANDIDATES) if held is None else held[None]
     times, rates = points[:, -1], system.function(system.motion[:size] * system.sundman)
     slopes = np.gradient(points, knots, axis=0)
     weights = (
-        np.array([i < len(system.states) and i != system.fast_angle for i in range(size)]) / survey.scale
+        np.array([i < len(system.states) and i != system.fast_angle for i in range(size)]) / scaling.scale
     )
 
     def steer(states: Array) -> Array:
@@ -54,10 +55,10 @@ def _guess(survey: Survey, knots: Array, points: Array, held: Array | None) -> G
     return Guess(knots, points, steer)
 
 
-def _straight(survey: Survey, target: Array, count: int) -> Array:
+def _straight(scaling: Scaling, target: Array, count: int) -> Array:
     """Points from the origin to `target`, through the values that the user guessed."""
-    system, shares = survey.system, np.linspace(0, 1, count)
-    points = np.linspace(survey.origin, target, count)
+    system, shares = scaling.system, np.linspace(0, 1, count)
+    points = np.linspace(scaling.origin, target, count)
     for index, name in enumerate(system.names[: len(system.states)]):
         values = system.guess.get(name, np.zeros(0))
         if len(values) > 2 or (len(values) == 1 and index != system.fast_angle):
@@ -65,43 +66,45 @@ def _straight(survey: Survey, target: Array, count: int) -> Array:
     return points
 
 
-def _paces(survey: Survey, points: Array, mean: bool) -> Array:
+def _sundman_factors(scaling: Scaling, points: Array, mean: bool) -> Array:
     """dt/ds at each point, or its `mean` over a revolution. Where it is not positive, that of the start."""
-    system = survey.system
+    system = scaling.system
     if mean and system.fast_angle is not None:
-        points = around_revolution(points, system.fast_angle, PHASES)
-    paces = system.measure(system.sundman, points)[:, 0]
-    paces = np.where((paces > 0) & np.isfinite(paces), paces, paces[0])
-    return paces.reshape(-1, len(PHASES)).mean(axis=1) if mean and system.fast_angle is not None else paces
+        points = around_revolution(points, system.fast_angle, ANGLES)
+    factors = system.measure(system.sundman, points)[:, 0]
+    factors = np.where((factors > 0) & np.isfinite(factors), factors, factors[0])
+    return (
+        factors.reshape(-1, len(ANGLES)).mean(axis=1) if mean and system.fast_angle is not None else factors
+    )
 
 
-def line(survey: Survey, target: Array, extra_turns: float = 0.0, mean: bool = False) -> Guess:
-    """The straight way to `target`, which sweeps as much phase as fits its time and the end conditions."""
-    system, fast_angle = survey.system, survey.system.fast_angle
-    span = target[-1] / _paces(survey, _straight(survey, target, _KNOTS), True).mean()
+def line(scaling: Scaling, target: Array, extra_turns: float = 0.0, mean: bool = False) -> Guess:
+    """The straight way to `target`, with the transfer angle that fits its time and the end conditions."""
+    system, fast_angle = scaling.system, scaling.system.fast_angle
+    span = target[-1] / _sundman_factors(scaling, _straight(scaling, target, _KNOTS), True).mean()
     count = _KNOTS
     if fast_angle is not None:
-        first, guessed = survey.origin[fast_angle], system.guess.get(system.names[fast_angle])
+        first, guessed = scaling.origin[fast_angle], system.guess.get(system.names[fast_angle])
         target = target.copy()
         target[fast_angle] = (
             first + max(span + REVOLUTION * extra_turns, span / 4) if guessed is None else guessed[-1]
         )
-        target = survey.arrival(target)
+        target = scaling.arrival(target)
         span = target[fast_angle] - first if target[fast_angle] > first else span
         mean = mean or _KNOTS_A_TURN * span / REVOLUTION > _MOST_KNOTS
         count = _KNOTS if mean else max(_KNOTS, int(_KNOTS_A_TURN * span / REVOLUTION))
-    knots, points = np.linspace(0, span, count), _straight(survey, target, count)
-    times = accumulated(_paces(survey, points, mean), knots)
+    knots, points = np.linspace(0, span, count), _straight(scaling, target, count)
+    times = accumulated(_sundman_factors(scaling, points, mean), knots)
     points[:, -1] = (
         times * (target[-1] if fast_angle is None else np.clip(times[-1], *system.duration)) / times[-1]
     )
-    return _guess(survey, knots, points, None)
+    return _guess(scaling, knots, points, None)
 
 
-def _bent(survey: Survey, flight: Flight, target: Array, fading: bool = False) -> Guess | None:
+def _bent(scaling: Scaling, flight: Flight, target: Array, fading: bool = False) -> Guess | None:
     """`flight`, with what it misses `target` by added evenly along it. None if it ended early.
 
-    If `fading`, its own swings die away as well, so that it spirals in.
+    If `fading`, its own oscillations die away as well, so that it spirals in.
     """
     rows = flight.until(target[-1], 4 * _KNOTS)
     if not (np.diff(rows[:, -1]) > 0).all():
@@ -109,60 +112,60 @@ def _bent(survey: Survey, flight: Flight, target: Array, fading: bool = False) -
     points = rows[:, :-2] + np.linspace(0, target - rows[-1, :-2], len(rows))
     if fading:
         points[:, :-1] += np.linspace(0, 1, len(rows))[:, None] * (rows[-1, :-3] - rows[:, :-3])
-    return _guess(survey, rows[:, -1], points, None if fading else flight.control)
+    return _guess(scaling, rows[:, -1], points, None if fading else flight.control)
 
 
-def _roomiest(survey: Survey) -> list[float]:
-    """The durations to sweep a phase in. Too few revolutions cannot arrive, and IPOPT is slow to say so."""
-    ranged = np.isfinite(survey.system.duration[1])
-    return [max(survey.durations)] if ranged else list(survey.durations[:2])
+def _roomiest(scaling: Scaling) -> list[float]:
+    """The durations to try with a fast angle. Too few revolutions cannot arrive, as IPOPT is slow to say."""
+    ranged = np.isfinite(scaling.system.duration[1])
+    return [max(scaling.durations)] if ranged else list(scaling.durations[:2])
 
 
-def _sweeps(survey: Survey) -> Iterator[Guess]:
-    system, durations = survey.system, _roomiest(survey)
+def _spirals(scaling: Scaling) -> Iterator[Guess]:
+    system, durations = scaling.system, _roomiest(scaling)
     assert system.fast_angle is not None
     free = system.names[system.fast_angle] not in system.guess
     spans: list[float] = []
     for duration in durations:
-        target = survey.ranked(duration)[0][1]
-        for turns in _EXTRA_TURNS[: len(_EXTRA_TURNS) // len(durations) if free else 1]:
-            route_guess = line(survey, target, turns)
-            if not np.isclose(route_guess.span, spans, rtol=0, atol=0.1).any():
-                spans.append(route_guess.span)
-                yield route_guess
+        target = scaling.ranked(duration)[0][1]
+        for revolutions in _EXTRA_TURNS[: len(_EXTRA_TURNS) // len(durations) if free else 1]:
+            guess = line(scaling, target, revolutions)
+            if not np.isclose(guess.span, spans, rtol=0, atol=0.1).any():
+                spans.append(guess.span)
+                yield guess
 
 
-def guesses(survey: Survey) -> Iterator[Guess]:
+def guesses(scaling: Scaling) -> Iterator[Guess]:
     """Several ways for each likely duration. What the user guessed is kept to, and so narrows the choice."""
-    system = survey.system
+    system = scaling.system
     led = any(name in system.guess for name in system.names[: len(system.states)])
     if system.fast_angle is not None:
-        yield from _sweeps(survey)
+        yield from _spirals(scaling)
         return
-    for number, duration in enumerate(survey.durations):
-        ranked = survey.ranked(duration)
-        yield line(survey, ranked[0][1])
+    for number, duration in enumerate(scaling.durations):
+        ranked = scaling.ranked(duration)
+        yield line(scaling, ranked[0][1])
         for flight, target in ranked[: 0 if led else 1 if number else 3]:
-            if bent := _bent(survey, flight, target):
+            if bent := _bent(scaling, flight, target):
                 yield bent
 
 
-def spare_guesses(survey: Survey) -> Iterator[Guess]:
+def spare_guesses(scaling: Scaling) -> Iterator[Guess]:
     """For when the rest have failed: those that a user's guess ruled out, and far longer and shorter ones."""
-    system, likely = survey.system, survey.durations[0]
+    system, likely = scaling.system, scaling.durations[0]
     if system.guess:
-        survey = replace(survey, system=replace(system, guess={}))
-        yield from guesses(survey)
+        scaling = replace(scaling, system=replace(system, guess={}))
+        yield from guesses(scaling)
     for duration in dict.fromkeys(np.clip(likely * np.array(_SPARE_DURATIONS), *system.duration)):
-        if duration not in survey.durations:
-            target = survey.ranked(duration)[0][1]
-            yield line(survey, target)
+        if duration not in scaling.durations:
+            target = scaling.ranked(duration)[0][1]
+            yield line(scaling, target)
             if system.fast_angle is None:
-                flight = fly(system, survey.origin, survey.flights[0].control[None], duration)[0]
-                if faded := _bent(survey, flight, target, fading=True):
+                flight = fly(system, scaling.origin, scaling.flights[0].control[None], duration)[0]
+                if faded := _bent(scaling, flight, target, fading=True):
                     yield faded
 
 
-def mean_guesses(survey: Survey) -> Iterator[Guess]:
-    for duration in _roomiest(survey):
-        yield line(survey, survey.ranked(duration)[0][1], mean=True)
+def mean_guesses(scaling: Scaling) -> Iterator[Guess]:
+    for duration in _roomiest(scaling):
+        yield line(scaling, scaling.ranked(duration)[0][1], mean=True)

@@ -1,4 +1,4 @@
-"""A user's own dynamics as a mission: scaled by a survey, and reported under the user's names."""
+"""A user's own dynamics as a mission: scaled by trial flights, and reported under the user's names."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from extremal.models.core.ocp import Conditions, Ocp, PathConstraint, Phase, Var
 from extremal.models.core.trajectory import REVOLUTION, Trajectory, cost_of
 from extremal.models.inputs.table import Table
 from extremal.models.user.guesses import guesses, line, mean_guesses, spare_guesses
-from extremal.models.user.scaling import Survey, make_survey
+from extremal.models.user.scaling import Scaling, estimate_scaling
 from extremal.models.user.system import System, read_system
 from extremal.models.user.trials import held_controls
 
@@ -21,21 +21,21 @@ _USUAL_COLUMNS = ("x", "y", "z", "vx", "vy", "vz", "mass", "throttle", "ux", "uy
 # A slope is taken at several points this far apart, in scales, since it may vanish at any one of them.
 _NEARBY, _POINTS = 0.03, 17
 # From this many revolutions on, averaging is offered first.
-_MANY_TURNS = 20
+_MANY_REVOLUTIONS = 20
 # Scales are estimates, so the ends are also measured against the sizes that the states really have. A state
 # that stays at zero has none, and keeps this share of its scale.
 _ENDS_LIMIT, _LEAST_SIZE = 1e-6, 1e-4
 
 
-def _swings(survey: Survey, expressions: Sequence[ca.SX], points: Array) -> Array:
+def _variations(scaling: Scaling, expressions: Sequence[ca.SX], points: Array) -> Array:
     """How much each expression changes near `points` when the variables change by their scales."""
-    system = survey.system
-    points = points + _NEARBY * survey.scale * np.random.default_rng(0).normal(
-        size=(_POINTS, len(survey.scale))
+    system = scaling.system
+    points = points + _NEARBY * scaling.scale * np.random.default_rng(0).normal(
+        size=(_POINTS, len(scaling.scale))
     )
-    controls = held_controls(survey.controls, _POINTS)
+    controls = held_controls(scaling.controls, _POINTS)
     controls = np.resize(controls[::-1], (_POINTS, controls.shape[1]))
-    sizes = np.append(survey.scale, np.abs(controls).max(axis=0))
+    sizes = np.append(scaling.scale, np.abs(controls).max(axis=0))
     slopes = system.measure(
         ca.jacobian(column(*expressions), column(system.point, system.u)), points, controls
     )
@@ -44,25 +44,27 @@ def _swings(survey: Survey, expressions: Sequence[ca.SX], points: Array) -> Arra
     return np.array([np.median(values) if len(values) else 1.0 for values in usable])
 
 
-def _weighted(survey: Survey, expressions: Sequence[ca.SX], points: Array) -> list[ca.SX]:
-    weights = 1 / _swings(survey, expressions, points)
-    return [survey.system.constants("weight", w) * each for w, each in zip(weights, expressions, strict=True)]
+def _weighted(scaling: Scaling, expressions: Sequence[ca.SX], points: Array) -> list[ca.SX]:
+    weights = 1 / _variations(scaling, expressions, points)
+    return [
+        scaling.system.constants("weight", w) * each for w, each in zip(weights, expressions, strict=True)
+    ]
 
 
-def _conditions(survey: Survey, conditions: Conditions, point: Array) -> Conditions:
+def _conditions(scaling: Scaling, conditions: Conditions, point: Array) -> Conditions:
     return Conditions(
-        _weighted(survey, conditions.equalities, point), _weighted(survey, conditions.inequalities, point)
+        _weighted(scaling, conditions.equalities, point), _weighted(scaling, conditions.inequalities, point)
     )
 
 
-def _cost_scale(survey: Survey) -> float:
-    system, duration = survey.system, survey.durations[0]
+def _cost_scale(scaling: Scaling) -> float:
+    system, duration = scaling.system, scaling.durations[0]
     scale = 0.0
     if ca.depends_on(system.objective, system.point):
-        scale += _swings(survey, [system.objective], survey.target)[0]
+        scale += _variations(scaling, [system.objective], scaling.target)[0]
     if system.integrand is not None:
-        controls = held_controls(survey.controls, _POINTS)
-        points = np.linspace(survey.origin, survey.target, len(controls) + 1)[1:]
+        controls = held_controls(scaling.controls, _POINTS)
+        points = np.linspace(scaling.origin, scaling.target, len(controls) + 1)[1:]
         values = np.abs(system.measure(system.integrand, points, controls))
         scale += duration * values[np.isfinite(values)].sum() / len(values)
     return float(scale) if 0 < scale < np.inf else 1.0
@@ -74,18 +76,18 @@ def _parameter(symbol: ca.SX, scale: float, bounds: tuple[float, float]) -> Vari
     return Variable(symbol, scale, bounds[0] - lower, bounds[1] + upper)
 
 
-def _ocp(survey: Survey) -> Ocp:
-    system, count = survey.system, len(survey.system.states)
+def _ocp(scaling: Scaling) -> Ocp:
+    system, count = scaling.system, len(scaling.system.states)
     path_constraints = _weighted(
-        survey, system.path_constraints, np.linspace(survey.origin, survey.target, _POINTS)
+        scaling, system.path_constraints, np.linspace(scaling.origin, scaling.target, _POINTS)
     )
     phase = Phase(
-        time=Variable(system.time, float(survey.scale[-1])),
-        states=list(map(Variable, system.states, survey.scale)),
+        time=Variable(system.time, float(scaling.scale[-1])),
+        states=list(map(Variable, system.states, scaling.scale)),
         rates=system.rates,
-        controls=survey.controls,
+        controls=scaling.controls,
         running_cost=None if system.integrand is None else system.sense * system.integrand,
-        parameters=list(map(_parameter, system.parameters, survey.scale[count:], system.bounds)),
+        parameters=list(map(_parameter, system.parameters, scaling.scale[count:], system.bounds)),
         path_constraints=[
             PathConstraint(f"path {n}" if len(path_constraints) > 1 else "path", limit)
             for n, limit in enumerate(path_constraints, 1)
@@ -95,10 +97,10 @@ def _ocp(survey: Survey) -> Ocp:
     )
     return one_phase(
         phase,
-        start=_conditions(survey, system.start, survey.origin),
-        end=_conditions(survey, system.end, survey.target),
+        start=_conditions(scaling, system.start, scaling.origin),
+        end=_conditions(scaling, system.end, scaling.target),
         cost=system.objective if system.sense > 0 else -system.objective,
-        cost_scale=_cost_scale(survey),
+        cost_scale=_cost_scale(scaling),
         constants=system.constants,
     )
 
@@ -124,21 +126,21 @@ def _view(system: System) -> View:
         mass=values[6] if "state mass" in columns else None,
         throttle=values[7],
         direction=values[8:],
-        revolutions=None if system.fast_angle is None else _turns(system),
+        revolutions=None if system.fast_angle is None else _revolutions(system),
         columns=columns,
         inertial=False,
     )
 
 
-def _turns(system: System) -> Integral:
+def _revolutions(system: System) -> Integral:
     assert system.fast_angle is not None
     return Integral(system.rates[system.fast_angle] / REVOLUTION)
 
 
-def _ends_check(survey: Survey, path: Trajectory) -> Check:
-    system, size = survey.system, len(survey.scale)
+def _ends_check(scaling: Scaling, path: Trajectory) -> Check:
+    system, size = scaling.system, len(scaling.scale)
     points = path.sample(np.linspace(0, path.span, 4 * _POINTS)).states[:, :size]
-    sizes = np.maximum(np.abs(points).max(axis=0), _LEAST_SIZE * survey.scale)
+    sizes = np.maximum(np.abs(points).max(axis=0), _LEAST_SIZE * scaling.scale)
     worst = 0.0
     for conditions, point in zip((system.start, system.end), path.ends().states[:, :size], strict=True):
         every = column(*conditions.equalities, *conditions.inequalities)
@@ -147,8 +149,8 @@ def _ends_check(survey: Survey, path: Trajectory) -> Check:
         )[0]
         # Differences and not slopes, which vanish where a condition is a square.
         moved = point + _NEARBY * np.vstack([np.diag(sizes), -np.diag(sizes)])
-        swings = np.nansum(np.abs(system.measure(every, moved) - system.measure(every, point)), axis=0)
-        shares = misses * (2 * _NEARBY) / np.maximum(swings, 1e-300)
+        excursions = np.nansum(np.abs(system.measure(every, moved) - system.measure(every, point)), axis=0)
+        shares = misses * (2 * _NEARBY) / np.maximum(excursions, 1e-300)
         worst = max(worst, float(np.nan_to_num(shares, nan=np.inf).max(initial=0.0)))
     return Check("ends, relative to the path", worst, _ENDS_LIMIT)
 
@@ -163,11 +165,11 @@ def read_mission(problem: Table) -> Mission:
     system = read_system(problem)
     # Trials go where the equations overflow or have no value, and what is not finite is left out.
     with np.errstate(all="ignore"):
-        survey = make_survey(system)
-        ocp = _ocp(survey)
+        scaling = estimate_scaling(system)
+        ocp = _ocp(scaling)
         many = (
             system.fast_angle is not None
-            and line(survey, survey.target, mean=True).span > REVOLUTION * _MANY_TURNS
+            and line(scaling, scaling.target, mean=True).span > REVOLUTION * _MANY_REVOLUTIONS
         )
     count = len(system.states)
 
@@ -182,14 +184,14 @@ def read_mission(problem: Table) -> Mission:
 
     mission = Mission(
         ocp=ocp,
-        guesses=lambda: _quietly(guesses(survey)),
-        spare_guesses=lambda: _quietly(spare_guesses(survey)),
-        mean_guesses=(lambda: _quietly(mean_guesses(survey))) if many else None,
+        guesses=lambda: _quietly(guesses(scaling)),
+        spare_guesses=lambda: _quietly(spare_guesses(scaling)),
+        mean_guesses=(lambda: _quietly(mean_guesses(scaling))) if many else None,
         views=[_view(system)],
         units=Units(1.0, 1.0, canonical=True),
         states=[Quantity(name) for name in system.names[:-1]],
         cost=Quantity("cost", "", system.sense),
-        checks=lambda path: [_ends_check(survey, path)],
+        checks=lambda path: [_ends_check(scaling, path)],
         details=details,
         optima=3 if system.fast_angle is None else 1,
     )

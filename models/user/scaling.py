@@ -28,7 +28,7 @@ _RELUCTANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Scaling:
     """`origin` meets the start conditions. `durations` and `flights` each begin with the likeliest."""
 
     system: System
@@ -231,14 +231,14 @@ def _sized(system: System, control: ControlSet, origin: Array, duration: float) 
     return replace(control, scale=scale)
 
 
-def _scale(survey: Survey, target: Array) -> Array:
+def _scale(scaling: Scaling, target: Array) -> Array:
     """Each state's change: from end to end, or on the upper middle one of the flights that move it."""
-    system, origin, duration = survey.system, survey.origin, survey.durations[0]
-    swings = np.array(
-        [np.abs(f.until(duration, _SAMPLES)[:, :-2] - origin).max(axis=0) for f in survey.flights]
+    system, origin, duration = scaling.system, scaling.origin, scaling.durations[0]
+    excursions = np.array(
+        [np.abs(f.until(duration, _SAMPLES)[:, :-2] - origin).max(axis=0) for f in scaling.flights]
     )
-    change = np.quantile(swings, 0.75, axis=0, method="lower")
-    change = np.where(change > 1e-9 * swings.max(axis=0), change, swings.max(axis=0))
+    change = np.quantile(excursions, 0.75, axis=0, method="lower")
+    change = np.where(change > 1e-9 * excursions.max(axis=0), change, excursions.max(axis=0))
     guessed = [
         np.abs(system.guess.get(name, first) - first).max()
         for name, first in zip(system.names, origin, strict=True)
@@ -255,14 +255,14 @@ def _scale(survey: Survey, target: Array) -> Array:
     return np.array([value if 0 < value < np.inf else 1.0 for value in (*given, duration)])
 
 
-def make_survey(system: System) -> Survey:
+def estimate_scaling(system: System) -> Scaling:
     origin = _origin(system)
     _check_pace(system, origin)
     durations = _durations(system, origin)
     controls = [_sized(system, control, origin, durations[0]) for control in system.controls]
     held = held_controls(controls, _RANDOM_FLIGHTS)
     held = held[np.sort(np.unique(held, axis=0, return_index=True)[1])] if controls else held
-    survey = Survey(system, origin, durations, controls, fly(system, origin, held, max(durations)), origin)
+    scaling = Scaling(system, origin, durations, controls, fly(system, origin, held, max(durations)), origin)
     # The nearest arrival depends on the scales, and they on it.
-    survey = replace(survey, scale=_scale(survey, origin))
-    return replace(survey, scale=_scale(survey, survey.target))
+    scaling = replace(scaling, scale=_scale(scaling, origin))
+    return replace(scaling, scale=_scale(scaling, scaling.target))

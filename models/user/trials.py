@@ -17,7 +17,7 @@ _PROJECTION_STEPS, _PROJECTION_TOLERANCE, _SLIDES = 40, 1e-9, 20
 _STEP_ERROR, _MOST_STEPS = 1e-4, 500
 # Growth by this factor while the time doubles is faster than the fourth power of time.
 _RUNAWAY = 20
-PHASES = np.arange(24) * REVOLUTION / 24
+ANGLES = np.arange(24) * REVOLUTION / 24
 # The first step and the last time of a flight whose duration is not known, in whatever unit the user has.
 _FIRST_STEP, FAR_FUTURE = 1e-12, 1e13
 
@@ -107,9 +107,9 @@ def _drifts(system: System, point: Array, controls: Array, horizon: float) -> li
     steering could do to each state.
     """
     assert system.fast_angle is not None
-    points = around_revolution(np.tile(point, (len(controls), 1)), system.fast_angle, PHASES)
-    rates = system.measure(system.motion * system.sundman, points, np.repeat(controls, len(PHASES), axis=0))
-    rates = np.nan_to_num(rates, posinf=0, neginf=0).reshape(len(controls), len(PHASES), -1)
+    points = around_revolution(np.tile(point, (len(controls), 1)), system.fast_angle, ANGLES)
+    rates = system.measure(system.motion * system.sundman, points, np.repeat(controls, len(ANGLES), axis=0))
+    rates = np.nan_to_num(rates, posinf=0, neginf=0).reshape(len(controls), len(ANGLES), -1)
     rates /= rates[..., -3].mean()
     drift, authority = rates.mean(axis=(0, 1)), np.ptp(rates, axis=0).mean(axis=0) / 2
     first, times = (
@@ -168,10 +168,10 @@ def _tamed(flight: Flight) -> Flight:
 
     A power of time grows by the same factor whenever the time doubles; an exponential, by ever more.
     """
-    swings = np.maximum.accumulate(np.abs(flight.rows - flight.rows[0]))[:, :-3]
+    excursions = np.maximum.accumulate(np.abs(flight.rows - flight.rows[0]))[:, :-3]
     end = flight.times[-1]
     while end > 0:
-        quarter, half, whole = interpolate(end * np.array([0.25, 0.5, 1]), flight.times, swings)
+        quarter, half, whole = interpolate(end * np.array([0.25, 0.5, 1]), flight.times, excursions)
         if not ((whole > _RUNAWAY * half) & (whole * quarter > 3 * half**2)).any():
             break
         end /= 2

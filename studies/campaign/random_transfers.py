@@ -85,7 +85,7 @@ def random_transfer(seed: int, number: int) -> dict[str, Any]:
     route = routes(request)[0]
     turns = _log_uniform(random, 1, _MOST_REVOLUTIONS)
     leisure = random.uniform(1.15, 2.0) if number % 3 == 0 else 1.0
-    thrust = route.sweeps(request)[-1] / REVOLUTION * leisure / turns
+    thrust = route.transfer_angles(request)[-1] / REVOLUTION * leisure / turns
     craft["thrust"] = f"{thrust:.5g} N"
     if leisure > 1:
         # Within few revolutions the estimate is too hopeful, by up to about a period of the larger orbit.

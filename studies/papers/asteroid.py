@@ -86,7 +86,7 @@ def _components(result: Result, path: Path) -> Path:
         speed.plot(table["time_s"] / DAY, table[f"v{axis}_m_s"])
         place.set(ylabel=f"{axis} (km)")
         speed.set(ylabel=f"v{axis} (m/s)", xlabel="time (d)")
-    figure.suptitle("Position and velocity at 3 mN, with the Sun's tide")
+    figure.suptitle("Position and velocity at 3 mN, with the Sun's pull")
     figure.savefig(path, dpi=120)
     return path
 
@@ -125,7 +125,7 @@ def run(folder: Path, log: Log) -> Findings:
         "Read as 2.1 mN, the thrust needs one revolution more than the paper's three quarters.",
         f"At {MATCHING_THRUST} an extremal takes the paper's time, but it is the last arrival of its branch: "
         "the Hamiltonian has the sign of a greatest time.",
-        f"The Sun's tide from {_EPOCH}, with z along Eros's pole, moves a time by up to {max(shifts):.3%}.",
+        f"The Sun's pull from {_EPOCH}, with z along Eros's pole, moves a time by up to {max(shifts):.3%}.",
     ]
     figures = [
         _paths({thrust: plain[thrust] for thrust in ("3 mN", "2.1 mN")}, folder / "paths.png"),
