@@ -49,6 +49,7 @@ STRATEGY: Strategy = (
     Step(Mean, "unrolled collocation", Mean.may_unroll, Mean.unroll, iterations(200)),
     Step(Optimum, "mesh refinement", Optimum.is_not_smooth, Optimum.refine, rounds(2)),
     Step(Optimum, "collocated costates", Optimum.may_shoot, Optimum.shoot, NESTED),
+    Step(Optimum, "held arrival", Optimum.may_regularise, Optimum.shoot_regularised, NESTED),
     Step(Optimum, "model's costates", Optimum.has_known_costates, Optimum.shoot_from_known, NESTED),
     Step(Optimum, "finer mesh", Optimum.is_coarse, Optimum.shoot_from_finer, rounds(2)),
     Step(Optimum, "smoothed collocation", Optimum.has_switches, Optimum.shoot_from_smoothed, rounds(1)),

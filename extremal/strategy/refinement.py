@@ -11,6 +11,7 @@ from extremal.results.verification import active_constraint, checked
 from extremal.strategy.context import (
     AFFORDABLE_REVOLUTIONS,
     FEW_REVOLUTIONS,
+    MANY_REVOLUTIONS,
     SEED_INTERVALS,
     SEED_TOLERANCE,
     Context,
@@ -59,6 +60,11 @@ class Optimum(Task):
         return mean_of(self.direct) is None
 
     @property
+    def _is_long(self) -> bool:
+        """Whether the cost has so many dips along the arrival angle that Newton's method needs a penalty."""
+        return not self._full or self.context.revolutions(self.direct) > MANY_REVOLUTIONS
+
+    @property
     def _obstacles(self) -> list[Reason]:
         """What shooting has been found not to cover."""
         return [reason for reason in self.reasons if reason.cause.out_of_scope][:1]
@@ -78,14 +84,13 @@ class Optimum(Task):
             )
         return None
 
-    def _shoot(self, path: Path, brief: bool) -> None:
+    def _shoot(self, path: Path, brief: bool, regularised: bool = False) -> None:
         context, direct = self.context, self.direct
         if obstacle := self._obstacle(brief):
             self.keep(Candidate(context.mission, direct, reasons=[obstacle]))
             raise Failure(*obstacle)
         _ = context.flows  # Raises if there is no control law.
-        many = not self._full or context.revolutions(direct) > FEW_REVOLUTIONS
-        regularised = context.is_spiral and (many or not brief) and self.effort > Effort.BRIEF
+        regularised = self.context.is_spiral and (regularised or not brief)
         estimate = Estimate(context, direct, path, self.keep, regularised, brief)
         if not context.pursue(estimate):
             failure = estimate.failure()
@@ -109,10 +114,18 @@ class Optimum(Task):
         return not (self.context.direct_only or self._obstacles)
 
     def shoot(self, _: int) -> None:
-        self._shoot(self.direct, brief=self._full)
+        self._shoot(self.direct, self._full, self._is_long)
 
     def _may_retry(self) -> bool:
         return self.may_shoot() and self.effort > Effort.BRIEF
+
+    def may_regularise(self) -> bool:
+        """A coarse mesh can misplace the arrival, and a finer one then slips to another local optimum."""
+        several = self.context.revolutions(self.direct) > FEW_REVOLUTIONS and not self._is_long
+        return self.is_coarse() and several
+
+    def shoot_regularised(self, _: int) -> None:
+        self._shoot(self.direct, brief=True, regularised=True)
 
     def has_known_costates(self) -> bool:
         return self._may_retry() and any(self.context.mission.seeds())

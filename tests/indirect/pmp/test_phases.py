@@ -181,7 +181,7 @@ def touching(height):
 
 
 def test_the_costate_jumps_at_a_touch_point():
-    """For a height h from 1/6 to 1/4 (Bryson and Ho, "Applied Optimal Control", section 3.11)."""
+    """For a height h from 1/6 to 1/4 (Bryson and Ho, "Applied Optimal Control")."""
     mission, iterate = touching(0.2)
     (before, after), depth = iterate.extremal.arcs, 1 - 4 * 0.2
     assert iterate.extremal.cost == pytest.approx(2 + 6 * depth**2, rel=1e-9)
