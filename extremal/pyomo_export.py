@@ -89,7 +89,7 @@ class PyomoProblem:
         outcome = Outcome(pyomo_model.values(self._unknowns), multipliers, not ending, "", 0)
         leg = Candidate(self._mission, self._transcription.read(outcome), converged=not ending)
         if not ending:
-            leg = checked(leg, Monitor())
+            leg = checked(leg, Monitor(), own_ends=False)
             worst, name = pyomo_model.worst_violation(model)
             held = Check("pyomo constraints", worst, _CONSTRAINT_LIMIT)
             leg = replace(leg, checks=[*leg.checks, held])

@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
@@ -20,18 +22,34 @@ from extremal.results.candidate import Candidate
 from extremal.results.summary import summarise
 from extremal.strategy import plan
 from extremal.strategy.context import MOST_COLLOCATED_REVOLUTIONS, Context
-from extremal.strategy.start import Start
+from extremal.strategy.start import Salvage, Start
 from extremal.transcription.nlp.backends import solver_named
 from extremal.transcription.nlp.program import IpoptOptions
+from extremal.transcription.radau.errors import breaks_safeguards, infeasibility
+
+# After a stop, a path that flies may take this many seconds more, and no more than this share of the limit.
+_GRACE, _GRACE_SHARE = 5.0, 0.25
+# A collocated path that misses its conditions and equations by this many of their scales shows nothing.
+_NONSENSE = 10.0
 
 
 def _rank(candidate: Candidate) -> tuple[int, float]:
-    """Those that passed first, then extremals, then converged collocations; the cheaper within each kind."""
-    final = candidate.verified or (candidate.passed and candidate.out_of_scope)
-    kind = [final, candidate.passed, bool(candidate.extremal), candidate.converged, True].index(True)
+    """Answers first, then paths that fly, extremals and converged collocations; the cheaper within each kind.
+
+    The cost of a point where IPOPT gave up means nothing, so the more nearly feasible of those comes first.
+    """
+    kind = [candidate.final, candidate.flies, bool(candidate.extremal), candidate.converged, True].index(True)
+    if candidate.direct and not candidate.converged:
+        return kind, infeasibility(candidate.direct)
     cost = float(np.nan_to_num(candidate.cost, nan=np.inf))
     # A path that only flies is known less exactly, so it must be clearly cheaper to beat a verified one.
     return kind, cost if candidate.verified else cost + DIRECT_FLIGHT_LIMIT * abs(cost)
+
+
+def _makes_sense(candidate: Candidate) -> bool:
+    if candidate.flies or candidate.extremal or candidate.direct is None:
+        return bool(candidate.flies or candidate.extremal or candidate.flight)
+    return infeasibility(candidate.direct) < _NONSENSE and not breaks_safeguards(candidate.direct)
 
 
 def _require_transcribable(mission: Mission, transcription: str, method: str) -> None:
@@ -54,16 +72,25 @@ def solve_mission(
     """The candidates reached, the best first, and why the search ended early or found nothing."""
     if obstacle := context.mission.obstacle:
         return [], [Reason(Cause.OUT_OF_REACH, obstacle)]
-    ending, reached = [], context.candidates
+    ending, reached, start = [], context.candidates, Start(context, data, earlier)
     try:
-        context.pursue(Start(context, data, earlier))
+        context.pursue(start)
+        context.pursue(Salvage(context))
     except Stopped as stop:
         ending = [stop.reason]
+        context.monitor.grant(_GRACE, _GRACE_SHARE)
+        with suppress(Stopped):
+            context.pursue(Salvage(context, cheap=True))
     except MemoryError:
         ending = [Reason(Cause.MEMORY, "the machine ran out of memory")]
     # Of candidates that tie, the later knows more about why it went no further.
     ranked = sorted((c for c in reversed(reached) if c.direct or c.extremal or c.flight), key=_rank)
-    if not (ranked and (ranked[0].passed or ranked[0].reasons)):
+    ranked = list(dropwhile(lambda candidate: not _makes_sense(candidate), ranked))
+    if not (ranked and ranked[0].flies):
+        ending += [start.too_short] if start.too_short else []
+    if not start.done:
+        ending += [r for c in reached for r in c.reasons if r.cause == Cause.UNBOUNDED][:1]
+    if not (ranked and (ranked[0].flies or ranked[0].reasons)):
         explaining = [c for c in reached if c.reasons and (c.converged or not ending)]
         ending += explaining[-1].reasons if explaining else []
         ending = ending or [Reason(Cause.NO_GUESS, "no guess led to a solution")]
@@ -109,19 +136,22 @@ def solve(
             if source.summary["model"] != str(data["model"]).lower():
                 raise InputError("from", "that result is of another model, so it cannot start this problem")
         first, ending = mission, list[Reason]()
+        warnings = list(mission.warnings())
         chosen: list[Candidate] = []
         others: list[Candidate] = []
         while mission is not None:
-            context = Context(mission, plan.STRATEGY, solver, monitor, transcription, method == "direct")
+            context = Context(
+                mission, plan.STRATEGY, solver, monitor, transcription, method == "direct", warnings=warnings
+            )
             earlier = before[len(chosen)] if len(chosen) < len(before) else None
             ranked, ending = solve_mission(context, None if chosen or mission.then else data, earlier)
             chosen += ranked[:1]
             others = ranked[1:] if mission is first and not mission.then else []
-            if not (ranked and ranked[0].passed):
+            if not (ranked and ranked[0].flies):
                 break
             if mission.then and ending:
                 chosen[-1] = replace(chosen[-1], checks=())
                 break
             mission = mission.then(ranked[0].path) if mission.then else None
-        summary = summarise(data, first, chosen, others, ending, monitor, method == "direct")
+        summary = summarise(data, first, chosen, others, ending, monitor, method == "direct", warnings)
     return Result(summary, data, tuple(chosen))

@@ -1,18 +1,21 @@
 """`verify`: repeat a result's checks from its saved files alone."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from extremal.files.folder import TRAJECTORY
 from extremal.files.tables import read_table
-from extremal.models.core.errors import Failure
+from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.mission import Check
 from extremal.models.core.monitor import Monitor
 from extremal.result import Result, load
+from extremal.results.candidate import explained
+from extremal.results.optimality import Optimality
 from extremal.results.sampling import trajectory_table
-from extremal.results.summary import check_rows, plain, total_figures
+from extremal.results.summary import check_rows, plain, proved, total_figures, weakest_claim
 from extremal.results.verification import checked
 
 # Saved numbers may differ from recomputed ones by what another machine's rounding grows into.
@@ -58,17 +61,26 @@ def verify(folder: str | os.PathLike[str]) -> Result:
         more = [_saved_figures(result), _saved_rows(result, Path(folder))]
     except Failure:
         more = [Check("saved trajectory", np.inf, _SAVED_LIMIT)]
-    checks = check_rows(legs, more)
-    summary = {**result.summary, "checks": checks, "obtained": True}
-    failed = [check["name"] for check in checks if not check["passed"]]
-    if legs[-1].mission.then is not None or (
-        result.status == "verified" and not all(leg.verified or not leg.passed for leg in legs)
-    ):
+    summary = {**result.summary, "checks": check_rows(legs, more), "obtained": True}
+    # A path that only flies has never claimed to be optimal.
+    claimed = result.status == "verified"
+    counted = [
+        replace(leg, checks=[c for c in leg.checks if claimed or not c.kind.of_optimality]) for leg in legs
+    ]
+    failed = [row["name"] for row in check_rows(counted, more) if not row["passed"]]
+    claim, ranks = weakest_claim(legs), list(Optimality)
+    supported = (
+        claim is not None and result.optimality in ranks[: ranks.index(claim.optimality or ranks[0]) + 1]
+    )
+    if legs[-1].mission.then is not None or (claimed and not (failed or supported)):
         failed.append("the saved stages do not support its status")
     if failed:
-        summary |= {
-            "status": "failed",
-            "message": f"The saved result does not hold: {', '.join(failed)}.",
-            "obtained": False,
-        }
+        evidence = [
+            r for leg in legs for r in leg.reasons if r.cause != Cause.CHECKS and not r.cause.out_of_scope
+        ]
+        message = "; ".join(filter(None, [", ".join(failed), explained(evidence)]))
+        message = f"The saved result does not hold: {message}."
+        summary |= {"status": "failed", "message": message, "obtained": False, "optimality": None}
+    elif claim is not None and claimed:
+        summary |= {"message": proved(legs), "optimality": str(claim.optimality)}
     return Result(plain(summary), result.problem, legs)

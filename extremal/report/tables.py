@@ -35,7 +35,8 @@ def status_html(summary: Mapping[str, Any]) -> str:
     colour = _COLOURS.get(str(summary["status"]), _ALARM)
     status = f'<strong style="color:{colour}">{text_html(summary["status"])}</strong>'
     style = f"border-left:4px solid {colour};padding-left:.7em"
-    return f'<p style="{style}">{status}: {text_html(summary["message"])}</p>'
+    warnings = "".join(f"<br><strong>Warning:</strong> {text_html(w)}" for w in summary.get("warnings", ()))
+    return f'<p style="{style}">{status}: {text_html(summary["message"])}{warnings}</p>'
 
 
 def cell_text(value: Any) -> str:

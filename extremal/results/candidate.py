@@ -8,6 +8,7 @@ from extremal.indirect.pmp.arcs import Extremal
 from extremal.models.core.errors import Cause, Reason
 from extremal.models.core.mission import Check, Mission
 from extremal.models.core.trajectory import Path, Tabulated, Trajectory, cost_of, span_of
+from extremal.results.optimality import Assessment
 from extremal.results.rows import Rows, rows_of
 from extremal.transcription.radau.solution import DirectSolution
 
@@ -16,7 +17,9 @@ from extremal.transcription.radau.solution import DirectSolution
 class Candidate:
     """`checks` are those of the last stage, and `reasons` say why there is no verified extremal.
 
-    `converged` is false where `direct` is only the point at which IPOPT gave up.
+    `converged` is false where `direct` is only the point at which IPOPT gave up. `assessment` is what is
+    proved of an extremal, and `earlier` is the part of the path that already meets the target at a lower
+    cost.
     """
 
     mission: Mission
@@ -26,6 +29,8 @@ class Candidate:
     checks: Sequence[Check] = ()
     reasons: Sequence[Reason] = ()
     converged: bool = True
+    assessment: Assessment | None = None
+    earlier: Path | None = None
 
     @property
     def solution(self) -> Path:
@@ -64,9 +69,19 @@ class Candidate:
         return bool(self.checks) and all(check.passed for check in self.checks)
 
     @property
+    def flies(self) -> bool:
+        """Whether it was checked, and failed at most some conditions of optimality."""
+        return bool(self.checks) and all(check.passed or check.kind.of_optimality for check in self.checks)
+
+    @property
+    def final(self) -> bool:
+        """Whether it is as good an answer as the method can give."""
+        return self.flies and self.earlier is None and (self.out_of_scope or not self.reasons)
+
+    @property
     def verified(self) -> bool:
         """A flight of no length needs no extremal to be the quickest."""
-        return self.passed and not self.out_of_scope and (self.extremal is not None or self.span == 0)
+        return self.passed and not self.reasons and (self.extremal is not None or self.span == 0)
 
 
 def explained(reasons: Sequence[Reason]) -> str:

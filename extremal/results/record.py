@@ -45,6 +45,16 @@ class Record:
     def message(self) -> str:
         return str(self.summary["message"])
 
+    @property
+    def optimality(self) -> str | None:
+        """What is proved of a verified result: "global minimum", "local minimum" or "extremal"."""
+        claim: str | None = self.summary.get("optimality", "extremal" if self.status == "verified" else None)
+        return claim
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.summary.get("warnings", ()))
+
     def _figure(self, name: str) -> float | None:
         value: float | None = self.summary[name]
         return value

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from extremal.indirect.verify.first_order import DIRECT_FLIGHT_LIMIT
 from extremal.models.core.errors import Cause, Reason
 from extremal.models.core.mission import Check, CheckKind, Mission
 from extremal.models.core.monitor import Monitor, TraceEntry
 from extremal.models.core.trajectory import Trajectory
 from extremal.results.candidate import Candidate, explained
+from extremal.results.optimality import Assessment, Optimality
 from extremal.results.rows import Figures, rows_of
 from extremal.transcription.averaged.solution import Averaged
 from extremal.transcription.radau.errors import cost_error
@@ -97,7 +99,9 @@ def _other_optima(best: Candidate, others: Sequence[Candidate]) -> list[dict[str
     kept, scale = [best], best.mission.ocp.cost_scale
     for leg in others:
         failed = [
-            c for c in leg.checks if not (c.passed or c.kind in (CheckKind.PATH_CONSTRAINT, CheckKind.MODEL))
+            c
+            for c in leg.checks
+            if not (c.passed or c.kind in (CheckKind.PATH_CONSTRAINT, CheckKind.MODEL, CheckKind.CERTIFICATE))
         ]
         seen = any(
             abs(leg.cost - k.cost) < _SAME_COST * scale
@@ -116,42 +120,87 @@ def _other_optima(best: Candidate, others: Sequence[Candidate]) -> list[dict[str
     ]
 
 
-def _missed_optimum(best: Candidate, others: Sequence[Candidate]) -> str:
-    """A warning if collocation found a clearly cheaper path that shooting could not finish."""
-    unfinished = [leg.direct for leg in others if leg.direct and leg.has(Cause.SHOOTING)]
-    cheaper = [path.cost for path in unfinished if path.cost + cost_error(path) < best.cost]
-    if not cheaper:
-        return ""
-    gain = (best.cost - min(cheaper)) / abs(best.cost or 1)
+def _cheaper_paths(best: Candidate, others: Sequence[Candidate]) -> list[str]:
+    """A warning if a clearly cheaper path was found, and could not be verified."""
+    unfinished = [
+        c.direct for c in others if c.direct and not c.final and c.reasons and c.converged and not c.flies
+    ]
+    costs = [path.cost for path in unfinished if path.cost + cost_error(path) < best.cost]
+    costs += [c.cost for c in others if c.flies and c.cost < best.cost - DIRECT_FLIGHT_LIMIT * abs(best.cost)]
+    if not costs:
+        return []
+    gain = (best.cost - min(costs)) / abs(best.cost or 1)
+    return [
+        f"A path was also found that is {100 * gain:.2g}% cheaper but could not be verified; "
+        "try --method direct."
+    ]
+
+
+def weakest_claim(legs: Sequence[Candidate]) -> Assessment | None:
+    """What is proved of all the legs; None unless they are verified."""
+    claims = [leg.assessment for leg in legs if leg.verified and leg.assessment]
+    if not claims or len(claims) < len(legs):
+        return None
+    return min(claims, key=lambda claim: list(Optimality).index(claim.optimality or Optimality.EXTREMAL))
+
+
+def proved(legs: Sequence[Candidate]) -> str:
+    """The message of verified legs."""
+    claim = weakest_claim(legs)
+    assert claim is not None
+    if all(leg.span == 0 for leg in legs):
+        return "The start already meets the target, so no manoeuvre is needed."
+    if claim.optimality == Optimality.GLOBAL:
+        subject = "this is" if len(legs) == 1 else "each leg is"
+        return f"Every check passed, and the cost meets a lower bound: {subject} a global minimum."
+    if claim.optimality == Optimality.LOCAL:
+        return "Every check passed, and so did the second-order test: this is a local minimum."
     return (
-        f" Collocation also found a path {gain:.1%} cheaper that could not be checked; try --method direct."
+        "Every check passed: this is an extremal of Pontryagin's principle. The second-order test could not "
+        f"prove it a minimum, since {claim.doubt}."
     )
+
+
+def _cost_error(legs: Sequence[Candidate]) -> float | None:
+    """How far the cost of a path that only flies may be from that of the optimum nearby."""
+    errors = [
+        (cost_error(leg.direct) + abs(leg.cost - leg.direct.cost)) * abs(leg.mission.cost.factor)
+        for leg in legs
+        if leg.direct and not leg.verified
+    ]
+    return sum(errors) if errors and not any(leg.has(Cause.SADDLE) or leg.earlier for leg in legs) else None
 
 
 def _verdict(
     legs: Sequence[Candidate], ending: Sequence[Reason], direct_asked: bool
 ) -> tuple[str, str, bool]:
     """The status, the message, and whether that is what was asked for."""
-    reasons = [reason for leg in legs for reason in leg.reasons]
-    if not (legs and all(leg.passed for leg in legs)):
-        kept = "The best stage reached is kept, but it is not a solution. " if legs else ""
-        stopped = not legs or any(reason.cause in (Cause.TIME_LIMIT, Cause.INTERRUPTED) for reason in ending)
-        advice = "" if stopped else f"{legs[-1].mission.advice or _ADVICE}."
-        return "failed", f"No solution: {explained([*ending, *reasons])}. {kept}{advice}".strip(), False
-    early = f" The search for other optima ended early: {explained(ending)}." if ending else ""
-    if all(leg.verified for leg in legs):
-        if all(leg.path.span == 0 for leg in legs):
-            return "verified", "The start already meets the target, so no manoeuvre is needed.", True
+    reasons, causes = [reason for leg in legs for reason in leg.reasons], {reason.cause for reason in ending}
+    if Cause.UNBOUNDED in causes:
         return (
-            "verified",
-            "Every check passed: this is an extremal of Pontryagin's principle." + early,
-            not ending,
+            "failed",
+            f"No solution: {explained(ending)}. Bound the controls or the duration, or add a limit.",
+            False,
         )
-    if direct_asked:
-        return "direct-only", "The collocated path flies. Shooting was not asked for." + early, not ending
-    covered = all(leg.verified or leg.out_of_scope for leg in legs)
-    message = f"The path flies, but it is not a checked extremal: {explained(reasons)}."
-    return "direct-only", message + (early or ("" if covered else f" {_ADVICE}.")), covered and not ending
+    if not (legs and all(leg.flies for leg in legs)):
+        kept = "The best stage reached is kept, but it is not a solution. " if legs else ""
+        clear = not legs or causes & {Cause.TIME_LIMIT, Cause.INTERRUPTED, Cause.TOO_SHORT}
+        advice = "" if clear else f"{legs[-1].mission.advice or _ADVICE}."
+        return "failed", f"No solution: {explained([*ending, *reasons])}. {kept}{advice}".strip(), False
+    early = f" The search ended early: {explained(ending)}." if ending else ""
+    if all(leg.verified for leg in legs):
+        return "verified", proved(legs) + early, not ending
+    final, message = (
+        all(leg.final for leg in legs),
+        f"The path flies, but it is not verified: {explained(reasons)}.",
+    )
+    if direct_asked and final:
+        message = "The collocated path flies. Shooting was not asked for."
+    if (error := _cost_error(legs)) is not None:
+        mission = legs[0].mission
+        unit = "" if mission.units.canonical else f" {mission.cost.unit}"
+        message += f" Its cost is estimated to be within {error:.1g}{unit} of the optimum nearby."
+    return "direct-only", message + (early or ("" if final else f" {_ADVICE}.")), final and not ending
 
 
 def _trace_row(entry: TraceEntry) -> dict[str, Any]:
@@ -169,6 +218,10 @@ def outline(
         details |= leg.mission.details(leg.path)
     return {
         "format": FORMAT,
+        "optimality": None,
+        "causes": [],
+        "warnings": [],
+        "cost_error": None,
         "name": data.get("name", ""),
         "model": str(data.get("model", "")).lower(),
         "units": "canonical" if mission.units.canonical else "SI",
@@ -191,21 +244,22 @@ def summarise(
     ending: Sequence[Reason],
     monitor: Monitor,
     direct_asked: bool,
+    warnings: Sequence[str] = (),
 ) -> dict[str, Any]:
     """`ending` says why the search ended early or found nothing."""
     status, message, obtained = _verdict(legs, ending, direct_asked)
-    causes = dict.fromkeys(
-        reason.cause.value for reason in (*ending, *(r for leg in legs for r in leg.reasons))
-    )
-    summary = {
-        "format": FORMAT,
-        "status": status,
-        "message": message,
-        "obtained": obtained,
-        "causes": [*causes],
-    }
+    reasons = [*ending, *(reason for leg in legs for reason in leg.reasons)]
+    saddles = [reason for other in others for reason in other.reasons if reason.cause == Cause.SADDLE]
+    if saddles and status != "verified" and all(reason.cause != Cause.SADDLE for reason in reasons):
+        message += f" Another path was rejected, since {saddles[0].message}."
+    summary = {"format": FORMAT, "status": status, "message": message, "obtained": obtained}
     summary |= outline(data, mission, legs, monitor)
+    summary["causes"] = list(dict.fromkeys(reason.cause.value for reason in reasons))
+    summary["warnings"] = list(warnings)
     if status != "failed":
         summary["other_optima"] = _other_optima(legs[0], others)
-        summary["message"] = message + _missed_optimum(legs[0], others)
+        summary["warnings"] = [*warnings, *_cheaper_paths(legs[0], others)]
+        summary["cost_error"] = _cost_error(legs)
+    if claim := weakest_claim(legs) if status == "verified" else None:
+        summary["optimality"] = str(claim.optimality)
     return dict(plain(summary))

@@ -65,7 +65,10 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 def summary_text(summary: Mapping[str, Any]) -> str:
     name = printable(summary["name"])
     parts = [f"{name}\n{summary['status']}: {summary['message']}".strip()]
+    # Folders from before a key was added do not have it.
+    parts += [f"Warning: {warning}" for warning in summary.get("warnings", ())]
     parts += [aligned(rows) for rows in (figure_table(summary), check_table(summary)) if rows]
-    if count := len(summary["other_optima"]):
+    others = summary["other_optima"]
+    if count := sum(other["verified"] for other in others):
         parts.append(f"Other local optima found: {count} (see other_optima in result.json).")
     return "\n\n".join(parts)

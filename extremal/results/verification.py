@@ -5,17 +5,31 @@ from dataclasses import replace
 
 import numpy as np
 
+from extremal.indirect.homotopy.smoothing import SINGULAR_SMOOTHING
 from extremal.indirect.pmp.arcs import Extremal
 from extremal.indirect.verify import first_order
+from extremal.indirect.verify.first_arrival import earlier_arrival, has_free_end
 from extremal.indirect.verify.repropagate import begin_flight, fly_samples
+from extremal.models.core.arrays import Array
 from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mission import Check, CheckKind, Mission
 from extremal.models.core.monitor import Monitor
-from extremal.models.core.trajectory import Path
+from extremal.models.core.trajectory import REVOLUTION, Multiphase, Path, Truncated, cost_of
 from extremal.results.candidate import Candidate, explained
+from extremal.results.optimality import Assessment, Optimality, assess
 from extremal.results.rows import Rows, rows_of
+from extremal.results.text import time_text
+from extremal.transcription.averaged.solve import mean_of
 from extremal.transcription.radau.errors import cost_error
 from extremal.transcription.radau.solution import DirectSolution
+
+# The costs of the two stages may differ by this share at most, and by that of so many revolutions more if the
+# direct one is averaged.
+_AGREEMENT, _AVERAGING = 0.02, 2.0
+# An earlier arrival counts if it saves this share of the cost's scale.
+_EARLIER_LIMIT = 1e-7
+# A switching function that is zero for this share of a path, or of its burns, has a singular arc.
+_SINGULAR = 0.05
 
 
 class _Findings:
@@ -24,6 +38,8 @@ class _Findings:
     def __init__(self) -> None:
         self.checks: list[Check] = []
         self.reasons: list[Reason] = []
+        self.assessment: Assessment | None = None
+        self.earlier: Path | None = None
 
     def add(
         self, name: str, kind: CheckKind, group: Callable[[], Iterable[Check]], limit: float = 0.0
@@ -70,20 +86,115 @@ def _pontryagin(mission: Mission, extremal: Extremal) -> Iterator[Check]:
         yield first_order.hamiltonian(rows.form, rows.samples, arc.smoothing)
 
 
+def _agreement(direct: DirectSolution, extremal: Extremal) -> Check:
+    """Within the transcription's own estimate of its error, and in any case within a ceiling."""
+    scale, cost = extremal.problem.ocp.cost_scale, abs(extremal.cost)
+    share = _AGREEMENT + (_AVERAGING * REVOLUTION / direct.span if mean_of(direct) else 0.0)
+    # A cost near zero, or one with a large constant part, is no measure of what is at stake.
+    limit = min(cost_error(direct), share * float(np.clip(cost, scale / 10, 10 * scale)))
+    size = max(cost, 1e-3 * scale)
+    return Check("agreement", abs(extremal.cost - direct.cost) / size, limit / size, CheckKind.COMPARISON)
+
+
 def _comparisons(direct: DirectSolution, extremal: Extremal) -> Iterator[Check]:
     for path in direct.phases:
         if path.form.u.numel():
             yield first_order.collocated_law(path.form, path.at_nodes(), path.smoothing, path.relaxation)
-    size = max(abs(extremal.cost), extremal.problem.ocp.cost_scale * 1e-3)
-    apart = abs(extremal.cost - direct.cost) / size
-    yield Check("agreement", apart, cost_error(direct) / size, CheckKind.COMPARISON)
+    yield _agreement(direct, extremal)
 
 
 def compared(candidate: Candidate, direct: DirectSolution) -> Candidate:
     """A checked extremal with another direct stage beside it."""
     assert candidate.extremal is not None
     fresh = {check.name: check for check in _worst_by_name(_comparisons(direct, candidate.extremal))}
-    return replace(candidate, direct=direct, checks=[fresh.get(c.name, c) for c in candidate.checks])
+    checks = [fresh.get(check.name, check) for check in candidate.checks]
+    reasons = [reason for reason in candidate.reasons if reason.cause != Cause.CHECKS]
+    return replace(candidate, direct=direct, checks=checks, reasons=reasons + _failed(checks))
+
+
+def _failed(checks: Sequence[Check]) -> list[Reason]:
+    """Those of the kind MINIMUM have reasons of their own."""
+    failed = [c for c in checks if not (c.passed or c.kind == CheckKind.MINIMUM)]
+    listed = ", ".join(f"{c.name} ({c.value:.2g}, limit {c.limit:.2g})" for c in failed)
+    return [Reason(Cause.CHECKS, f"these checks failed: {listed}")] if failed else []
+
+
+def _when(mission: Mission, rows: Rows, state: Array) -> str:
+    return "t = " + time_text(
+        float(f"{state[rows.form.time_index] * mission.units.time:.5g}"), mission.units.canonical
+    )
+
+
+def _first_arrival(found: _Findings, mission: Mission, solution: Path) -> Iterator[Check]:
+    if not has_free_end(mission.problem):
+        return
+    rows = _rows(mission, solution)[-1]
+    tolerance, limit = first_order.ENDS_LIMIT, _EARLIER_LIMIT
+    if not rows.path.exact:
+        tolerance, limit = first_order.DIRECT_ENDS_LIMIT, first_order.DIRECT_FLIGHT_LIMIT
+    arrival = earlier_arrival(
+        mission.problem, solution, rows.path, rows.grid, rows.samples.states, tolerance, limit
+    )
+    if arrival is not None:
+        *before, last = solution.phases
+        found.earlier = Multiphase([*before, Truncated(last, last.span - rows.path.span + arrival.s)])
+        message = (
+            f"the path already meets the target at {_when(mission, rows, arrival.state)}, at a lower cost"
+        )
+        found.reasons.append(Reason(Cause.EARLIER_ARRIVAL, message))
+    yield Check("first arrival", arrival.saving if arrival else 0.0, limit, CheckKind.MINIMUM)
+
+
+def _second_order(found: _Findings, mission: Mission, extremal: Extremal, monitor: Monitor) -> None:
+    each = list(zip(extremal.arcs, _rows(mission, extremal), strict=True))
+    if any(check.kind == CheckKind.CERTIFICATE for check in found.checks) or _costs_nothing(
+        mission, extremal
+    ):
+        found.assessment = Assessment(Optimality.GLOBAL)
+        return
+    if any(
+        arc.form.bang_bang and first_order.undecided_share(arc, r.grid, *r.scaled) > _SINGULAR
+        for arc, r in each
+    ):
+        found.assessment = Assessment(
+            Optimality.EXTREMAL, "the switching function is zero along part of the path"
+        )
+        return
+    with monitor.timing("second order"):
+        found.assessment = assessment = assess(extremal, monitor)
+    if assessment.optimality != Optimality.EXTREMAL:
+        found.checks.append(Check("second order", assessment.negative, 0, CheckKind.MINIMUM))
+    if assessment.negative:
+        where = "it has no conjugate point, but its free end lies beyond a focal point"
+        if assessment.conjugate_point is not None:
+            state = extremal.arcs[0].sample(np.array([assessment.conjugate_point])).states[0]
+            where = f"it passes a conjugate point at {_when(mission, each[0][1], state)}"
+        found.reasons.append(
+            Reason(Cause.SADDLE, f"the extremal is a saddle of the cost and no minimum: {where}")
+        )
+
+
+def _costs_nothing(mission: Mission, solution: Path) -> bool:
+    """Whether the cost is zero, for a model in which it cannot be less."""
+    return mission.least_cost is not None and cost_of(mission.problem, solution) <= mission.least_cost + 1e-12
+
+
+def _singular_arc(mission: Mission, extremal: Extremal) -> list[Reason]:
+    """Why a control smoothing is left, if the path shows why."""
+    each = zip(extremal.arcs, _rows(mission, extremal), strict=True)
+    share = max(first_order.singular_share(arc, rows.grid, *rows.scaled) for arc, rows in each)
+    if extremal.smoothing.control > SINGULAR_SMOOTHING or share < _SINGULAR:
+        return [
+            Reason(
+                Cause.HOMOTOPY,
+                f"the control smoothing could not be brought below {extremal.smoothing.control:.1g}",
+            )
+        ]
+    message = (
+        f"the throttle is partly open on a singular arc, for {share:.0%} of its burns, where the switching "
+        f"function stays within {extremal.smoothing.control:.1g} of zero"
+    )
+    return [Reason(Cause.SINGULAR_ARC, message)]
 
 
 def _check_extremal(found: _Findings, candidate: Candidate, extremal: Extremal, monitor: Monitor) -> None:
@@ -92,14 +203,20 @@ def _check_extremal(found: _Findings, candidate: Candidate, extremal: Extremal, 
     try:
         found.add("ends", CheckKind.FEASIBILITY, lambda: [first_order.ends(mission.problem, extremal)])
         # An extremal of the penalised problem only has to fly.
-        if not extremal.smoothing.exterior_penalty:
-            found.add("first-order conditions", CheckKind.FIRST_ORDER, lambda: _pontryagin(mission, extremal))
+        if not (penalised := extremal.smoothing.exterior_penalty):
+            found.add("first-order conditions", CheckKind.FEASIBILITY, lambda: _pontryagin(mission, extremal))
             if direct is not None:
                 found.add("agreement", CheckKind.COMPARISON, lambda: _comparisons(direct, extremal))
+        _check_any(found, mission, extremal)
+        found.add("first arrival", CheckKind.MINIMUM, lambda: _first_arrival(found, mission, extremal))
+        if not penalised and all(c.passed or c.kind == CheckKind.COMPARISON for c in found.checks):
+            _second_order(found, mission, extremal, monitor)
     finally:
         # The next flight must not find the integrator in use.
         for miss in flights:
             found.add_flight(miss, first_order.FLIGHT_LIMIT)
+    if extremal.smoothing.control and any(c.kind == CheckKind.MAXIMUM and not c.passed for c in found.checks):
+        found.reasons += _singular_arc(mission, extremal)
 
 
 def _check_collocated(found: _Findings, mission: Mission, direct: DirectSolution, monitor: Monitor) -> None:
@@ -127,32 +244,35 @@ def active_constraint(names: Sequence[str]) -> Reason:
     )
 
 
-def checked(candidate: Candidate, monitor: Monitor) -> Candidate:
-    """`candidate` with the checks of its last stage."""
+def _check_any(found: _Findings, mission: Mission, solution: Path) -> None:
+    found.add("limits", CheckKind.PATH_CONSTRAINT, lambda: _path_constraints(mission, solution))
+    found.add("model's checks", CheckKind.MODEL, lambda: mission.checks(solution.phases[-1]))
+
+
+def checked(candidate: Candidate, monitor: Monitor, own_ends: bool = True) -> Candidate:
+    """`candidate` with the checks of its last stage. Without `own_ends`, it has conditions unknown here."""
     monitor.log("checking")
     mission, solution, found = candidate.mission, candidate.solution, _Findings()
-    last = solution.phases[-1]
     with monitor.timing("checks"):
         if isinstance(solution, Extremal):
             _check_extremal(found, candidate, solution, monitor)
         elif isinstance(solution, DirectSolution):
             _check_collocated(found, mission, solution, monitor)
+            _check_any(found, mission, solution)
+            if own_ends and all(check.passed for check in found.checks):
+                found.add(
+                    "first arrival", CheckKind.MINIMUM, lambda: _first_arrival(found, mission, solution)
+                )
         else:
             found.checks.append(first_order.ends(mission.problem, solution))
-        found.add("limits", CheckKind.PATH_CONSTRAINT, lambda: _path_constraints(mission, solution))
-        found.add("model's checks", CheckKind.MODEL, lambda: mission.checks(last))
+            _check_any(found, mission, solution)
+            found.assessment = Assessment(Optimality.GLOBAL) if candidate.span == 0 else None
     checks, reasons = _worst_by_name(found.checks), [*candidate.reasons, *found.reasons]
-    optimal = [check for check in checks if check.kind != CheckKind.MAXIMUM or check.passed]
-    if last.exact and last.smoothing.control and len(optimal) < len(checks):
-        # It is an exact flight all the same, and so the best answer there is.
-        message = (
-            "the throttle is partly open on a singular arc, where the switching function stays within "
-            f"{last.smoothing.control:.1g} of zero and shooting cannot turn it into burns and coasts"
-        )
-        return replace(candidate, checks=optimal, reasons=[Reason(Cause.SINGULAR_ARC, message)])
-    if last.smoothing.exterior_penalty and not candidate.out_of_scope:
+    if solution.phases[-1].smoothing.exterior_penalty and not candidate.out_of_scope:
         reasons.insert(0, Reason(Cause.ACTIVE_CONSTRAINT, "a penalty stands in for the path limits"))
-    if failed := [f"{c.name} ({c.value:.2g}, limit {c.limit:.2g})" for c in checks if not c.passed]:
-        reasons.append(Reason(Cause.CHECKS, "these checks failed: " + ", ".join(failed)))
+    reasons += _failed(checks)
+    if not all(check.passed for check in checks):
         monitor.log(explained(reasons))
-    return replace(candidate, checks=checks, reasons=reasons)
+    return replace(
+        candidate, checks=checks, reasons=reasons, assessment=found.assessment, earlier=found.earlier
+    )

@@ -46,6 +46,7 @@ class Context:
     transcription: str = "auto"
     direct_only: bool = False
     candidates: list[Candidate] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def pursue(self, task: Task) -> bool:
         return pursue(self.strategy, task, self.monitor)

@@ -101,7 +101,7 @@ class Estimate(Task):
     # Ways to start, each with more smoothing than the last.
 
     def can_narrow(self) -> bool:
-        return self._shadow_width == WIDE_SHADOW < self._given.shadow_width
+        return self.iterate is None and self._shadow_width == WIDE_SHADOW < self._given.shadow_width
 
     def start_narrowed(self, _: int) -> None:
         self._shoot(self._controls[0], WIDE_SHADOW)
@@ -189,7 +189,7 @@ class Estimate(Task):
         for candidate in candidates:
             if not candidate.checks:
                 self.keep(candidate := checked(candidate, self.context.monitor))
-            if candidate.passed:
+            if candidate.final:
                 self._passed = True
                 return
-        raise Failure(*candidate.reasons[-1])
+        raise Failure(*candidate.reasons[0])

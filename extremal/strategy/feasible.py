@@ -27,10 +27,16 @@ _SMOOTH_ROUNDS = 2
 # A proximal penalty this many times stiffer than usual leaves no flat direction.
 _STIFF = 300.0
 _SHADOW_STEPS = 40
+_CHEAP_REVOLUTIONS, _CHEAP_INTERVALS = 30, 400
 
 
-def is_smooth(context: Context, solution: DirectSolution) -> bool:
+def _is_smooth(context: Context, solution: DirectSolution) -> bool:
     return not (solution.problem.switches or context.has_shadow or solution.active_constraints)
+
+
+def is_cheap(context: Context, solution: DirectSolution) -> bool:
+    """Whether it can be made to fly in a few seconds."""
+    return context.revolutions(solution) <= _CHEAP_REVOLUTIONS and solution.intervals <= _CHEAP_INTERVALS
 
 
 def make_feasible(
@@ -47,8 +53,11 @@ def make_feasible(
     ramp = Smoothing(shadow_width=COLLOCATED_SHADOW / 2, shadow_centre=COLLOCATED_SHADOW / 4)
     smoothing, back_off, tolerance = ramp if context.has_shadow else UNSMOOTHED, 0.0, _FLIGHT_TOLERANCE
     in_scope = not any(reason.cause.out_of_scope for reason in reasons)
-    monitor.log("collocating a path that can be flown")
     try:
+        if not (mean_of(solution) or solution.active_constraints or _is_smooth(context, solution)):
+            # Switches must be resolved first: a piecewise-constant control hides them from the mesh's errors.
+            solution = context.direct.refine(solution, SEED_TOLERANCE, 2, SEED_INTERVALS)
+        monitor.log("collocating a path that can be flown")
         meshes = context.meshes(solution) if mean_of(solution) else solution.meshes
         if solution.relaxation:
             solution = replace(context.direct, piecewise_constant=True).solve(
@@ -58,9 +67,9 @@ def make_feasible(
         if mean_of(solution) or solution.smoothing != smoothing or bang_bang:
             solution = direct.solve(solution, meshes, smoothing, True)
         # The mesh's errors are a cautious bound, and a smooth path often flies well before they say so.
-        for _ in range(_SMOOTH_ROUNDS if in_scope and is_smooth(context, solution) else 0):
+        for _ in range(_SMOOTH_ROUNDS if in_scope and _is_smooth(context, solution) else 0):
             coarser, solution = solution, direct.raise_degree(solution, SEED_TOLERANCE, SEED_INTERVALS)
-            if (candidate := checked(Candidate(mission, solution, reasons=reasons), monitor)).passed:
+            if (candidate := checked(Candidate(mission, solution, reasons=reasons), monitor)).flies:
                 return keep(candidate)
             if solution is coarser:
                 break
@@ -68,7 +77,7 @@ def make_feasible(
             if solution.intervals <= SEED_INTERVALS:
                 solution = direct.refine(solution, tolerance, 4, 2 * SEED_INTERVALS, back_off)
             keep(candidate := checked(Candidate(mission, solution, reasons=reasons), monitor))
-            if candidate.passed:
+            if candidate.flies:
                 return None
             failed = [check for check in candidate.checks if not check.passed]
             breach = max((c.value for c in failed if c.kind == CheckKind.PATH_CONSTRAINT), default=0.0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.trajectory import REVOLUTION, Path
-from extremal.results.candidate import Candidate
+from extremal.results.candidate import Candidate, explained
 from extremal.results.verification import compared
 from extremal.strategy.context import SEED_INTERVALS, SEED_TOLERANCE, Context
 from extremal.strategy.refinement import Effort, Optimum
@@ -27,6 +27,7 @@ _DOUBT = 4
 _LIFTED = -1e3
 # The direct stage of the answer is refined up to this size, and its cones are relaxed by no more than this.
 _COMPARED_INTERVALS, _COMPARED_RELAXATION = 160, 1e-4
+_SAME_COST = 1e-7
 
 
 def is_new(context: Context, known: Sequence[DirectSolution], solution: DirectSolution) -> bool:
@@ -80,14 +81,26 @@ def _list_unconstrained(context: Context, solution: DirectSolution) -> None:
 
 
 def _compare_closely(context: Context, best: Candidate) -> None:
-    """Put a direct stage on a finer mesh beside a verified extremal."""
+    """Put a direct stage on a finer mesh beside a verified extremal. If the two disagree, follow that too."""
     assert best.direct is not None
-    with suppress(Failure):
+    try:
         finer = context.direct.refine(best.direct, SEED_TOLERANCE, 2, _COMPARED_INTERVALS)
         if finer.relaxation and finer.intervals <= _COMPARED_INTERVALS:
             finer = resolved(replace(context.direct, relaxation=_COMPARED_RELAXATION), finer, finer.smoothing)
-        if (closer := compared(best, finer)).verified:
-            context.candidates.append(closer)
+    except Failure as failure:
+        context.monitor.log(f"the coarser mesh is kept for the comparison: {failure}")
+        return
+    if (closer := compared(best, finer)).verified:
+        context.candidates.append(closer)
+        return
+    context.pursue(other := Optimum(context, finer, Effort.USUAL))
+    if not any(
+        found.verified and abs(found.cost - best.cost) > _SAME_COST * abs(best.cost) for found in other.found
+    ):
+        context.warnings.append(
+            "The direct stage agrees with an extremal on its first mesh, but not on a finer one: "
+            f"{explained(closer.reasons)}."
+        )
 
 
 def collocate_fully(context: Context, guesses: Iterable[Path], iterations: int, warm: bool = False) -> None:
@@ -115,7 +128,7 @@ def collocate_fully(context: Context, guesses: Iterable[Path], iterations: int, 
             continue
         context.pursue(optimum := Optimum(context, solution, effort))
         for candidate in optimum.found:
-            if candidate.passed:
+            if candidate.final:
                 passed.append(candidate)
                 doubt = min(doubt, _DOUBT * abs(candidate.cost - solution.cost) + 1e-3 * abs(candidate.cost))
     if not passed:

@@ -9,7 +9,7 @@ from extremal.strategy.estimate import Estimate
 from extremal.strategy.recovery import Recovery
 from extremal.strategy.refinement import Optimum
 from extremal.strategy.shooting import Shooting
-from extremal.strategy.start import Start
+from extremal.strategy.start import Salvage, Start
 from extremal.strategy.steps import Budget, Step, Strategy
 
 NESTED, ONCE = Budget(0, "nested"), Budget(1, "evaluation")
@@ -42,13 +42,14 @@ STRATEGY: Strategy = (
     Step(Start, "spare guesses", Start.has_spare_guesses, Start.collocate_spares, iterations(200)),
     Step(Start, "least-time guess", Start.has_duration, Start.start_from_least_time, iterations(200)),
     Step(Start, "guided guess", Start.can_be_guided, Start.start_from_guidance, iterations(200)),
-    Step(Start, "last feasible path", Start.has_unfinished, Start.make_feasible, rounds(6)),
+    Step(Salvage, "last feasible path", Salvage.is_possible, Salvage.make_feasible, rounds(6)),
     Step(Mean, "averaged collocation", Mean.is_unsolved, Mean.collocate, iterations(200)),
     Step(Mean, "short-period terms", Mean.is_long, Mean.match_ends, iterations(200)),
     Step(Mean, "mean optimum", Mean.is_close, Mean.refine, NESTED),
     Step(Mean, "unrolled collocation", Mean.may_unroll, Mean.unroll, iterations(200)),
-    Step(Optimum, "mesh refinement", Optimum.is_not_smooth, Optimum.refine, rounds(2)),
+    Step(Optimum, "mesh refinement", Optimum.is_constrained, Optimum.refine, rounds(2)),
     Step(Optimum, "collocated costates", Optimum.may_shoot, Optimum.shoot, NESTED),
+    Step(Optimum, "early feasible path", Optimum.is_short_of_time, Optimum.secure, rounds(6)),
     Step(Optimum, "held arrival", Optimum.may_regularise, Optimum.shoot_regularised, NESTED),
     Step(Optimum, "model's costates", Optimum.has_known_costates, Optimum.shoot_from_known, NESTED),
     Step(Optimum, "finer mesh", Optimum.is_coarse, Optimum.shoot_from_finer, rounds(2)),
@@ -56,6 +57,10 @@ STRATEGY: Strategy = (
     Step(Optimum, "finest mesh", Optimum.is_the_only_one, Optimum.shoot_from_finest, rounds(2)),
     Step(Optimum, "exterior penalty", Optimum.is_constrained_mean, Optimum.penalise, rounds(2)),
     Step(Optimum, "feasible path", Optimum.must_only_fly, Optimum.make_feasible, rounds(6)),
+    Step(Optimum, "earlier arrival", Optimum.arrives_late, Optimum.arrive_earlier, NESTED),
+    Step(Optimum, "collocation off a saddle", Optimum.is_short_saddle, Optimum.collocate_downhill, NESTED),
+    Step(Optimum, "descent off a saddle", Optimum.is_saddle, Optimum.descend_downhill, NESTED),
+    Step(Optimum, "second collocation", Optimum.is_disputed, Optimum.collocate_beside, rounds(3)),
     Step(Estimate, "narrow-shadow shooting", Estimate.can_narrow, Estimate.start_narrowed, NESTED),
     Step(Estimate, "shooting", Estimate.is_unsolved, Estimate.start, NESTED),
     Step(Estimate, "smoothed shooting", Estimate.can_smooth, Estimate.start_smoothed, NESTED),
@@ -78,7 +83,6 @@ STRATEGY: Strategy = (
     Step(Shooting, "arrival search", Shooting.is_still_held, Shooting.search_arrival, steps(20)),
     Step(Shooting, "final Newton", Shooting.is_rough, Shooting.finish, jacobians(8)),
     Step(Shooting, "final recovery", Shooting.is_unsmoothed, Shooting.finish_slowly, NESTED),
-    Step(Recovery, "proximal descent", Recovery.descends_first, Recovery.descend, steps(100)),
+    Step(Recovery, "proximal descent", Recovery.may_descend, Recovery.descend, steps(100)),
     Step(Recovery, "Levenberg-Marquardt", Recovery.may_fit, Recovery.fit, jacobians(20)),
-    Step(Recovery, "late proximal descent", Recovery.descends_last, Recovery.descend, steps(100)),
 )

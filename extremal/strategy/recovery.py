@@ -29,14 +29,11 @@ class Recovery(Task):
         self.context.require(self)
         return self.iterate
 
-    def descends_first(self) -> bool:
-        return self.descent and (self.iterate.regularised or not self.least_squares)
+    def may_descend(self) -> bool:
+        return self.descent
 
     def may_fit(self) -> bool:
         return self.least_squares
-
-    def descends_last(self) -> bool:
-        return self.descent and not self.descends_first()
 
     def descend(self, steps: int) -> None:
         held = self.iterate.regularised and not self.released

@@ -1,13 +1,21 @@
 """The task of taking one collocated local optimum to a checked extremal, or else to a path that flies."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
+import numpy as np
+
+from extremal.indirect.bvp.iterate import Iterate
+from extremal.indirect.bvp.shooting import TOLERANCE
 from extremal.indirect.homotopy.smoothing import switching_size
 from extremal.models.core.errors import Cause, Failure, Reason
+from extremal.models.core.mission import CheckKind
 from extremal.models.core.trajectory import Path
 from extremal.results.candidate import Candidate
-from extremal.results.verification import active_constraint, checked
+from extremal.results.optimality import displaced
+from extremal.results.verification import active_constraint, checked, compared
 from extremal.strategy.context import (
     AFFORDABLE_REVOLUTIONS,
     FEW_REVOLUTIONS,
@@ -17,7 +25,8 @@ from extremal.strategy.context import (
     Context,
 )
 from extremal.strategy.estimate import Estimate
-from extremal.strategy.feasible import is_smooth, make_feasible, penalised_flight
+from extremal.strategy.feasible import is_cheap, make_feasible, penalised_flight
+from extremal.strategy.recovery import Recovery
 from extremal.strategy.steps import Task
 from extremal.transcription.averaged.solve import mean_of, resolved
 from extremal.transcription.radau.errors import has_singular_arc
@@ -28,6 +37,11 @@ _SOFT = 0.15
 # The first exterior penalty is this many times as steep as the constraint's multipliers say; the next, ten
 # more.
 _STEEPNESS = 100.0
+_ESCAPES = 3
+# A saddle is left by this much in the scaled variables: for collocation, and for proximal descent.
+_LEAP, _NUDGE = 0.3, 0.05
+# With fewer seconds than this left, a path that flies is secured before the slower ways of shooting.
+_SHORT_OF_TIME = 60.0
 
 
 class Effort(IntEnum):
@@ -38,17 +52,21 @@ class Effort(IntEnum):
 
 @dataclass(eq=False)
 class Optimum(Task):
-    """`direct` is replaced as its mesh is refined. Candidates go to `found`, and if `shared`, the context."""
+    """`direct` is replaced as its mesh is refined. Candidates go to `found`, and if `shared`, the context.
+
+    `escapes` is how many saddles and late arrivals in a row may still be left for a better path.
+    """
 
     context: Context
     direct: DirectSolution
     effort: Effort = Effort.THOROUGH
     shared: bool = True
+    escapes: int = _ESCAPES
     found: list[Candidate] = field(default_factory=list)
 
     @property
     def done(self) -> bool:
-        return any(candidate.passed for candidate in self.found)
+        return any(candidate.final for candidate in self.found)
 
     def keep(self, candidate: Candidate) -> None:
         self.found.append(candidate)
@@ -100,18 +118,15 @@ class Optimum(Task):
                 self.keep(Candidate(context.mission, direct, reasons=[reason]))
             raise failure
 
-    def is_not_smooth(self) -> bool:
-        """The structure of such a path must be resolved before it is made to fly."""
-        rough = self.direct.active_constraints or (
-            self.context.direct_only and not is_smooth(self.context, self.direct)
-        )
-        return self._full and self.effort > Effort.BRIEF and bool(rough)
+    def is_constrained(self) -> bool:
+        """A coarse mesh can meet a path constraint that a finer one does not."""
+        return self._full and self.effort > Effort.BRIEF and bool(self.direct.active_constraints)
 
     def refine(self, rounds: int) -> None:
         self._refine(SEED_TOLERANCE, rounds)
 
     def may_shoot(self) -> bool:
-        return not (self.context.direct_only or self._obstacles)
+        return not (self.context.direct_only or self._obstacles or self._saddle or self._late)
 
     def shoot(self, _: int) -> None:
         self._shoot(self.direct, self._full, self._is_long)
@@ -188,3 +203,107 @@ class Optimum(Task):
 
     def make_feasible(self, rounds: int) -> None:
         make_feasible(self.context, self.direct, self._obstacles, self.keep, rounds)
+
+    def is_short_of_time(self) -> bool:
+        context = self.context
+        unsecured = self._may_retry() and not any(candidate.flies for candidate in context.candidates)
+        return unsecured and context.monitor.remaining < _SHORT_OF_TIME and is_cheap(context, self.direct)
+
+    def secure(self, rounds: int) -> None:
+        reason = Reason(Cause.SHOOTING, f"shooting failed: {self.failure()}")
+        make_feasible(self.context, self.direct, [reason], self.keep, rounds)
+
+    # From a path that is shown to be no minimum, to a better one.
+
+    @property
+    def _saddle(self) -> Candidate | None:
+        return next((c for c in self.found if c.flies and c.has(Cause.SADDLE)), None)
+
+    @property
+    def _late(self) -> Candidate | None:
+        return next((c for c in self.found if c.flies and c.earlier), None)
+
+    def _go_on_from(self, guess: Path, below: float) -> None:
+        """Collocate from `guess`, and refine that optimum if its cost is `below` that."""
+        context = self.context
+        direct = context.direct.strict().solve(guess, context.meshes(guess), context.smoothing, warm=True)
+        if not direct.cost < below:
+            raise Failure(Cause.NLP, "collocation found no cheaper path nearby")
+        optimum = Optimum(context, direct, self.effort, False, self.escapes - 1)
+        try:
+            context.require(optimum)
+        finally:
+            for candidate in optimum.found:
+                self.keep(candidate)
+
+    def _may_escape(self) -> bool:
+        return self.escapes > 0 and self.effort > Effort.BRIEF
+
+    def arrives_late(self) -> bool:
+        return self._late is not None and self._may_escape()
+
+    def arrive_earlier(self, _: int) -> None:
+        context, late = self.context, self._late
+        assert late is not None and late.earlier is not None
+        context.monitor.log("solving for the earlier arrival")
+        if context.revolutions(late.earlier) <= MANY_REVOLUTIONS or late.extremal is None:
+            return self._go_on_from(late.earlier, late.cost)
+        return context.require(
+            Estimate(context, self.direct, late.earlier, self.keep, regularised=False, brief=False)
+        )
+
+    def is_saddle(self) -> bool:
+        return self._saddle is not None and self._may_escape()
+
+    def is_short_saddle(self) -> bool:
+        return self.is_saddle() and not self._is_long
+
+    def _each_side(self, size: float, leave: Callable[[Iterate], None]) -> None:
+        saddle = self._saddle
+        assert saddle is not None and saddle.extremal is not None and saddle.assessment is not None
+        self.context.monitor.log("leaving the saddle along a direction of negative curvature")
+        with suppress(Failure):
+            return leave(displaced(saddle.extremal, saddle.assessment.downhill, size))
+        return leave(displaced(saddle.extremal, saddle.assessment.downhill, -size))
+
+    def collocate_downhill(self, _: int) -> None:
+        self._each_side(_LEAP, lambda start: self._go_on_from(start.extremal, self.direct.cost))
+
+    def descend_downhill(self, _: int) -> None:
+        def leave(start: Iterate) -> None:
+            with self.context.monitor.timing("indirect"):
+                lower = Recovery(self.context, start, TOLERANCE, least_squares=False).result()
+            self.context.require(
+                Estimate(self.context, self.direct, lower.extremal, self.keep, False, False, lower)
+            )
+
+        self._each_side(_NUDGE, leave)
+
+    @property
+    def _disputed(self) -> Candidate | None:
+        """The cheapest extremal with nothing against it but the direct stage beside it."""
+        only = [
+            c
+            for c in self.found
+            if c.extremal and c.checks and all(k.passed or k.kind == CheckKind.COMPARISON for k in c.checks)
+        ]
+        return min(only, key=lambda candidate: candidate.cost, default=None)
+
+    def is_disputed(self) -> bool:
+        disputed = self._disputed
+        return disputed is not None and self.context.revolutions(disputed.solution) <= AFFORDABLE_REVOLUTIONS
+
+    def collocate_beside(self, rounds: int) -> None:
+        """The first direct stage was too coarse, or is another optimum. It stays among the candidates."""
+        context, disputed = self.context, self._disputed
+        assert disputed is not None
+        context.monitor.log("collocating again from the extremal")
+        meshes = [mesh.split(np.full(len(mesh), 2)) for mesh in context.meshes(disputed.solution)]
+        solver = context.direct.strict()
+        direct = solver.solve(disputed.solution, meshes, context.smoothing, warm=True)
+        for _ in range(rounds):
+            if not compared(disputed, direct).passed:
+                direct = solver.refine(direct, SEED_TOLERANCE, 1, SEED_INTERVALS)
+        self.keep(again := compared(disputed, direct))
+        if not again.passed:
+            raise Failure(*again.reasons[0])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import casadi as ca
@@ -15,15 +16,16 @@ from extremal.indirect.multirev.spiral import part_of
 from extremal.indirect.verify import first_order
 from extremal.models.catalogue import mission_of
 from extremal.models.core.arrays import column
-from extremal.models.core.errors import Cause, DurationTooShort, Failure, InputError
+from extremal.models.core.errors import Cause, DurationTooShort, Failure, InputError, Reason
 from extremal.models.core.trajectory import Tabulated, Trajectory
 from extremal.results.candidate import Candidate
+from extremal.results.optimality import Optimality
 from extremal.results.text import time_text
 from extremal.results.verification import checked
 from extremal.strategy import warm_start
 from extremal.strategy.averaged import collocate_averaged
 from extremal.strategy.context import AFFORDABLE_REVOLUTIONS, FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
-from extremal.strategy.feasible import make_feasible
+from extremal.strategy.feasible import is_cheap, make_feasible
 from extremal.strategy.multistart import collocate_fully
 from extremal.strategy.steps import Task
 
@@ -32,17 +34,18 @@ from extremal.strategy.steps import Task
 class Start(Task):
     """`data` is the problem as the user stated it, if the mission is all of it. `earlier` is a warm start.
 
-    An `auxiliary` mission is solved only for the sake of another, and gets no last resort.
+    `too_short` is set once the duration is known to be below a local least time. A better one may exist, so
+    the usual guesses are still tried, but the last resorts are not.
     """
 
     context: Context
     data: Mapping[str, Any] | None = None
     earlier: Candidate | None = None
-    auxiliary: bool = False
+    too_short: Reason | None = None
 
     @property
     def done(self) -> bool:
-        return any(candidate.passed for candidate in self.context.candidates)
+        return any(candidate.final for candidate in self.context.candidates)
 
     @cached_property
     def _revolutions(self) -> float | None:
@@ -101,7 +104,7 @@ class Start(Task):
         warm_start.continue_from(self.context, self.earlier, steps)
 
     def has_duration(self) -> bool:
-        return self.data is not None and self.context.mission.least_time is not None
+        return self.data is not None and self.context.mission.least_time is not None and not self.too_short
 
     def may_be_too_short(self) -> bool:
         return self.has_duration() and self._duration < (self.context.mission.least_time or 0)
@@ -117,22 +120,24 @@ class Start(Task):
         except InputError:
             return None
         context = replace(
-            self.context, mission=mission, transcription="auto", direct_only=False, candidates=[]
+            self.context, mission=mission, transcription="auto", direct_only=False, candidates=[], warnings=[]
         )
-        context.pursue(Start(context, auxiliary=True))
-        return min((c for c in context.candidates if c.passed), key=lambda c: c.cost, default=None)
+        context.pursue(Start(context))
+        return min((c for c in context.candidates if c.final), key=lambda c: c.cost, default=None)
 
     def find_least_time(self, _: int = 0) -> None:
-        """Refuses a duration that is shorter."""
-        if self._quickest is None:
+        """A shorter duration is refused if that least time is the global one, and is otherwise doubted."""
+        if (quickest := self._quickest) is None:
             raise Failure(Cause.NO_GUESS, "the least time was not found")
-        least, canonical = self._quickest.rows.figures.duration, self.context.mission.units.canonical
-        if self._duration < least:
-            raise DurationTooShort(
-                "duration",
-                f"{time_text(self._duration, canonical)} is too short: the least time found is "
-                f"{time_text(least, canonical)}; allow at least that, or more thrust",
-            )
+        least, canonical = quickest.rows.figures.duration, self.context.mission.units.canonical
+        if self._duration >= least:
+            return
+        given = time_text(self._duration, canonical)
+        found = f"the least time found is {time_text(least, canonical)}; allow at least that, or more thrust"
+        if quickest.assessment and quickest.assessment.optimality == Optimality.GLOBAL:
+            raise DurationTooShort("duration", f"{given} is too short: {found}")
+        self.too_short = Reason(Cause.TOO_SHORT, f"{given} is probably too short: {found}")
+        raise Failure(*self.too_short)
 
     def _is_below(self, revolutions: float) -> bool:
         free = self.context.transcription != "averaged"
@@ -142,7 +147,7 @@ class Start(Task):
         return self._is_below(FEW_REVOLUTIONS)
 
     def is_fairly_short(self) -> bool:
-        return self._is_below(MANY_REVOLUTIONS) and not self.is_short()
+        return self._is_below(MANY_REVOLUTIONS) and not (self.is_short() or self.too_short)
 
     def collocate(self, iterations: int) -> None:
         collocate_fully(self.context, self.context.mission.guesses(), iterations)
@@ -153,7 +158,9 @@ class Start(Task):
     def average(self, _: int) -> None:
         guesses = self.context.mission.mean_guesses
         assert guesses is not None
-        collocate_averaged(self.context, guesses(), rivals=not self.is_short())
+        collocate_averaged(
+            self.context, islice(guesses(), 1 if self.too_short else None), rivals=not self.is_short()
+        )
 
     def has_spare_guesses(self) -> bool:
         return self.context.mission.spare_guesses is not None
@@ -169,7 +176,7 @@ class Start(Task):
         warm_start.start_from(self.context, self._quickest, iterations)
 
     def can_be_guided(self) -> bool:
-        return self.data is not None and self.context.is_spiral
+        return self.data is not None and self.context.is_spiral and not self.too_short
 
     def start_from_guidance(self, iterations: int) -> None:
         from extremal.guidance.mission import guided_candidate
@@ -179,21 +186,35 @@ class Start(Task):
             raise Failure(Cause.NO_GUESS, "no feedback law came near the target")
         warm_start.start_from(self.context, guided, iterations)
 
-    @property
-    def _unfinished(self) -> Candidate | None:
-        """The cheapest collocated optimum that shooting could not finish."""
-        tried = [c for c in self.context.candidates if c.direct is not None and c.reasons and c.converged]
-        return min(tried, key=lambda c: c.direct.cost if c.direct else np.inf, default=None)
 
-    def has_unfinished(self) -> bool:
-        context, best = self.context, self._unfinished
-        if self.auxiliary or context.direct_only or any(c.out_of_scope for c in context.candidates):
+@dataclass(eq=False)
+class Salvage(Task):
+    """The task of leaving a path that flies, when the search has not. After a stop it must be `cheap`."""
+
+    context: Context
+    cheap: bool = False
+
+    @property
+    def done(self) -> bool:
+        return any(candidate.flies for candidate in self.context.candidates)
+
+    @property
+    def _best(self) -> Candidate | None:
+        """The cheapest collocated optimum; of those that shooting was tried on, if it had the time."""
+        tried = [c for c in self.context.candidates if c.direct and c.converged and (c.reasons or self.cheap)]
+        return min(reversed(tried), key=lambda c: c.direct.cost if c.direct else np.inf, default=None)
+
+    def is_possible(self) -> bool:
+        context, best = self.context, self._best
+        if context.direct_only or best is None or best.direct is None:
             return False
-        return (
-            best is not None and context.revolutions(best.direct or best.solution) <= AFFORDABLE_REVOLUTIONS
-        )
+        if self.cheap:
+            return is_cheap(context, best.direct)
+        tried = any(candidate.out_of_scope for candidate in context.candidates)
+        return not tried and context.revolutions(best.direct) <= AFFORDABLE_REVOLUTIONS
 
     def make_feasible(self, rounds: int) -> None:
-        best = self._unfinished
+        best = self._best
         assert best is not None and best.direct is not None
-        make_feasible(self.context, best.direct, best.reasons, self.context.candidates.append, rounds)
+        reasons = best.reasons or [Reason(Cause.SHOOTING, "shooting was cut short")]
+        make_feasible(self.context, best.direct, reasons, self.context.candidates.append, rounds)

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.indirect.bvp.iterate import ArcIterate, Iterate
-from extremal.indirect.pmp.arcs import Arc
+from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.indirect.pmp.flow import LANES, Flow
 from extremal.models.core.arrays import Array
 from extremal.models.core.errors import Failure
@@ -25,6 +25,13 @@ _NEARLY_ACTIVE = 1e-6
 def active_in(problem: MayerProblem, estimate: Path) -> tuple[bool, ...]:
     """Which of the points' inequalities `estimate` meets with equality."""
     values = problem.measure(problem.points.inequalities, problem.points.ends, end_states(estimate.phases))
+    return tuple((values > -_NEARLY_ACTIVE).tolist())
+
+
+def active_at(extremal: Extremal) -> tuple[bool, ...]:
+    """The same for an extremal, whose touch points are inequalities too."""
+    points = extremal.points
+    values = extremal.problem.measure(points.inequalities, points.ends, extremal.end_states)
     return tuple((values > -_NEARLY_ACTIVE).tolist())
 
 

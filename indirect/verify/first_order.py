@@ -24,6 +24,8 @@ _HAMILTONIAN_LIMIT = 1e-7
 # inside their bounds.
 _LAW_LIMIT, _DIRECT_LAW_LIMIT = 1e-6, 1e-3
 _PATH_LIMIT = 1e-9
+# A control this share of its range from a bound is not on it.
+_INSIDE = 1e-3
 # Points at which rival controls are tried, the rivals at each, and how far they stray from the control.
 _LAW_POINTS, _RIVALS, _REACHES = 1500, 8, (3.0, 0.3, 0.02)
 
@@ -104,20 +106,40 @@ def collocated_law(form: MayerPhase, nodes: Samples, smoothing: Smoothing, relax
     )
 
 
-def switching(path: Arc, z: Array, flags: Array) -> Check:
+def _bang_bang(arc: Arc, z: Array, flags: Array) -> tuple[Array, Array]:
+    """Each bang-bang control's true switching function, of order one, and its place between its bounds."""
+    flow, form = arc.flow, arc.form
+    lower, upper = form.control_bounds
+    bounded, chosen = np.flatnonzero(np.isfinite(upper - lower)).tolist(), form.bang_bang
+    constants = flow.values(UNSMOOTHED, arc.scale, arc.span)
+    events = evaluate(flow.function("events", [flow.ode.events]), z, constants, flags)[0]
+    shares = (arc.unscaled(z, flags).controls[:, chosen] - lower[chosen]) / (upper - lower)[chosen]
+    return events[:, [flow.law.switch_events[bounded.index(i)] for i in chosen]], shares
+
+
+def switching(arc: Arc, z: Array, flags: Array) -> Check:
     """Everywhere, each bang-bang control stands where the sign of its switching function says.
 
     The value is the switching function times the share of the control's range that it stands astray.
     """
-    flow, form = path.flow, path.form
-    lower, upper = form.control_bounds
-    bounded, chosen = np.flatnonzero(np.isfinite(upper - lower)).tolist(), form.bang_bang
-    events = evaluate(
-        flow.function("events", [flow.ode.events]), z, flow.values(UNSMOOTHED, path.scale, path.span), flags
-    )[0]
-    signs = events[:, [flow.law.switch_events[bounded.index(i)] for i in chosen]]
-    shares = (path.unscaled(z, flags).controls[:, chosen] - lower[chosen]) / (upper - lower)[chosen]
+    signs, shares = _bang_bang(arc, z, flags)
     return Check("switching", _worst(signs * ((signs > 0) - shares)), _LAW_LIMIT, CheckKind.MAXIMUM)
+
+
+def singular_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:
+    """The share of its time above the lower bound that a bang-bang control spends below the upper.
+
+    A small smoothing spreads a regular switch over a span in proportion, and a singular arc over its own
+    length.
+    """
+    shares, widths = _bang_bang(arc, z, flags)[1], np.gradient(grid)[:, None]
+    used = (shares > _INSIDE) * widths
+    return _worst((used * (shares < 1 - _INSIDE)).sum(axis=0) / np.maximum(used.sum(axis=0), 1e-300))
+
+
+def undecided_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:
+    """The share of the span in which a switching function is zero, to within the limit of its check."""
+    return _worst(np.gradient(grid) @ (np.abs(_bang_bang(arc, z, flags)[0]) < _LAW_LIMIT) / arc.span)
 
 
 def hamiltonian(form: MayerPhase, samples: Samples, smoothing: Smoothing = UNSMOOTHED) -> Check:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import casadi as ca
 
 from extremal.models.astro.physics import Ephemeris, Force, Setting, State, gradient_at
+from extremal.models.core.mission import Check
 
 POLE = (0.0, 0.0, 1.0)
 
@@ -47,13 +48,16 @@ class ThirdBody(Force):
     mass_ratio: float
 
     def acceleration(self, at: State, setting: Setting) -> ca.SX:
-        body = at.from_inertial(self.ephemeris.fit(setting).position(at.time))
+        body = at.from_inertial(self.ephemeris.fit(setting)(at.time))
         return third_body_acceleration(at.position, body, setting.constants("mass_ratio", self.mass_ratio))
 
     def reference(self, at: State, setting: Setting) -> ca.SX:
-        body = self.ephemeris.fit(setting).position(at.time)
+        body = self.ephemeris.fit(setting)(at.time)
         pulls = [to * ca.sumsqr(to) ** -1.5 for to in (body - at.position, body)]
         return setting.constants("mass_ratio", self.mass_ratio) * (pulls[0] - pulls[1])
+
+    def checks(self, duration: float, setting: Setting) -> list[Check]:
+        return [self.ephemeris.check(duration, setting)]
 
 
 def zonal_acceleration(

@@ -11,12 +11,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import casadi as ca
+import numpy as np
 
-from extremal.models.core.arrays import Array
-from extremal.models.core.mission import Units
+from extremal.models.core.arrays import Array, compiled, evaluate
+from extremal.models.core.mission import Check, Units
 from extremal.models.core.ocp import Constants, Variable
 
 _T = TypeVar("_T")
+_CHECKED_TIMES = 257
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +88,10 @@ class Force(ABC):
         """The J2 R^2 by which it turns node and periapsis, in the problem's units, for the first guesses."""
         return 0.0
 
+    def checks(self, duration: float, setting: Setting) -> list[Check]:
+        """Of whatever both evaluations rest on, over a flight of that `duration` in the model's units."""
+        return []
+
     def spin_averaging(self, setting: Setting) -> ca.SX | None:
         """The symbol that takes `acceleration` to its mean over a quick spin, if it has one."""
         return None
@@ -103,21 +109,31 @@ class Thruster(ABC):
         """For the flight check: full thrust and the exhaust velocity, in the problem's own units."""
 
 
-class Fit(NamedTuple):
-    """A smooth `position` at a time, both in the model's units, and its largest error as an angle."""
-
-    position: Callable[[ca.SX], ca.SX]
-    error: float
-
-
 class Ephemeris(ABC):
     """Where another body is, from the central one, in the inertial axes."""
 
     @abstractmethod
-    def _fit(self, setting: Setting) -> Fit: ...
+    def _fit(self, setting: Setting) -> Callable[[ca.SX], ca.SX]: ...
 
-    def fit(self, setting: Setting) -> Fit:
-        """For the solvers. Ephemerides that compare equal share one."""
+    @property
+    @abstractmethod
+    def tolerance(self) -> float:
+        """How far the fit may be from `reference`, as a share of the distance. It is fixed beforehand."""
+
+    def check(self, duration: float, setting: Setting) -> Check:
+        """The fit against `reference`, over a flight of that `duration` in the model's units."""
+        time, times, units = ca.SX.sym("time"), np.linspace(0, duration, _CHECKED_TIMES), setting.units
+        position = self.fit(setting)(time) * units.length
+        function = compiled("position", [time, setting.constants.symbols], [position])
+        fitted, true = (
+            evaluate(function, times[:, None], setting.constants.values)[0],
+            self.reference(times * units.time),
+        )
+        errors = np.linalg.norm(fitted - true, axis=1) / np.linalg.norm(true, axis=1)
+        return Check("ephemeris", float(errors.max()), self.tolerance)
+
+    def fit(self, setting: Setting) -> Callable[[ca.SX], ca.SX]:
+        """For the solvers: the position at a time, in the model's units. Equal ephemerides share it."""
         return setting.once(self, lambda: self._fit(setting))
 
     @abstractmethod

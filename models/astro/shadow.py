@@ -42,14 +42,14 @@ def conical_shadow(
 ) -> Shadow:
     """The shadow of a body of that `radius`. `axes` takes `position` to the inertial axes."""
     radii = setting.constants("radii", np.array([radius, BODIES["sun"].radius]) / setting.units.length)
-    towards = axes.T @ sun.fit(setting).position(setting.time.symbol)
+    towards = axes.T @ sun.fit(setting)(setting.time.symbol)
     return Shadow(
         function,
         *(shadow_event(position, towards, radii[0], radii[1], anywhere) for anywhere in (False, True)),
     )
 
 
-def shadow_check(sun: Ephemeris, radius: float, rows: Array, width: float, setting: Setting) -> Check:
+def shadow_check(sun: Ephemeris, radius: float, rows: Array, width: float) -> Check:
     """How far, in radians, the engine is free in the ephemeris' shadow, or barred beyond the ramp's `width`.
 
     `rows` hold the time and the inertial position in SI, and the shadow function.
@@ -60,4 +60,4 @@ def shadow_check(sun: Ephemeris, radius: float, rows: Array, width: float, setti
     apart = np.arccos(np.clip(-np.sum(to_sun * positions, axis=1) / (far * near), -1, 1))
     contact = np.arcsin(BODIES["sun"].radius / far) + np.arcsin(np.minimum(radius / near, 1))
     wrong = np.maximum((contact - apart) * (function > 0), (apart - contact - 2 * width) * (function < 1))
-    return Check("shadow", float(wrong.max()), 2 * sun.fit(setting).error)
+    return Check("shadow", float(wrong.max()), sun.tolerance)

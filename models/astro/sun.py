@@ -5,6 +5,7 @@ Times are SI seconds after a UTC epoch. TDB is taken as TT, from which it differ
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from extremal.models.astro.bodies import BODIES, Body, body_axes
 from extremal.models.astro.elements import Array, classical_to_cartesian
-from extremal.models.astro.physics import Ephemeris, Fit, Setting
+from extremal.models.astro.physics import Ephemeris, Setting
 from extremal.models.core.errors import InputError
 from extremal.models.inputs.units import ASTRONOMICAL_UNIT, DAY
 
@@ -28,6 +29,9 @@ _SAMPLE_COUNTS = (64, 4096)  # least and most; the most keeps a fit over decades
 # A short span alone does not determine the harmonics. One whole orbit joins the fit with this weight,
 # small enough to cost little within the span and large enough to keep the series on the orbit outside it.
 _ORBIT_WEIGHT = 0.1
+
+# About twice the largest error of the series over ten years. The Moon's is its monthly motion.
+_TOLERANCES, _TOLERANCE = {"earth": 3e-4, "moon": 7e-3}, 1.2e-3
 
 _YEAR = 365.25 * DAY
 _J2000 = datetime(2000, 1, 1, 12, tzinfo=UTC)  # as a calendar label; the time scale is converted separately
@@ -69,11 +73,15 @@ class Sun(Ephemeris):
     body: Body
     epoch: datetime
 
-    def _fit(self, setting: Setting) -> Fit:
+    def _fit(self, setting: Setting) -> Callable[[ca.SX], ca.SX]:
         fit, constants, units = fit_sun(self.body, self.epoch, setting.span), setting.constants, setting.units
         series = constants("sun", fit.coefficients)
         second, per_metre = constants("second", units.time), constants("metre", 1 / units.length)
-        return Fit(lambda time: sun_series(series, time * second) * per_metre, fit.error)
+        return lambda time: sun_series(series, time * second) * per_metre
+
+    @property
+    def tolerance(self) -> float:
+        return _TOLERANCES.get(self.body.name, _TOLERANCE)
 
     def reference(self, seconds: ArrayLike) -> Array:
         return sun_position(self.body, self.epoch, seconds)

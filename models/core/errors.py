@@ -19,7 +19,7 @@ class InputError(ValueError):
 
 
 class DurationTooShort(InputError):
-    """The duration is below the least time."""
+    """The duration is below a least time that is proved to be the global one."""
 
 
 class Cause(StrEnum):
@@ -40,6 +40,10 @@ class Cause(StrEnum):
     DESCENT = "descent-stalled"
     SHOOTING = "shooting-failed"
     CHECKS = "checks-failed"
+    SADDLE = "saddle"
+    EARLIER_ARRIVAL = "earlier-arrival"
+    TOO_SHORT = "too-short"
+    UNBOUNDED = "unbounded"
     NO_CONTROL_LAW = "no-control-law"
     ACTIVE_CONSTRAINT = "active-constraint"
     SINGULAR_ARC = "singular-arc"

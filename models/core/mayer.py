@@ -76,7 +76,7 @@ class MayerProblem:
 
     `points` holds every condition and the whole cost, with the start and the end of each phase in turn.
     `couplings` holds only what the phases do not have as their own `start`, `end` and `cost`.
-    A `penalised` problem has an exterior penalty on the path constraints, in their form for a mean orbit.
+    A `penalised` problem has an exterior penalty on each path constraint that sees no control.
     """
 
     def __init__(self, ocp: Ocp, penalised: bool = False) -> None:
@@ -173,10 +173,9 @@ class MayerPhase:
         penalties = column(*(_smoothing_penalty(control, duty) for control in phase.controls))
         self.penalty = (self.authority if shadow else 1) * phase.sundman * ca.dot(self.weights, penalties)
         for constraint in self.path_constraints:
-            if penalised and constraint.mean is not None:
-                self.penalty += (
-                    slope * _PENALTY_WIDTH * ca.log(1 + ca.exp(constraint.mean / _PENALTY_WIDTH + 1))
-                )
+            value = constraint.expression if constraint.mean is None else constraint.mean
+            if penalised and not ca.depends_on(value, self.u):
+                self.penalty += slope * _PENALTY_WIDTH * ca.log(1 + ca.exp(value / _PENALTY_WIDTH + 1))
         self.hamiltonian = ca.dot(self.costate, self.rates) - self.penalty
 
     def stand_ins(self, symbols: ca.SX | None) -> ca.SX:

@@ -24,7 +24,14 @@ class CheckKind(Enum):
     MAXIMUM = auto()  # the control maximises the Hamiltonian
     FIRST_ORDER = auto()  # Pontryagin's other conditions
     COMPARISON = auto()  # of the direct stage with the indirect one
+    MINIMUM = auto()  # nothing nearby, and no part of the path itself, is cheaper
+    CERTIFICATE = auto()  # the cost meets a global lower bound
     MODEL = auto()  # a model's own
+
+    @property
+    def of_optimality(self) -> bool:
+        """Whether a path that fails it may still be flown."""
+        return self in (CheckKind.MAXIMUM, CheckKind.FIRST_ORDER, CheckKind.COMPARISON, CheckKind.MINIMUM)
 
 
 class Check(NamedTuple):
@@ -108,9 +115,11 @@ class Mission:
     guess with burns and coasts, and the share of the cost that they save over an even throttle.
     `views` has one for each phase. `states` describes the first phase's states and then its parameters, and
     `cost` the cost.
-    `least_time` is a rough estimate, in the problem's units, given where the duration is fixed.
+    `least_time` is a rough estimate, in the problem's units, given where the duration is fixed. No path
+    can cost less than `least_cost`.
     `checks` and `details` are the model's own; `notes` says what to record of each local optimum. All
     three are given the last phase.
+    `warnings` are about the problem as it is stated.
     `then` gives the next leg, which starts where this one ends. `obstacle` says why no solve is worth
     trying, and `mesh` is the number of intervals that a revolution (or a whole phase, if it has no fast
     angle) needs at first. Up to `optima` local optima are refined even if they cannot be the best. `advice`
@@ -128,9 +137,11 @@ class Mission:
     spare_guesses: Callable[[], Iterable[Path]] | None = None
     seeds: Callable[[], Iterable[Path]] = lambda: ()
     least_time: float | None = None
+    least_cost: float | None = None
     checks: Callable[[Trajectory], Sequence[Check]] = lambda _: ()
     details: Callable[[Trajectory], dict[str, Any]] = _nothing
     notes: Callable[[Trajectory], dict[str, Any]] = _nothing
+    warnings: Callable[[], Sequence[str]] = lambda: ()
     then: Callable[[Trajectory], "Mission"] | None = None
     obstacle: str | None = None
     mesh: int | None = None

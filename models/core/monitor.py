@@ -1,5 +1,6 @@
 """How a long computation reports progress, records its steps and learns that it must stop."""
 
+import math
 import signal
 import threading
 import time
@@ -43,6 +44,7 @@ class Monitor:
         self.iterations: dict[str, int] = {}
         self._started = time.monotonic()
         self._time_limit = time_limit
+        self._deadline = math.inf if time_limit is None else time_limit
         self._interrupted = False
 
     @property
@@ -52,6 +54,15 @@ class Monitor:
     @property
     def has_time_limit(self) -> bool:
         return self._time_limit is not None
+
+    @property
+    def remaining(self) -> float:
+        return self._deadline - self.elapsed
+
+    def grant(self, seconds: float, share: float) -> None:
+        """After a stop, allow that much more time, but no more than that `share` of any time limit."""
+        self._deadline = self.elapsed + min(seconds, share * (self._time_limit or math.inf))
+        self._interrupted = False
 
     def log(self, text: str) -> None:
         self._doing = text
@@ -68,9 +79,12 @@ class Monitor:
     def reason_to_stop(self) -> Reason | None:
         if self._interrupted:
             return Reason(Cause.INTERRUPTED, "the run was interrupted")
-        if self._time_limit is not None and self.elapsed > self._time_limit:
+        if self.remaining < 0:
             last = f" (last step: {self._doing})" if self._doing else ""
-            return Reason(Cause.TIME_LIMIT, f"the time limit of {self._time_limit:g} s was reached{last}")
+            return Reason(
+                Cause.TIME_LIMIT,
+                f"the time limit of {self._time_limit or self._deadline:g} s was reached{last}",
+            )
         return None
 
     def check(self) -> None:

@@ -77,6 +77,24 @@ class Multiphase(NamedTuple):
     phases: Sequence[Trajectory]
 
 
+@dataclass(frozen=True, eq=False)
+class Truncated(Trajectory):
+    """The first `length` of a path."""
+
+    path: Trajectory
+    length: float
+
+    @property
+    def span(self) -> float:
+        return self.length
+
+    def sample(self, s: Array) -> Samples:
+        return self.path.sample(s)
+
+    def switches(self) -> Array:
+        return (switches := self.path.switches())[switches < self.length]
+
+
 def end_states(phases: Sequence[Trajectory]) -> list[Array]:
     """The extended states at the start and the end of each."""
     return [state for phase in phases for state in phase.ends().states]

@@ -9,7 +9,7 @@ import numpy as np
 
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.errors import InputError
-from extremal.models.core.mission import Check, Mission, Quantity, Units, View
+from extremal.models.core.mission import Check, CheckKind, Mission, Quantity, Units, View
 from extremal.models.core.ocp import CheckModel, Conditions, Constants, Ocp, Phase, Variable, one_phase
 from extremal.models.core.trajectory import REVOLUTION, Guess, Trajectory
 from extremal.models.inputs.table import Table
@@ -221,7 +221,7 @@ def _checks(request: _Request, path: Trajectory) -> list[Check]:
     excess = np.abs(found) @ weights - request.cost
     return [
         Check("closed form", float(apart) / request.cost_scale, limit),
-        Check("global optimum", float(abs(excess)) / request.cost_scale, limit),
+        Check("global optimum", float(abs(excess)) / request.cost_scale, limit, CheckKind.CERTIFICATE),
     ]
 
 

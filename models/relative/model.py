@@ -13,7 +13,7 @@ from extremal.models.astro.physics import Setting, State
 from extremal.models.astro.spacecraft import Goal, Spacecraft
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.controls import Box, Throttled
-from extremal.models.core.mission import Check, Integral, Mission, View
+from extremal.models.core.mission import Check, CheckKind, Integral, Mission, View
 from extremal.models.core.ocp import CheckModel, Conditions, Constants, Ocp, Phase, Variable, one_phase
 from extremal.models.core.trajectory import REVOLUTION, Samples, Trajectory
 from extremal.models.inputs.table import Table
@@ -268,7 +268,10 @@ def _mission(leg: _Leg) -> Mission:
         found = craft.mass_checks((craft.mass or 0) * (1 - float(path.ends().states[1, 6])))
         if path.span > 0 and (known := _lower_bound(leg, path)):
             gap = abs(known[0] - known[1]) / (known[1] or engine.cost_scale)
-            found.append(Check("global optimum", gap, _GAP_LIMIT if path.exact else _DIRECT_GAP_LIMIT))
+            # A bound for the path's own duration says nothing of the others that are allowed.
+            ranged = request.goal.duration is not None and request.goal.duration[0] < request.goal.duration[1]
+            kind = CheckKind.MODEL if ranged else CheckKind.CERTIFICATE
+            found.append(Check("global optimum", gap, _GAP_LIMIT if path.exact else _DIRECT_GAP_LIMIT, kind))
         return found
 
     then: Callable[[Trajectory], Mission] | None = None

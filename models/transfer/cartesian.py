@@ -211,9 +211,9 @@ def cartesian_mission(
     )
 
     def checks(path: Trajectory) -> list[Check]:
-        if view.mass is None:
-            return []
-        return craft.mass_checks(mission.form.measure(view.mass, path.ends().states[1])[0, 0])
+        last, form = path.ends().states[1], mission.form
+        found = [] if view.mass is None else craft.mass_checks(form.measure(view.mass, last)[0, 0])
+        return found + [check for force in forces for check in force.checks(last[form.time_index], setting)]
 
     def details(path: Trajectory) -> dict[str, Any]:
         last = path.ends().states[1]
@@ -232,6 +232,7 @@ def cartesian_mission(
         states=quantities,
         cost=engine.cost_quantity,
         least_time=starts.least_time * units.time if request.goal.minimize == "propellant" else None,
+        least_cost=0.0,
         checks=checks,
         details=details,
         mesh=_INTERVALS + int(_INTERVALS_A_REVOLUTION * starts.revolutions) + intervals,

@@ -33,6 +33,7 @@ from extremal.models.transfer.guesses import (
     likely_span,
     mean_guesses,
 )
+from extremal.models.transfer.osculation import osculating_warnings
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
 from extremal.models.transfer.route import Route, routes
 from extremal.models.transfer.target import is_circular, target_conditions
@@ -213,12 +214,13 @@ def transfer_mission(request: Request) -> Mission:
 
     def checks(path: Trajectory) -> list[Check]:
         found = [] if view.mass is None else craft.mass_checks(final(path, view.mass)[0])
+        found += [check for force in request.forces for check in force.checks(final(path, time)[0], setting)]
         if sun:
             s = np.sort(np.concatenate([np.linspace(0, path.span, _SHADOW_SAMPLES), path.switches()]))
             rows = mission.form.measure(
                 column(time * units.time, view.position, lit), path.sample(s).states, smoothing=path.smoothing
             )
-            found.append(shadow_check(sun, request.body.radius, rows, path.smoothing.shadow_width, setting))
+            found.append(shadow_check(sun, request.body.radius, rows, path.smoothing.shadow_width))
         return found
 
     def details(path: Trajectory) -> dict[str, Any]:
@@ -250,8 +252,10 @@ def transfer_mission(request: Request) -> Mission:
         ],
         cost=engine.cost_quantity,
         least_time=burn_time,
+        least_cost=0.0,
         checks=checks,
         details=details,
+        warnings=lambda: osculating_warnings(request, mission.form, target),
         advice=_advice(request, ways[0]),
         obstacle=_obstacle(request, float(ways[0].delta_v[-1] * units.speed)),
     )

@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import sys
 import time
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -17,15 +18,16 @@ from typing import Any
 
 import numpy as np
 
-from extremal.models.core.errors import Cause, DurationTooShort
+from extremal.models.core.errors import Cause
 from extremal.solving import solve
+from extremal.strategy.plan import STRATEGY
 from extremal.studies.campaign.audit import audit
 from extremal.studies.campaign.random_transfers import random_transfer
 from extremal.studies.study import Comparison, Findings, Log
 
 SEED, COUNT = 7, 100
 _TIME_LIMIT = 300.0  # s, for each problem
-# A duration that is refused as too short is lengthened by this factor, as its user would do.
+# A duration that is found too short is lengthened by this factor, as its user would do.
 _LONGER = 1.4
 
 Outcome = dict[str, Any]
@@ -36,18 +38,20 @@ def attempt(seed: int, time_limit: float, number: int) -> Outcome:
     problem, began, cpu = random_transfer(seed, number), time.monotonic(), time.process_time()
     lines: list[str] = []
     while True:
-        try:
-            result = solve(problem, time_limit=time_limit, progress=lines.append)
+        result = solve(problem, time_limit=time_limit, progress=lines.append)
+        if Cause.TOO_SHORT not in result.summary["causes"]:
             break
-        except DurationTooShort:
-            problem["duration"] = f"{_LONGER * float(problem['duration'].split()[0]):.5g} d"
+        problem["duration"] = f"{_LONGER * float(problem['duration'].split()[0]):.5g} d"
     return {
         "number": number,
         "minimize": problem["minimize"],
         "forces": "forces" in problem,
         "status": result.status,
         "limited": Cause.ACTIVE_CONSTRAINT in result.summary["causes"],
+        "optimality": result.optimality,
         "message": result.message,
+        "checks": result.summary["checks"],
+        "second_order_seconds": result.summary["seconds"].get("second order", 0.0),
         "revolutions": result.revolutions,
         "cost": result.duration if problem["minimize"] == "time" else result.propellant,
         "seconds": time.monotonic() - began,
@@ -64,7 +68,9 @@ def _row(name: str, outcomes: Sequence[Outcome]) -> list[str]:
     seconds = [outcome["seconds"] for outcome in outcomes] or [np.nan]
     times = [f"{value:.1f}" for value in np.percentile(seconds, [50, 90, 100])]
     share = f"{verified} of {len(free)} ({verified / max(len(free), 1):.0%})"
-    return [name, str(len(outcomes)), str(len(outcomes) - len(free)), share, *times]
+    minima = sum(outcome["optimality"] in ("local minimum", "global minimum") for outcome in outcomes)
+    certified = f"{minima} of {verified} ({minima / max(verified, 1):.0%})"
+    return [name, str(len(outcomes)), str(len(outcomes) - len(free)), share, certified, *times]
 
 
 def findings(seed: int, outcomes: Sequence[Outcome]) -> Findings:
@@ -74,18 +80,39 @@ def findings(seed: int, outcomes: Sequence[Outcome]) -> Findings:
         "least propellant": [o for o in outcomes if o["minimize"] == "propellant"],
         "with forces": [o for o in outcomes if o["forces"]],
     }
-    header = ["problems", "count", "limit active", "verified, of the rest", "median s", "90% s", "longest s"]
+    header = [
+        "problems",
+        "count",
+        "limit active",
+        "verified, of the rest",
+        "proved minima",
+        "median s",
+        "90% s",
+        "longest s",
+    ]
     wrong = [
         f"problem {o['number']} was verified, but {'; '.join(o['faults'])}" for o in outcomes if o["faults"]
     ]
+    tests = [o["second_order_seconds"] / o["seconds"] for o in outcomes if o["status"] == "verified"] or [
+        np.nan
+    ]
+    cost = (
+        f"The second-order test took {np.median(tests):.0%} of a verified solve in the median, "
+        f"and {max(tests):.0%} at most."
+    )
     shares = Comparison(
         f"Seed {seed}",
         [header, *(_row(name, group) for name, group in groups.items())],
-        wrong or ["An independent audit of each verified trajectory's table found no fault."],
+        [*(wrong or ["An independent audit of each verified trajectory's table found no fault."]), cost],
     )
     rest = [[str(o["number"]), o["status"], o["message"]] for o in outcomes if o["status"] != "verified"]
     causes = [Comparison("Not verified", [["problem", "status", "cause"], *rest])] if rest else []
-    return Findings([shares, *causes], complete=not wrong)
+    steps = Counter((row["name"], row["outcome"]) for o in outcomes for row in o["trace"])
+    kinds = ("succeeded", "failed", "unneeded", "stopped")
+    used = [[step.name, *(str(steps[step.name, kind]) for kind in kinds)] for step in STRATEGY]
+    return Findings(
+        [shares, Comparison("Steps of the strategy", [["step", *kinds], *used]), *causes], complete=not wrong
+    )
 
 
 def run(

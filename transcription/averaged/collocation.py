@@ -4,7 +4,6 @@ The mean is taken over equally spaced values of the fast angle, each with a cont
 the NLP then does not depend on the number of revolutions.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -77,9 +76,9 @@ class AveragedPhase(RadauPhase):
         state[self._angle] = label
         return state, longitudes(self.copies)
 
-    def _at_nodes(self, constraints: Sequence[PathConstraint]) -> tuple[ca.SX, ca.SX, Indices]:
-        outputs = column(*(constraint.mean for constraint in constraints if constraint.mean is not None))
-        return outputs, self._y, self.state_columns[1:]
+    def _at_nodes(self, constraint: PathConstraint) -> tuple[ca.SX, int]:
+        """A constraint with no form for a mean orbit holds at every longitude."""
+        return super()._at_nodes(constraint) if constraint.mean is None else (constraint.mean, 1)
 
     def _end(self, side: Side) -> End:
         (state, unknowns, columns), averaging = super()._end(side), self.averaging

@@ -179,19 +179,30 @@ class RadauPhase:
         )
         self._builder.linear.append(Linear(*(part.ravel() for part in np.broadcast_arrays(*slopes))))
 
-    def _at_nodes(self, constraints: Sequence[PathConstraint]) -> tuple[ca.SX, ca.SX, Indices]:
-        """What must not be positive at each node, the symbols of its unknowns, and their columns."""
-        outputs = self._cones.in_thrust(column(*(constraint.expression for constraint in constraints)))
-        return outputs, column(self._y, self._u), self._node_columns
+    def _at_nodes(self, constraint: PathConstraint) -> tuple[ca.SX, int]:
+        """What must not be positive, and at how many copies of each node."""
+        return self._cones.in_thrust(constraint.expression), self.copies
 
-    def _constrain(self, constraints: Sequence[PathConstraint], back_off: float) -> Indices:
-        outputs, unknowns, columns = self._at_nodes(constraints)
+    def _constrain(self, constraints: Sequence[PathConstraint], back_off: float) -> list[Indices]:
+        """The rows of each constraint, by node and copy."""
         # The back-off fades towards the ends, which may themselves lie on the constraint.
         fade, share = ca.SX.sym("fade"), np.minimum(self.mesh.nodes, 1 - self.mesh.nodes)
-        data = fade, np.minimum(1, share[:, None] / self.mesh.widths[[0, -1]].max())
-        rows = self._builder.add_rows((len(columns), outputs.numel()), -np.inf)
-        self._add_block(outputs + back_off * fade, unknowns, columns, rows, data)
-        return rows
+        fades = np.minimum(1, share / self.mesh.widths[[0, -1]].max())
+        label, each = ca.SX.sym("label"), [self._at_nodes(constraint) for constraint in constraints]
+        state, labels = self._copy_state(label)
+        found: dict[int, Indices] = {}
+        for copies in dict.fromkeys(copies for _, copies in each):
+            chosen = [i for i, (_, count) in enumerate(each) if count == copies]
+            columns = self._node_columns[:: self.copies // copies]
+            rows = self._builder.add_rows((len(columns), len(chosen)), -np.inf)
+            data = (
+                column(fade, label),
+                np.column_stack([np.repeat(fades, copies), np.tile(labels[:copies], self.nodes)]),
+            )
+            outputs = column(*(each[i][0] for i in chosen)) + back_off * fade
+            self._add_block(outputs, column(self._y, self._u), columns, rows, data, state)
+            found |= {i: own.reshape(self.nodes, copies) for i, own in zip(chosen, rows.T, strict=True)}
+        return [found[i] for i in range(len(constraints))]
 
     def _end(self, side: Side) -> End:
         unknowns = ca.SX.sym(side.name.lower(), self.form.size)
@@ -207,6 +218,7 @@ class RadauPhase:
         # Stationarity in an interval's first state gives the costate there, to the scheme's full order.
         first = -np.einsum("j,ijk->ik", scheme.derivative[:, 0], multipliers)
         controls = self._cones.controls(outcome.unknowns[self.control_columns] * form.control_scale)
+        by_node = np.array([outcome.multipliers[rows].sum(axis=1) for rows in self._constraint_rows])
         breaks = np.append(0.0, np.cumsum(mesh.widths * outcome.unknowns[self.stretch_columns]))
         return Collocated(
             form,
@@ -216,7 +228,7 @@ class RadauPhase:
             np.concatenate([first[:, None], multipliers / scheme.weights[:, None]], axis=1),
             controls.reshape(len(mesh), mesh.degree, *controls.shape[1:]),
             self.options.smoothing,
-            outcome.multipliers[self._constraint_rows] / (self._objective_scale * form.cost_scale),
+            by_node.reshape(-1, self.nodes).T / (self._objective_scale * form.cost_scale),
             self._cones.relaxation,
         )
 

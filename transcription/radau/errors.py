@@ -1,9 +1,11 @@
 """How far a collocated path is from solving its equations, and the mesh that would bring it closer."""
 
+import casadi as ca
 import numpy as np
 
-from extremal.models.core.arrays import Array, evaluate
+from extremal.models.core.arrays import Array, column, evaluate
 from extremal.models.core.mayer import UNSMOOTHED
+from extremal.models.core.trajectory import end_states
 from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import Collocated, DirectSolution
 
@@ -14,8 +16,11 @@ _SINGULAR_SHARE = 0.1
 _SOLVER_ERROR = 1e-6
 
 
-def _local_errors(path: Collocated) -> Array:
-    """The integral of |y' - F| over each interval, for each state, by Gauss points between the nodes."""
+def _local_errors(path: Collocated, of_mesh: bool = False) -> Array:
+    """The integral of |y' - F| over each interval, for each state, by Gauss points between the nodes.
+
+    A residual at the nodes themselves is none of the mesh's doing, and is left out if `of_mesh` says so.
+    """
     mesh = path.mesh
     roots, weights = np.polynomial.legendre.leggauss(mesh.degree + 1)
 
@@ -26,7 +31,7 @@ def _local_errors(path: Collocated) -> Array:
         return np.nan_to_num(residual, nan=1.0).reshape(len(mesh), len(local), -1)
 
     residual = residuals((roots + 1) / 2)
-    if path.relaxation:
+    if path.relaxation or of_mesh:
         # The relaxed thrust cone leaves a residual at the nodes too, which no mesh would remove.
         residual = np.maximum(
             residual - 1.5 * residuals(mesh.scheme.nodes - 1e-9).max(axis=1, keepdims=True), 0
@@ -39,9 +44,40 @@ def state_errors(path: Collocated) -> Array:
     return np.asarray((_local_errors(path) / path.form.scale).max(axis=1))
 
 
+def infeasibility(solution: DirectSolution) -> float:
+    """How far a path is from its point conditions and its equations, scaled; infinite if it is not finite."""
+    symbols, equalities, inequalities, _ = solution.problem.points
+    misses = solution.problem.measure(
+        column(ca.fabs(equalities), inequalities), symbols, end_states(solution.phases)
+    )
+    worst = np.max([0.0, *misses, *(state_errors(phase).sum() for phase in solution.phases)])
+    return (
+        float(worst)
+        if all(np.isfinite(phase.states).all() for phase in solution.phases) and worst >= 0
+        else np.inf
+    )
+
+
+def breaks_safeguards(solution: DirectSolution) -> bool:
+    """Whether the path goes, at a node or between two, where its equations make no sense."""
+    for phase in solution.phases:
+        form, states = (
+            phase.form,
+            phase.mesh.interpolate(phase.states, phase.mesh.spread(np.linspace(0, 1, 7))),
+        )
+        guards = [
+            c.expression if c.mean is None else c.mean for c in form.phase.path_constraints if c.safeguard
+        ]
+        if not np.all(form.measure(column(*guards), states) < 1):
+            return True
+    return False
+
+
 def mesh_error(solution: DirectSolution) -> float:
     """A first-order bound on what the mesh does to the cost: the local errors, weighted by the costates."""
-    return float(sum((_local_errors(p) * np.abs(p.costates).max(axis=1)).sum() for p in solution.phases))
+    return float(
+        sum((_local_errors(p, of_mesh=True) * np.abs(p.costates).max(axis=1)).sum() for p in solution.phases)
+    )
 
 
 def has_singular_arc(path: Collocated) -> bool:

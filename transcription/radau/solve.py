@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from extremal.models.core.errors import Cause, Failure
+import numpy as np
+
+from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mayer import UNSMOOTHED, MayerProblem, Smoothing
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import Path
 from extremal.transcription.nlp.program import IpoptOptions, Solver
 from extremal.transcription.radau.collocation import Options, RadauPhase, Transcription
-from extremal.transcription.radau.errors import refined
+from extremal.transcription.radau.errors import infeasibility, refined
 from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import DirectSolution
 
@@ -19,7 +21,9 @@ MOST_INTERVALS = 20_000
 _COLD_RELAXATION, _RELAXATION = 0.05, 3e-3
 # A smooth path takes polynomials of this degree, and no bound to identify, so its barrier may start low.
 _HIGH_DEGREE, _SMOOTH_BARRIER = 5, 1e-6
-_TOLERANCE = 1e-6
+_TOLERANCE, _STRICT_TOLERANCE = 1e-6, 1e-9
+# A cost this many times its scale below zero has run away.
+_RUNAWAY = 1e6
 
 USUAL_OPTIONS: IpoptOptions = {
     "print_level": 0,
@@ -44,11 +48,21 @@ def ipopt_ending(status: str) -> str:
     return f"IPOPT ended with {status.replace('_', ' ').lower()}"
 
 
+def _runs_away(solution: DirectSolution) -> bool:
+    """Whether the cost has fallen far below its scale on a path that, for its size, obeys the problem."""
+    sizes = [np.abs(phase.states / phase.form.scale).max() for phase in solution.phases]
+    fallen = solution.cost < -_RUNAWAY * solution.problem.ocp.cost_scale
+    return bool(fallen and infeasibility(solution) < max(sizes) / _RUNAWAY**0.5)
+
+
 class NotConverged(Failure):
     """IPOPT did not reach a solution; `solution` is where it stopped."""
 
     def __init__(self, status: str, solution: DirectSolution) -> None:
-        super().__init__(Cause.NLP, ipopt_ending(status))
+        reason = Reason(Cause.NLP, ipopt_ending(status))
+        if _runs_away(solution):
+            reason = Reason(Cause.UNBOUNDED, "the problem is unbounded: its cost falls without limit")
+        super().__init__(*reason)
         self.solution = solution
 
 
@@ -76,6 +90,10 @@ class Direct:
         """
         fine = self._defaulting({"mu_init": level / 10, "tol": min(_TOLERANCE, level / 100)})
         return replace(fine, relaxation=level, piecewise_constant=True)
+
+    def strict(self) -> "Direct":
+        """For a path on which the control moves the cost by far less than the cost's scale."""
+        return self._defaulting({"tol": _STRICT_TOLERANCE})
 
     def options(self, smoothing: Smoothing, warm: bool, back_off: float = 0.0) -> Options:
         relaxation = self.relaxation if warm else _COLD_RELAXATION

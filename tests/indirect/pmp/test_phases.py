@@ -78,7 +78,7 @@ def test_a_free_junction_time_and_the_costates_jump(free_junction, stage):
     """With x = 1 at the junction, the cost is 1 / (2 t) + d^2 / (2 (END - t)) for d = the rest over GAIN."""
     rest, solution = (DISTANCE - FACTOR) / GAIN, getattr(free_junction, stage)
     time, close = END / (1 + rest), 1e-9 if stage == "extremal" else 1e-5
-    assert free_junction.verified
+    assert free_junction.verified and free_junction.assessment.optimality == "local minimum"
     assert solution.phases[0].span == pytest.approx(time, rel=close)
     assert solution.cost == pytest.approx((1 + rest) ** 2 / (2 * END), rel=close)
     assert junction_costates(solution) == pytest.approx((1 / time, 1 / (GAIN * time)), rel=close)

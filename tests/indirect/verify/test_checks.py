@@ -57,7 +57,14 @@ def test_true_solutions_pass_every_check(quick, mars):
     assert quick.status == mars.status == "verified"
     assert names == {
         *("flight", "ends", "joins", "control law", "switching", "transversality", "arrival sign"),
-        *("hamiltonian", "collocated control law", "agreement", "limit: altitude"),
+        *(
+            "hamiltonian",
+            "collocated control law",
+            "agreement",
+            "limit: altitude",
+            "first arrival",
+            "second order",
+        ),
     }
 
 

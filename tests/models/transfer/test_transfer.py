@@ -150,9 +150,10 @@ def test_a_dry_mass_that_is_reached_fails(quick):
     assert "dry mass" in result.message
 
 
-def test_too_short_a_duration_is_refused_with_the_least_time(quick):
-    with pytest.raises(extremal.InputError, match=r"duration: .*least time found is 14\.80036"):
-        extremal.solve({**quick.problem, "minimize": "propellant", "duration": "12 h"})
+def test_a_duration_below_a_local_least_time_is_tried_and_then_doubted(quick):
+    result = extremal.solve({**quick.problem, "minimize": "propellant", "duration": "12 h"})
+    assert (result.status, result.summary["causes"][0]) == ("failed", "too-short")
+    assert "probably too short: the least time found is 14.80036" in result.message
 
 
 def test_a_range_of_durations_picks_its_cheapest_end():
