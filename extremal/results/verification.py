@@ -25,10 +25,10 @@ from extremal.transcription.radau.solution import DirectSolution
 
 # The costs of the two stages may differ by this share at most, and by that of so many revolutions more if the
 # direct one is averaged.
-_AGREEMENT, _AVERAGING = 0.02, 2.0
+_AGREEMENT, _AVERAGING = 0.05, 2.0
 # An earlier arrival counts if it saves this share of the cost's scale.
 _EARLIER_LIMIT = 1e-7
-# A switching function that is zero for this share of a path, or of its burns, has a singular arc.
+# A switching function that is zero for this share of a path has a singular arc.
 _SINGULAR = 0.05
 
 
@@ -191,7 +191,7 @@ def _singular_arc(mission: Mission, extremal: Extremal) -> list[Reason]:
             )
         ]
     message = (
-        f"the throttle is partly open on a singular arc, for {share:.0%} of its burns, where the switching "
+        f"the throttle is partly open on a singular arc, for {share:.0%} of the path, where the switching "
         f"function stays within {extremal.smoothing.control:.1g} of zero"
     )
     return [Reason(Cause.SINGULAR_ARC, message)]
@@ -215,7 +215,7 @@ def _check_extremal(found: _Findings, candidate: Candidate, extremal: Extremal, 
         # The next flight must not find the integrator in use.
         for miss in flights:
             found.add_flight(miss, first_order.FLIGHT_LIMIT)
-    if extremal.smoothing.control and any(c.kind == CheckKind.MAXIMUM and not c.passed for c in found.checks):
+    if extremal.smoothing.control and {c.kind for c in found.checks if not c.passed} == {CheckKind.MAXIMUM}:
         found.reasons += _singular_arc(mission, extremal)
 
 

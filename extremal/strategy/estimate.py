@@ -55,12 +55,11 @@ class Estimate(Task):
         return self.path.phases[0].smoothing
 
     @cached_property
-    def _controls(self) -> list[float]:
-        """The control smoothings to start from, in turn."""
+    def _size(self) -> float:
+        """The control smoothing of the estimate, or else the one that its switching function would bear."""
         if self._given.control or not self.context.mission.problem.switches:
-            return [self._given.control]
-        size = min(_MOST_SMOOTHING, switching_size(self.context.flows, self.path))
-        return [0.0, size / 10, size][: 2 if self.brief else None]
+            return self._given.control
+        return min(_MOST_SMOOTHING, switching_size(self.context.flows, self.path))
 
     @cached_property
     def _symmetric(self) -> bool:
@@ -87,12 +86,12 @@ class Estimate(Task):
                 iterate = replace(
                     iterate, parts=[iterate.only.held(final_state=self.path.phases[0].ends().states[1])]
                 )
-            flat = context.mission.problem.switches and self._controls[-1] <= 10 * SINGULAR_SMOOTHING
+            flat = context.mission.problem.switches and self._size <= 10 * SINGULAR_SMOOTHING
             self.iterate = Shooting(
                 context,
                 iterate,
                 self._shadow_width,
-                persistent=not self.brief and control == self._controls[-1],
+                persistent=not self.brief and control == self._size,
                 narrowed=narrowed,
                 flat=flat and not self.brief,
                 symmetric=self._symmetric,
@@ -104,25 +103,19 @@ class Estimate(Task):
         return self.iterate is None and self._shadow_width == WIDE_SHADOW < self._given.shadow_width
 
     def start_narrowed(self, _: int) -> None:
-        self._shoot(self._controls[0], WIDE_SHADOW)
+        self._shoot(self._given.control, WIDE_SHADOW)
 
     def is_unsolved(self) -> bool:
         return self.iterate is None
 
     def start(self, _: int) -> None:
-        self._shoot(self._controls[0], self._given.shadow_width)
+        self._shoot(self._given.control, self._given.shadow_width)
 
     def can_smooth(self) -> bool:
-        return self.iterate is None and len(self._controls) > 1
+        return self.iterate is None and self._size > self._given.control
 
     def start_smoothed(self, _: int) -> None:
-        self._shoot(self._controls[1], self._given.shadow_width)
-
-    def can_smooth_more(self) -> bool:
-        return self.iterate is None and len(self._controls) > 2
-
-    def start_smoothest(self, _: int) -> None:
-        self._shoot(self._controls[2], self._given.shadow_width)
+        self._shoot(self._size / 10, self._given.shadow_width)
 
     # From a free extremal to the answer.
 

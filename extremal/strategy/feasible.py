@@ -54,7 +54,9 @@ def make_feasible(
     smoothing, back_off, tolerance = ramp if context.has_shadow else UNSMOOTHED, 0.0, _FLIGHT_TOLERANCE
     in_scope = not any(reason.cause.out_of_scope for reason in reasons)
     try:
-        if not (mean_of(solution) or solution.active_constraints or _is_smooth(context, solution)):
+        if in_scope and not (
+            mean_of(solution) or solution.active_constraints or _is_smooth(context, solution)
+        ):
             # Switches must be resolved first: a piecewise-constant control hides them from the mesh's errors.
             solution = context.direct.refine(solution, SEED_TOLERANCE, 2, SEED_INTERVALS)
         monitor.log("collocating a path that can be flown")

@@ -29,6 +29,9 @@ from extremal.strategy.feasible import is_cheap, make_feasible
 from extremal.strategy.multistart import collocate_fully
 from extremal.strategy.steps import Task
 
+# A share of the cost's scale that is not worth another path.
+_NO_GAIN = 1e-5
+
 
 @dataclass(eq=False)
 class Start(Task):
@@ -106,6 +109,9 @@ class Start(Task):
     def has_duration(self) -> bool:
         return self.data is not None and self.context.mission.least_time is not None and not self.too_short
 
+    def was_not_doubted(self) -> bool:
+        return self.has_duration() and not self.may_be_too_short()
+
     def may_be_too_short(self) -> bool:
         return self.has_duration() and self._duration < (self.context.mission.least_time or 0)
 
@@ -125,7 +131,7 @@ class Start(Task):
         context.pursue(Start(context))
         return min((c for c in context.candidates if c.final), key=lambda c: c.cost, default=None)
 
-    def find_least_time(self, _: int = 0) -> None:
+    def find_least_time(self, _: int) -> None:
         """A shorter duration is refused if that least time is the global one, and is otherwise doubted."""
         if (quickest := self._quickest) is None:
             raise Failure(Cause.NO_GUESS, "the least time was not found")
@@ -170,11 +176,6 @@ class Start(Task):
         assert guesses is not None
         collocate_fully(self.context, guesses(), iterations)
 
-    def start_from_least_time(self, iterations: int) -> None:
-        self.find_least_time()
-        assert self._quickest is not None
-        warm_start.start_from(self.context, self._quickest, iterations)
-
     def can_be_guided(self) -> bool:
         return self.data is not None and self.context.is_spiral and not self.too_short
 
@@ -196,7 +197,14 @@ class Salvage(Task):
 
     @property
     def done(self) -> bool:
-        return any(candidate.flies for candidate in self.context.candidates)
+        """Also if a path flies that costs no more than collocation promises."""
+        candidates, best = self.context.candidates, self._best
+        wanted = (
+            best.direct.cost + _NO_GAIN * self.context.mission.ocp.cost_scale
+            if best and best.direct
+            else np.inf
+        )
+        return any(c.final or (c.flies and c.cost <= wanted) for c in candidates)
 
     @property
     def _best(self) -> Candidate | None:
@@ -217,4 +225,6 @@ class Salvage(Task):
         best = self._best
         assert best is not None and best.direct is not None
         reasons = best.reasons or [Reason(Cause.SHOOTING, "shooting was cut short")]
+        if best.checks:
+            reasons = [Reason(r.cause, f"shooting found another path, but {r.message}") for r in reasons]
         make_feasible(self.context, best.direct, reasons, self.context.candidates.append, rounds)

@@ -127,14 +127,13 @@ def switching(arc: Arc, z: Array, flags: Array) -> Check:
 
 
 def singular_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:
-    """The share of its time above the lower bound that a bang-bang control spends below the upper.
+    """The share of the span that a bang-bang control spends between its bounds.
 
-    A small smoothing spreads a regular switch over a span in proportion, and a singular arc over its own
-    length.
+    A small smoothing spreads a regular switch over a span in proportion, and a singular arc over its length.
     """
-    shares, widths = _bang_bang(arc, z, flags)[1], np.gradient(grid)[:, None]
-    used = (shares > _INSIDE) * widths
-    return _worst((used * (shares < 1 - _INSIDE)).sum(axis=0) / np.maximum(used.sum(axis=0), 1e-300))
+    shares = _bang_bang(arc, z, flags)[1]
+    between = (shares > _INSIDE * shares.max(axis=0)) & (shares < 1 - _INSIDE)
+    return _worst(np.gradient(grid) @ between / arc.span)
 
 
 def undecided_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:

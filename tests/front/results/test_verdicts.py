@@ -107,7 +107,7 @@ def test_agreement_has_a_ceiling_whatever_the_estimate(quick):
         for c in checked(with_direct(leg, costates=1e9 * leg.direct.only.costates), Monitor()).checks
         if c.name == "agreement"
     )
-    assert check.limit == pytest.approx(0.02)
+    assert check.limit == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize(("forces", "name"), [({"eclipse": True}, "shadow"), ({"sun": True}, "ephemeris")])

@@ -169,10 +169,10 @@ def test_a_point_that_keeps_losing_its_worker_is_recorded_and_retried(scheduler,
 
 
 @pytest.mark.slow
-def test_a_duration_that_is_too_short_is_one_refused_point(scheduler, tmp_path):
+def test_a_duration_that_is_too_short_is_one_failed_point(scheduler, tmp_path):
     slack = PROBLEM | {"minimize": "propellant", "duration": "2 h"}
     rows = extremal.sweep(slack, {"duration": ["20 min", "1.7 h", "1.8 h"]}, tmp_path, scheduler=scheduler)
-    assert [row["status"] for row in rows] == ["refused", "verified", "verified"]
+    assert [row["status"] for row in rows] == ["failed", "verified", "verified"]
     assert "too short" in rows[0]["message"] and rows[2]["propellant_kg"] < rows[1]["propellant_kg"]
 
 
