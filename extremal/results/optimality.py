@@ -1,6 +1,7 @@
 """What the second variation proves of an extremal, and the way down from a saddle."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from enum import StrEnum
 from typing import NamedTuple
@@ -12,15 +13,19 @@ from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.seeding import active_at
 from extremal.indirect.bvp.shooting import TOLERANCE, shoot_by_least_squares
 from extremal.indirect.multirev.spiral import part_of
-from extremal.indirect.pmp.arcs import Extremal
+from extremal.indirect.multirev.stm_interpolation import can_interpolate, interpolated_stms
+from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.indirect.pmp.flow import Flow
-from extremal.indirect.verify.second_order import Curvatures, SecondVariation, Variation
+from extremal.indirect.verify.second_order import Curvatures, Looks, SecondVariation, Variation
 from extremal.models.core.arrays import Array
 from extremal.models.core.errors import Failure
 from extremal.models.core.monitor import Monitor
 
 # Where a curvature is lost in errors larger than this, the matrices are integrated again to this tolerance.
 _ROUGH_ERROR, _FINE_TOLERANCE = 1e-8, 1e-12
+# Interpolated matrices serve if the least curvature is this many times its error, and at least this large.
+_PLAIN_MARGIN, _PLAIN_CURVATURE = 10.0, 1e-4
+_INTERPOLATED_FLOOR = 1e-5
 # A flat direction is followed this far, in scaled variables, to see whether the cost stays within this share.
 _FAMILY_STEP, _SAME_COST, _FAMILY_JACOBIANS = 0.02, 1e-9, 8
 
@@ -94,7 +99,26 @@ def _lies_in_family(extremal: Extremal, found: Curvatures, monitor: Monitor) -> 
     return True
 
 
+def interpolated_looks(arc: Arc, monitor: Monitor) -> Looks:
+    """One on each revolution."""
+    whole, (places, matrices) = interpolated_stms(arc, monitor)
+    within = [(places[places // 1 == i] - i) * span for i, span in enumerate(np.diff(arc.knots))]
+    return Looks(within, whole, matrices, _INTERPOLATED_FLOOR)
+
+
+def _is_plainly_positive(extremal: Extremal, monitor: Monitor) -> bool:
+    """By the interpolated matrices of a long spiral, which settle only a case that is far from doubt."""
+    if not all(can_interpolate(arc) and arc.form.phase.shadow is None for arc in extremal.arcs):
+        return False
+    with suppress(Failure):
+        values, errors, _ = SecondVariation(extremal, monitor, interpolated_looks).curvatures(hold_weak=False)
+        return bool(np.all(values > np.maximum(_PLAIN_MARGIN * errors, _PLAIN_CURVATURE)))
+    return False
+
+
 def _assess(extremal: Extremal, monitor: Monitor) -> Assessment:
+    if _is_plainly_positive(extremal, monitor):
+        return Assessment(Optimality.LOCAL)
     variation = SecondVariation(extremal, monitor)
     found = variation.curvatures(hold_weak=False)
     if found.errors[found.flat].max(initial=0) > _ROUGH_ERROR:

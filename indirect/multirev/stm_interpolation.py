@@ -1,7 +1,8 @@
 """State-transition matrices (STMs) of long segments, from a few of their revolutions.
 
 The matrix of one revolution changes slowly along a segment, so the variational equations are integrated over
-a few and the rest are interpolated. The result only steers Newton's method, and does not enter the answer.
+a few and the rest are interpolated. They steer Newton's method and the second-order test, and do not enter
+the path.
 """
 
 from collections.abc import Sequence

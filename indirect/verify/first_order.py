@@ -133,12 +133,13 @@ def singular_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:
     """
     shares = _bang_bang(arc, z, flags)[1]
     between = (shares > _INSIDE * shares.max(axis=0)) & (shares < 1 - _INSIDE)
-    return _worst(np.gradient(grid) @ between / arc.span)
+    return _worst(np.diff(grid) @ (between[1:] & between[:-1]) / arc.span)
 
 
 def undecided_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:
     """The share of the span in which a switching function is zero, to within the limit of its check."""
-    return _worst(np.gradient(grid) @ (np.abs(_bang_bang(arc, z, flags)[0]) < _LAW_LIMIT) / arc.span)
+    zero = np.abs(_bang_bang(arc, z, flags)[0]) < _LAW_LIMIT
+    return _worst(np.diff(grid) @ (zero[1:] & zero[:-1]) / arc.span)
 
 
 def hamiltonian(form: MayerPhase, samples: Samples, smoothing: Smoothing = UNSMOOTHED) -> Check:

@@ -12,7 +12,7 @@ and for folds at the switches, in one. Everything is in scaled variables.
 """
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -35,6 +35,19 @@ _WEAK, _DEPENDENT, _FLAT = 1e-7, 1e-8, 1e-9
 # A curvature counts if it is this many times what the matrices' own errors could make of it.
 _SAFETY = 3.0
 _BISECTIONS = 14
+_FLOOR = 1e-8
+
+
+class Looks(NamedTuple):
+    """For an arc: places within each segment, the segments' matrices, and those up to the places.
+
+    An eigenvalue of B D^-1 below `floor` times its largest entry is lost in the matrices' errors.
+    """
+
+    places: Sequence[Array]
+    whole: Array
+    parts: Array
+    floor: float = _FLOOR
 
 
 class Step(NamedTuple):
@@ -55,17 +68,17 @@ class Step(NamedTuple):
         return np.asarray(np.abs(crossed - crossed.T - np.eye(2 * half, k=half) + np.eye(2 * half, k=-half)))
 
 
-def _gramians(stms: Array) -> tuple[Array, Array]:
+def _gramians(stms: Array, floor: float) -> tuple[Array, Array]:
     """B D^-1 of each matrix, made symmetric, and the size below which an eigenvalue of it is noise."""
     half = stms.shape[-1] // 2
     raw = np.linalg.solve(stms[:, half:, half:].mT, stms[:, :half, half:].mT)
-    noise = 10 * np.abs(raw - raw.mT).max(axis=(1, 2)) + 1e-8 * np.abs(raw).max(axis=(1, 2)) + 1e-300
+    noise = 10 * np.abs(raw - raw.mT).max(axis=(1, 2)) + floor * np.abs(raw).max(axis=(1, 2)) + 1e-300
     return (raw + raw.mT) / 2, noise
 
 
-def _step(begin: float, stm: Array) -> Step:
+def _step(begin: float, stm: Array, floor: float = _FLOOR) -> Step:
     half = len(stm) // 2
-    (gramian,), (noise,) = _gramians(stm[None])
+    (gramian,), (noise,) = _gramians(stm[None], floor)
     values, vectors = np.linalg.eigh(gramian)
     kept = (values > 1e-14 * values.max()) | (values < -noise)
     inverse = np.linalg.inv(stm[half:, half:])
@@ -74,7 +87,7 @@ def _step(begin: float, stm: Array) -> Step:
     return Step(begin, stm, inverse.T, inputs, np.sign(values[kept]), (curvature + curvature.T) / 2)
 
 
-def _split(knot: float, places: Array, stms: Array) -> list[Step]:
+def _split(knot: float, places: Array, stms: Array, floor: float) -> list[Step]:
     """A segment as steps, from its matrices at `places`. Beyond a focal point, B D^-1 is indefinite.
 
     A single switch can make it so too. Such a step is kept to one look, and its w . w has that sign.
@@ -82,10 +95,10 @@ def _split(knot: float, places: Array, stms: Array) -> list[Step]:
     steps: list[Step] = []
     begin = knot
     while len(stms) and len(steps) <= _MOST_STEPS:
-        gramians, noise = _gramians(stms)
+        gramians, noise = _gramians(stms, floor)
         beyond = np.flatnonzero(np.linalg.eigvalsh(gramians)[:, 0] < -noise)
         taken = max(1, beyond[0] // 2) if len(beyond) else len(stms)
-        steps.append(_step(begin, stms[taken - 1]))
+        steps.append(_step(begin, stms[taken - 1], floor))
         begin, places, stms = (
             knot + places[taken - 1],
             places[taken:],
@@ -94,19 +107,20 @@ def _split(knot: float, places: Array, stms: Array) -> list[Step]:
     return steps
 
 
-def steps_of(arc: Arc, monitor: Monitor) -> list[Step]:
-    spans = np.diff(arc.knots)
-    grids = [
-        np.arange(0, span, min(span / (_LOOKS - 0.5), _STRIDES_A_LOOK * arc.form.stride))[1:]
-        for span in spans
-    ]
-    whole, parts = arc.flow.sampled_stms(arc.nodes, spans, arc.constants, monitor, grids)
+def integrated_stms(arc: Arc, monitor: Monitor) -> Looks:
+    spans, look = np.diff(arc.knots), _STRIDES_A_LOOK * arc.form.stride
+    grids = [np.arange(0, span, min(span / (_LOOKS - 0.5), look))[1:] for span in spans]
+    return Looks(grids, *arc.flow.sampled_stms(arc.nodes, spans, arc.constants, monitor, grids))
+
+
+def _steps(arc: Arc, looks: Looks) -> list[Step]:
+    spans, (grids, whole, parts, floor) = np.diff(arc.knots), looks
     if not (np.isfinite(whole).all() and np.isfinite(parts).all()):
         raise Failure(Cause.NOT_FINITE, "the variational equations are not finite")
     steps: list[Step] = []
     within = np.split(parts, np.cumsum([len(grid) for grid in grids])[:-1])
     for knot, span, grid, some, last in zip(arc.knots, spans, grids, within, whole, strict=False):
-        steps += _split(knot, np.append(grid, span), np.concatenate([some, last[None]]))
+        steps += _split(knot, np.append(grid, span), np.concatenate([some, last[None]]), floor)
         if len(steps) > _MOST_STEPS:
             raise Failure(Cause.SINGULAR_JACOBIAN, "the path has too many focal points to count")
     return steps
@@ -215,12 +229,14 @@ class _Form:
 
 
 class SecondVariation:
-    """Raises `Failure` if it cannot be worked out."""
+    """`stms` supplies each arc's matrices. Raises `Failure` if it cannot be worked out."""
 
-    def __init__(self, extremal: Extremal, monitor: Monitor) -> None:
+    def __init__(
+        self, extremal: Extremal, monitor: Monitor, stms: Callable[[Arc, Monitor], Looks] = integrated_stms
+    ) -> None:
         self._extremal, self._monitor = extremal, monitor
         self._ends = ends = _ends(extremal, monitor)
-        self._form = form = _Form([steps_of(arc, monitor) for arc in extremal.arcs])
+        self._form = form = _Form([_steps(arc, stms(arc, monitor)) for arc in extremal.arcs])
         moves = []
         for arc, states in zip(extremal.arcs, form.states, strict=True):
             last, length = states[-1], states[-1].stop

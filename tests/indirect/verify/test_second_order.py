@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from kernel import mission_for
+from transfers import circle, transfer
 
 import extremal
 from extremal.indirect.bvp.iterate import ArcIterate, Iterate
@@ -13,11 +14,13 @@ from extremal.indirect.bvp.shooting import ROUGH, shoot
 from extremal.indirect.multirev.spiral import part_of
 from extremal.indirect.pmp.arcs import Arc
 from extremal.indirect.pmp.flow import Flow
+from extremal.indirect.verify.second_order import SecondVariation, integrated_stms
 from extremal.models.core.controls import Box, Unbounded
 from extremal.models.core.errors import Cause
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.ocp import Conditions, Phase, Variable, one_phase
 from extremal.results.candidate import Candidate
+from extremal.results.optimality import interpolated_looks
 from extremal.results.verification import checked
 from extremal.strategy.context import Context
 from extremal.strategy.plan import STRATEGY
@@ -150,8 +153,8 @@ def test_the_solver_leaves_a_straight_strut_for_a_buckled_one():
     ]
 
 
-def test_the_worst_arrival_between_two_best_is_a_saddle_of_many_revolutions_and_is_left():
-    leg = extremal.solve("gto-geo-700mN")._legs[0]
+def worst_arrival(leg):
+    """The extremal between the leg's arrival and the next best one, with its checks."""
     iterate, found = Iterate([part_of(leg.extremal.only)]), leg
     for _ in range(16):
         final = iterate.only.arc.final_state + 0.3 * np.eye(8)[5]
@@ -160,7 +163,23 @@ def test_the_worst_arrival_between_two_best_is_a_saddle_of_many_revolutions_and_
             break
         found = Candidate(leg.mission, leg.direct, iterate.extremal)
     summit = shoot(Iterate([part_of(found.extremal.only)]), Monitor()).extremal
-    saddle = checked(Candidate(leg.mission, leg.direct, summit), Monitor())
+    return checked(Candidate(leg.mission, leg.direct, summit), Monitor())
+
+
+def test_interpolated_matrices_give_the_curvature_of_a_long_spiral_and_of_its_saddle():
+    leg = extremal.solve(transfer(circle(9000), circle(20000, 5) | {"e": 0.3}, "0.45 N"))._legs[0]
+    for found, sign in ((leg, 1), (worst_arrival(leg), -1)):
+        exact, quick = (
+            SecondVariation(found.extremal, Monitor(), stms).curvatures(hold_weak=False).values
+            for stms in (integrated_stms, interpolated_looks)
+        )
+        assert quick == pytest.approx(exact, rel=0.02)
+        assert (np.sign(quick[0]), found.verified) == (sign, sign > 0)
+
+
+def test_the_worst_arrival_between_two_best_is_a_saddle_of_many_revolutions_and_is_left():
+    leg = extremal.solve("gto-geo-700mN")._legs[0]
+    saddle = worst_arrival(leg)
     assert saddle.cost > leg.cost
     assert [check.name for check in saddle.checks if not check.passed] == ["second order"]
     context = Context(leg.mission, STRATEGY, solver_named("casadi", {}), Monitor())
