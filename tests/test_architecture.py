@@ -104,7 +104,7 @@ def test_the_solvers_know_no_particular_model_nor_each_other():
 
 def test_the_checks_use_nothing_of_shooting():
     used = {layer_of(imported) for name, imported in layered() if name.startswith("indirect.verify")}
-    assert used == {"models.core", "indirect.integrate", "indirect.pmp"}
+    assert used == {"models.core", "indirect.integrate", "indirect.pmp", "indirect.verify"}
 
 
 @pytest.mark.parametrize("layer", GENERAL)

@@ -19,6 +19,7 @@ from extremal.transcription.radau.errors import cost_error
 
 FORMAT = 1
 _ADVICE = "Solve an easier problem nearby and start from its result (--from), or allow IPOPT more iterations"
+_SELF_EXPLAINING = {Cause.TIME_LIMIT, Cause.INTERRUPTED, Cause.MEMORY, Cause.TOO_SHORT, Cause.OUT_OF_REACH}
 # Two local optima count as one if their costs and their spans agree this closely.
 _SAME_COST, _SAME_SPAN = 1e-7, 1e-4
 
@@ -172,7 +173,7 @@ def _cost_error(legs: Sequence[Candidate]) -> float | None:
 
 
 def _verdict(
-    legs: Sequence[Candidate], ending: Sequence[Reason], direct_asked: bool
+    mission: Mission, legs: Sequence[Candidate], ending: Sequence[Reason], direct_asked: bool
 ) -> tuple[str, str, bool]:
     """The status, the message, and whether that is what was asked for."""
     reasons, causes = [reason for leg in legs for reason in leg.reasons], {reason.cause for reason in ending}
@@ -184,8 +185,11 @@ def _verdict(
         )
     if not (legs and all(leg.flies for leg in legs)):
         kept = "The best stage reached is kept, but it is not a solution. " if legs else ""
-        clear = not legs or causes & {Cause.TIME_LIMIT, Cause.INTERRUPTED, Cause.TOO_SHORT}
-        advice = "" if clear else f"{legs[-1].mission.advice or _ADVICE}."
+        advice = (
+            ""
+            if causes & _SELF_EXPLAINING
+            else f"{(legs[-1].mission if legs else mission).advice or _ADVICE}."
+        )
         return "failed", f"No solution: {explained([*ending, *reasons])}. {kept}{advice}".strip(), False
     early = f" The search ended early: {explained(ending)}." if ending else ""
     if all(leg.verified for leg in legs):
@@ -247,7 +251,7 @@ def summarise(
     warnings: Sequence[str] = (),
 ) -> dict[str, Any]:
     """`ending` says why the search ended early or found nothing."""
-    status, message, obtained = _verdict(legs, ending, direct_asked)
+    status, message, obtained = _verdict(mission, legs, ending, direct_asked)
     reasons = [*ending, *(reason for leg in legs for reason in leg.reasons)]
     saddles = [reason for other in others for reason in other.reasons if reason.cause == Cause.SADDLE]
     if saddles and status != "verified" and all(reason.cause != Cause.SADDLE for reason in reasons):

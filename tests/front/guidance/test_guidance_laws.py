@@ -94,7 +94,7 @@ def test_the_grid_finds_the_greatest_slope(formulas, elements, gradient):
 )
 def test_the_q_laws_weights_are_the_best_rates_on_the_orbit(target):
     request = guiding.guided_request(transfer(MEO | {"e": 0.5, "raan": "20 deg", "argp": "50 deg"}, target))
-    request, orbit, constants = replace(request, floor=0.0), Orbit(), Constants()
+    request, orbit, constants = replace(request, min_radius=0.0), Orbit(), Constants()
     (term,) = q_law(request, orbit, aims_of(request, orbit, constants), constants)
     outputs = [column(term.weight), ca.gradient(ca.norm_2(term.error), orbit.elements[:5])]
     function = compiled("term", [orbit.elements, constants.symbols], outputs)

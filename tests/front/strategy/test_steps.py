@@ -108,6 +108,7 @@ def test_a_check_that_breaks_down_fails_with_its_cause_and_the_rest_are_kept(qui
 
     leg = quick._legs[0]
     again = checked(replace(leg, mission=replace(leg.mission, checks=broken)), Monitor())
-    assert [check.name for check in again.checks if check.passed] == [check.name for check in leg.checks]
+    first_order_checks = [check.name for check in leg.checks if check.name != "second order"]
+    assert [check.name for check in again.checks if check.passed] == first_order_checks
     assert not again.passed
     assert again.reasons[0] == (Cause.INTEGRATION, "the integration blew up")

@@ -94,7 +94,7 @@ def test_a_turned_orbit_is_the_rotated_state(orbit, azimuth, tilt, angle):
     axis = np.array([np.sin(tilt) * np.cos(azimuth), np.sin(tilt) * np.sin(azimuth), np.cos(tilt)])
     position, velocity = classical_to_cartesian(1.0, *orbit)
     symbols = Orbit()
-    turn = ca.Function("turn", [symbols.elements], [symbols.turned(ca.SX(angle), ca.SX(axis))])
+    turn = ca.Function("turn", [symbols.elements], [symbols.rotated(ca.SX(angle), ca.SX(axis))])
     elements = (
         turn(list(cartesian_to_equinoctial(1.0, position, velocity))).full()[:, 0] + angle * np.eye(6)[5]
     )
