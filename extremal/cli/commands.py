@@ -141,6 +141,17 @@ def _report(options: Namespace) -> int:
     return 0
 
 
+def _export(options: Namespace) -> int:
+    from extremal.files.export import FILE_NAMES, export
+    from extremal.files.folder import require_foreign
+    from extremal.result import load
+
+    path = require_foreign(options.out or Path(options.folder, FILE_NAMES[options.format]), options.folder)
+    ephemeris = export(load(options.folder), options.format, path)
+    print(f"Written to {path}: {len(ephemeris.times):,} states, interpolated to {ephemeris.error:.2g} m")
+    return 0
+
+
 def _sweep(options: Namespace) -> int:
     from extremal.cli.sweep import run_sweep
 
@@ -188,6 +199,7 @@ _COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "guide": _guide,
     "verify": _verify,
     "report": _report,
+    "export": _export,
     "sweep": _sweep,
     "study": _study,
     "examples": _examples,

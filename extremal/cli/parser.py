@@ -86,6 +86,16 @@ def _parser() -> argparse.ArgumentParser:
 
     command("report", "write report.html and its figures").add_argument("folder", metavar="RUN_DIR")
 
+    export = command("export", "write a result's ephemeris for another program")
+    export.add_argument("folder", metavar="RUN_DIR")
+    export.add_argument(
+        "--format",
+        choices=("oem", "gmat", "stk"),
+        default="oem",
+        help="gmat is the OEM that GMAT reads (default: oem)",
+    )
+    export.add_argument("--out", metavar="FILE", help="default: a file named export in RUN_DIR")
+
     sweep = command("sweep", "solve a problem for many values of its keys")
     sweep.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
     sweep.add_argument(

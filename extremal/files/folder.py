@@ -11,6 +11,7 @@ import re
 import shutil
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,16 @@ def require_writable(folder: str | os.PathLike[str]) -> Path:
     return path
 
 
+def require_foreign(file: str | os.PathLike[str], folder: str | os.PathLike[str]) -> Path:
+    """Refuse a file that is a folder, or is one of the result's own in `folder`."""
+    path = Path(file)
+    if path.is_dir():
+        raise InputError("--out", f"{path} is a folder; give a file's name")
+    if path.name in _OURS and path.resolve().parent == Path(folder).resolve():
+        raise InputError("--out", f"{path} is part of the result; give another name")
+    return path
+
+
 def _earlier(folder: Path) -> Mapping[str, Any]:
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
@@ -94,9 +105,10 @@ def _write(result: Record, folder: Path) -> None:
     if any(leg.mission.form.switches or leg.mission.form.phase.shadow for leg in result._legs):
         write_table(folder / BURNS, *burn_table(result._legs))
     if "epoch" in result.problem:
-        from extremal.files.oem import write_oem
+        from extremal.files.export import export
 
-        write_oem(result, folder / EPHEMERIS)
+        with suppress(InputError):
+            export(result, "oem", folder / EPHEMERIS)
 
 
 def _same_problem(path: Path, problem: Mapping[str, Any]) -> bool:

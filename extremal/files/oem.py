@@ -1,4 +1,4 @@
-"""A result as a CCSDS Orbit Ephemeris Message: version 2.0, in keyword-value form (CCSDS 502.0-B-2)."""
+"""A result as a CCSDS Orbit Ephemeris Message, in keyword-value form (CCSDS 502.0-B-2)."""
 
 import math
 import unicodedata
@@ -9,22 +9,20 @@ import erfa
 import numpy as np
 from numpy.typing import NDArray
 
-from extremal.models.astro.bodies import BODIES, body_axes
-from extremal.models.catalogue import problem_table
+from extremal.files.ephemeris import TIME_DIGITS, Ephemeris
+from extremal.models.astro.frames import utc_date
 from extremal.models.core.arrays import Array
+from extremal.models.core.errors import InputError
 from extremal.models.inputs.units import DAY
 from extremal.results.record import Record
-from extremal.results.sampling import stage_rows, trajectory_table
 
 _FIRST_LEAP_YEAR = 1972  # before it, UTC stepped by fractions of a second, or did not exist
 _LAST_YEAR = 9999  # the format has four digits for the year
-_TIME_DIGITS = 6  # the most that common readers keep
 _DIGITS = 15  # of the largest coordinate; the standard allows 16
 _NAME_LENGTH = 120  # a line may have 254 characters
-# The table has rows a hair apart at each switch, and a reader's polynomial through those would swing
-# wildly. A row is left out if it follows the one before by less than this share of the mean spacing.
-_CROWDED = 0.05
-_HERMITE_DEGREE = 7
+_DEGREE = 7
+# Takes ICRF axes to those of the mean equator and equinox of J2000, 23 milliarcseconds away.
+_FRAME_BIAS = erfa.bp06(erfa.DJ00, 0.0)[0]
 _ROWS_AT_A_TIME = 20_000
 
 
@@ -36,37 +34,18 @@ def _value(text: str) -> str:
     return line if any(c.isalnum() for c in line) else "UNKNOWN"
 
 
-def _spaced_rows(result: Record) -> Array:
-    """Time, position and velocity from the table, with both ends and no crowded rows."""
-    table = trajectory_table(result._legs)[1][:, :7]
-    apart = np.concatenate(
-        [
-            np.append(False, np.diff(rows.grid) > _CROWDED * rows.path.span / len(rows.grid))
-            for rows in stage_rows(result._legs, None)
-        ]
-    )
-    kept = np.append(0, np.flatnonzero(apart))
-    if len(kept) > 1:
-        kept[-1] = len(table) - 1
-    table = table[kept]
-    table[:, 0] = np.round(table[:, 0], _TIME_DIGITS)
-    later = table[1:, 0] > np.maximum.accumulate(table[:-1, 0])
-    return np.asarray(table[np.append(True, later)])
-
-
 def _calendar(epoch: datetime, seconds: Array) -> tuple[str, NDArray[np.int32]]:
     """The time system, and year, month, day, hour, minute, second and microsecond at each elapsed time.
 
     The bare ufuncs return a status where ERFA's wrappers warn of a year beyond the table of leap seconds.
     """
-    second = epoch.second + epoch.microsecond * 1e-6
-    day, part, _ = erfa.ufunc.utctai(*erfa.ufunc.dtf2d(b"UTC", *epoch.timetuple()[:5], second)[:2])
+    day, part, _ = erfa.ufunc.utctai(*utc_date(epoch))
     days, rest = np.divmod(seconds, DAY)
     system, convert = (
         ("UTC", erfa.ufunc.taiutc) if epoch.year >= _FIRST_LEAP_YEAR else ("TT", erfa.ufunc.taitt)
     )
     dates = convert(day + days, part + rest / DAY)[:2]
-    *date, clock, _ = erfa.ufunc.d2dtf(system.encode(), _TIME_DIGITS, *dates)
+    *date, clock, _ = erfa.ufunc.d2dtf(system.encode(), TIME_DIGITS, *dates)
     return system, np.column_stack([*date, *(clock[field] for field in "hmsf")])
 
 
@@ -75,50 +54,41 @@ def _number_format(values: Array) -> str:
     return f" %.{max(_DIGITS - whole, 1)}f"
 
 
-def write_oem(result: Record, path: Path) -> None:
-    """Write the path about its central body, in ICRF axes, kilometres and seconds.
-
-    Nothing is written unless the result is a solution in physical units, in an inertial frame, with an epoch.
-    """
-    legs = result._legs
-    if result.status == "failed" or result.summary["units"] == "canonical" or not legs:
-        return
-    problem = problem_table(result.problem)
-    epoch = problem.epoch("epoch")
-    if epoch is None or not all(leg.mission.view.inertial for leg in legs):
-        return
-    rows = _spaced_rows(result)
-    system, dates = _calendar(epoch, rows[:, 0])
+def write_oem(result: Record, path: Path, ephemeris: Ephemeris, for_gmat: bool = False) -> None:
+    """In kilometres and seconds. GMAT's reader takes only version 1.0, EME2000 and Lagrange interpolation."""
+    system, dates = _calendar(ephemeris.epoch, ephemeris.times)
     if dates[-1, 0] > _LAST_YEAR:
-        return
-    centre = str(result.details.get("body") or problem.table("body").choice("name", BODIES, ""))
-    axes = body_axes(BODIES[centre]) if centre in BODIES else np.eye(3)
-    position, velocity = rows[:, 1:4] @ axes / 1e3, rows[:, 4:7] @ axes / 1e3
+        raise InputError("epoch", f"puts the arrival after the year {_LAST_YEAR}, which an OEM cannot state")
+    centre, axes = ephemeris.centre, _FRAME_BIAS.T if for_gmat else np.eye(3)
+    position, velocity = ephemeris.positions @ axes / 1e3, ephemeris.velocities @ axes / 1e3
 
-    stamp = f"%04d-%02d-%02dT%02d:%02d:%02d.%0{_TIME_DIGITS}d"
+    stamp = f"%04d-%02d-%02dT%02d:%02d:%02d.%0{TIME_DIGITS}d"
     name = _value(result.summary["name"])
     lines = [
-        "CCSDS_OEM_VERS = 2.0",
+        f"CCSDS_OEM_VERS = {'1.0' if for_gmat else '2.0'}",
         f"COMMENT Status of the result: {_value(result.status)}",
         f"CREATION_DATE = {datetime.now(UTC):%Y-%m-%dT%H:%M:%S}",
         "ORIGINATOR = EXTREMAL",
         "",
         "META_START",
-        *([] if centre in BODIES else ["COMMENT The body has no name, so its axes are taken to be ICRF's"]),
+        *([] if centre else ["COMMENT The body has no name, so its axes are taken to be ICRF's"]),
         f"OBJECT_NAME = {name}",
         "OBJECT_ID = UNKNOWN",
         f"CENTER_NAME = {_value(centre).upper()}",
-        "REF_FRAME = ICRF",
+        f"REF_FRAME = {'EME2000' if for_gmat else 'ICRF'}",
         f"TIME_SYSTEM = {system}",
         f"START_TIME = {stamp % tuple(dates[0])}",
         f"STOP_TIME = {stamp % tuple(dates[-1])}",
     ]
-    if len(rows) > _HERMITE_DEGREE:
-        lines += ["INTERPOLATION = HERMITE", f"INTERPOLATION_DEGREE = {_HERMITE_DEGREE}"]
+    if len(dates) > _DEGREE:
+        lines += [
+            f"INTERPOLATION = {'LAGRANGE' if for_gmat else 'HERMITE'}",
+            f"INTERPOLATION_DEGREE = {_DEGREE}",
+        ]
     line = stamp + 3 * _number_format(position) + 3 * _number_format(velocity) + "\n"
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write("\n".join([*lines, "META_STOP", "", ""]))
-        for first in range(0, len(rows), _ROWS_AT_A_TIME):
+        for first in range(0, len(dates), _ROWS_AT_A_TIME):
             part = slice(first, first + _ROWS_AT_A_TIME)
             columns = (column for block in (dates, position, velocity) for column in block[part].T.tolist())
             file.writelines(line % row for row in zip(*columns, strict=True))

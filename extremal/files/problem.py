@@ -1,7 +1,5 @@
 """Problem files as people save them, the shipped examples, and mappings, all to the same plain data."""
 
-import codecs
-import contextlib
 import os
 import re
 import sys
@@ -15,19 +13,14 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from extremal.files.messages import embed_messages
+from extremal.files.text import decode, read_bytes
 from extremal.models.core.errors import InputError
 from extremal.models.inputs.table import nearest
 
 MAX_FILE_BYTES = 1 << 20  # a problem takes under 1 kB, and ten thousand point masses still fit
 MAX_NESTING = 16  # tables and lists within each other; a problem needs four levels
 
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # The signs that a value may hold whose bytes mean nothing else in a unit in any Windows code page.
 _LEGACY_SIGNS = set("°ºµ²³·\u00a0\u2013")
 _STRING_OR_COMMENT = re.compile(
@@ -65,10 +58,11 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 def read_problem(source: Source) -> dict[str, Any]:
     """The data of a problem, with keys in lower case, from a path, an example's name or a mapping.
 
-    A file takes precedence over an example of the same name. The result shares nothing with `source`.
+    A file takes precedence over an example of the same name. The result shares nothing with `source`, and
+    holds whatever it needs of the files that the problem names.
     """
     if isinstance(source, Mapping):
-        return _plain_table(source, "", 1)
+        return _whole(_plain_table(source, "", 1), "")
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             "problem", f"must be a path, an example's name or a mapping, not {type(source).__name__}"
@@ -78,8 +72,13 @@ def read_problem(source: Source) -> dict[str, Any]:
     # A folder does not hide an example: results are often kept in one named after it.
     if _example_file(name) and not os.path.isfile(path):
         return _parse(example_text(name), name, legacy=False)
-    text, legacy = _decode(_read_bytes(path, name), name)
-    return _parse(text, name, legacy)
+    text, legacy = decode(_read_bytes(path, name), name)
+    return _whole(_parse(text, name, legacy), os.path.dirname(path))
+
+
+def _whole(data: dict[str, Any], folder: str) -> dict[str, Any]:
+    embed_messages(data, folder)
+    return _plain_table(data, "", 1)
 
 
 def example_names() -> list[str]:
@@ -135,72 +134,11 @@ def _read_bytes(path: str, name: str) -> bytes:
     if os.path.isdir(path):
         raise InputError(name, "is a folder; give a problem file or an example's name")
     try:
-        with open(path, "rb") as file:
-            raw = file.read(MAX_FILE_BYTES + 1)
+        return read_bytes(path, name, MAX_FILE_BYTES)
     except FileNotFoundError:
         beside = next((ending for ending in (".toml", ".txt") if os.path.isfile(path + ending)), None)
         advice = f'did you mean "{name}{beside}"?' if beside else _example_advice(name)
         raise InputError(name or "problem", f"no such file or example; {advice}") from None
-    except (OSError, ValueError) as error:
-        raise InputError(name[:200], f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
-    if len(raw) > MAX_FILE_BYTES:
-        raise InputError(name, f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB for a problem file")
-    return raw
-
-
-def _decode(raw: bytes, name: str) -> tuple[str, bool]:
-    """The text with plain line ends, and whether some of it had to be read in a legacy code page."""
-    if raw.startswith((b"PK\x03\x04", b"%PDF", b"{\\rtf", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(name, "is a document or an archive; save the problem as plain text")
-    legacy = False
-    if encoding := _wide_encoding(raw):
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            raise InputError(name, f"is damaged {encoding.upper()} or not text; save it as UTF-8") from None
-    else:
-        # Line by line, since a line pasted into a UTF-8 file may have kept its own code page.
-        lines = []
-        for line in raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True):
-            try:
-                lines.append(line.decode("utf-8"))
-            except UnicodeDecodeError:
-                lines.append(_decode_legacy(line))
-                legacy = True
-        text = "".join(lines)
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
-    if "\x00" in text:
-        raise InputError(name, "is not a text file; a problem file is TOML")
-    return re.sub(r"\r{1,2}\n|\r", "\n", text), legacy
-
-
-def _decode_legacy(line: bytes) -> str:
-    """The likeliest reading of a line that is not UTF-8. Only names and comments may rest on this guess."""
-    # Kana, or a two-byte character whose second byte TOML would take for a backslash.
-    if re.search(rb"(?:[\x82\x83].){2}|[\x81-\xfc]\\", line):
-        with contextlib.suppress(UnicodeDecodeError):
-            return line.decode("cp932")
-    # Cyrillic has whole words of high bytes; Western text has them singly.
-    return line.decode("cp1251" if re.search(rb"[\xc0-\xff]{3}", line) else "cp1252", errors="replace")
-
-
-def _wide_encoding(raw: bytes) -> str | None:
-    """UTF-16 or UTF-32, from the byte-order mark or else from where the zero bytes of ASCII text fall."""
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    raw = raw.rstrip(b"\x00")
-    zeros = [raw[offset::4].count(0) > len(raw) / 16 for offset in range(4)]
-    match zeros:
-        case [False, _, True, True]:
-            return "utf-32-le"
-        case [True, True, _, False]:
-            return "utf-32-be"
-        case [False, True, False, True]:
-            return "utf-16-le"
-        case [True, False, True, False]:
-            return "utf-16-be"
-    return None
 
 
 def _parse(text: str, name: str, legacy: bool) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from extremal.models.core.errors import Failure, Stopped
 from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import REVOLUTION, Tabulated
+from extremal.models.transfer.guess.route import routes
 from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
-from extremal.models.transfer.route import routes
 
 Ending = Literal["reached", "stall", "chatter", "drift", "crash", "mass", "escape", "length", "stopped"]
 

@@ -10,8 +10,8 @@ from extremal.guidance.aims import Aim
 from extremal.models.astro.gauss import Orbit
 from extremal.models.core.errors import InputError
 from extremal.models.core.ocp import Constants
+from extremal.models.transfer.guess.route import destination
 from extremal.models.transfer.request import Request
-from extremal.models.transfer.route import destination
 from extremal.models.transfer.target import is_circular, node_of
 
 # The equinoctial law's unit of length is the body's radius, but at least this share of the start's p.

@@ -10,7 +10,7 @@ from extremal.guidance.dynamics_check import dynamics_checks
 from extremal.guidance.flight import fly
 from extremal.guidance.loop import misses
 from extremal.guidance.steering import Settings, read_settings
-from extremal.models.astro.orbit_input import Target
+from extremal.models.astro.ends.orbit_input import Target
 from extremal.models.astro.spacecraft import Goal
 from extremal.models.catalogue import MODELS, problem_table
 from extremal.models.core.errors import InputError
@@ -37,6 +37,13 @@ def guided_request(problem: Mapping[str, Any], revision: int = REVISION) -> Requ
     if (model := table.choice("model", MODELS)) != "transfer":
         raise InputError("model", f'the feedback laws fly only "transfer" problems; use solve for "{model}"')
     request = read_request(table)
+    if request.goal.minimize == "thrust":
+        raise InputError("minimize", "a feedback law needs a given thrust; give one, or use solve")
+    if request.departure:
+        raise InputError("start", 'a feedback law needs the whole start, with nothing "free"; or use solve')
+    if request.arrival or request.is_open:
+        cause = "a feedback law flies between closed orbits, to single, fixed, osculating values; use solve"
+        raise InputError("target", cause)
     if not request.craft.acceleration:
         raise InputError("spacecraft.thrust", "missing; a feedback law needs it, not the power alone")
     if request.craft.mass is not None and np.isinf(request.craft.exhaust_velocity):

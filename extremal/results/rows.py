@@ -48,20 +48,22 @@ class Rows:
         return self.mission.views[self.phase]
 
     @cached_property
-    def grid(self) -> Array:
-        """Even in s, with a point on both sides of every switch and one midway between switches."""
-        path, revolutions = self.path, self.view.revolutions
-        if isinstance(path, Tabulated):
-            return path.knots
-        count = 0.0
+    def even_rows(self) -> int:
+        """How many evenly spaced values of s show the path well."""
+        path, revolutions, count = self.path, self.view.revolutions, 0.0
         if revolutions is not None:
             s = np.linspace(0, path.span, _LEAST_ROWS if isinstance(revolutions, Integral) else 2)
             count = np.nan_to_num(
                 abs(self._accumulate(revolutions, s, path.sample(s) if len(s) > 2 else path.ends())[-1])
             )
-        even = np.linspace(
-            0, path.span, int(np.clip(_ROWS_A_REVOLUTION * count + 2, _LEAST_ROWS, _MOST_ROWS))
-        )
+        return int(np.clip(_ROWS_A_REVOLUTION * count + 2, _LEAST_ROWS, _MOST_ROWS))
+
+    @cached_property
+    def grid(self) -> Array:
+        """Even in s, with a point on both sides of every switch and one midway between switches."""
+        if isinstance(path := self.path, Tabulated):
+            return path.knots
+        even = np.linspace(0, path.span, self.even_rows)
         switches = path.switches()
         beside = np.concatenate([switches - _BESIDE * even[1], switches + _BESIDE * even[1]])
         extra = np.concatenate([beside, (switches[1:] + switches[:-1]) / 2])
@@ -99,9 +101,8 @@ class Rows:
         def final(total: ca.SX | Integral | None) -> float | None:
             if total is None:
                 return None
-            return float(
-                (self.running(total) if isinstance(total, Integral) else self.measure(total, ends)[:, 0])[-1]
-            )
+            values = self.running(total) if isinstance(total, Integral) else self.measure(total, ends)[:, 0]
+            return float(values[-1] - values[0] * (total is view.revolutions))
 
         mass = None if view.mass is None else self.measure(view.mass, ends)[:, 0].tolist()
         return Figures(

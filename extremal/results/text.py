@@ -43,6 +43,8 @@ def figure_table(summary: Mapping[str, Any]) -> list[list[str]]:
         for name in names
         if any(stage.get(name) is not None for stage in stages.values())
     ]
+    if summary["details"].get("thrust") and "result" not in stages:
+        rows.insert(0, ["thrust", *(f"{s['cost']:.9g}{'' if canonical else ' N'}" for s in stages.values())])
     return [["", *stages], *rows] if rows else []
 
 

@@ -50,7 +50,7 @@ def _coarse(context: Context, guesses: Iterable[Path], warm: bool, iterations: i
         try:
             meshes = zip(context.meshes(guess), guess.phases, strict=True)
             solution = direct.solve(
-                guess, [m.through(p.switches() / p.span) for m, p in meshes], context.smoothing, warm
+                guess, [m.through(p.breaks() / p.span) for m, p in meshes], context.smoothing, warm
             )
         except Failure as failure:
             context.keep_failed(last := failure)

@@ -95,7 +95,7 @@ class Shooting(Task):
         # With switches, the step may work later from the solution with the penalty.
         self._tried_free = not switches
         free = self._shoot(self.iterate.released(), TOLERANCE, jacobians + switches)
-        if abs(free.only.arc.span - self.iterate.only.arc.span) >= 1:
+        if abs(free.only.arc.span - self.iterate.only.arc.span) >= 1 and not free.only.arc.form.chases:
             raise Failure(Cause.NEWTON, "Newton's method went to another arrival")
         self.iterate, self.progress = free, Progress.FREE
 

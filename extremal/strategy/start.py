@@ -17,6 +17,7 @@ from extremal.indirect.verify import first_order
 from extremal.models.catalogue import mission_of
 from extremal.models.core.arrays import column
 from extremal.models.core.errors import Cause, DurationTooShort, Failure, InputError, Reason
+from extremal.models.core.mission import CheckKind
 from extremal.models.core.trajectory import Tabulated, Trajectory
 from extremal.results.candidate import Candidate
 from extremal.results.optimality import Optimality
@@ -156,7 +157,7 @@ class Start(Task):
         return self._is_below(MANY_REVOLUTIONS) and not (self.is_short() or self.too_short)
 
     def collocate(self, iterations: int) -> None:
-        collocate_fully(self.context, self.context.mission.guesses(), iterations)
+        collocate_fully(self.context, self.context.mission.guesses(), iterations, self.context.mission.flown)
 
     def can_average(self) -> bool:
         return self._revolutions is not None
@@ -188,6 +189,12 @@ class Start(Task):
         warm_start.start_from(self.context, guided, iterations)
 
 
+def _has_wrong_law(candidate: Candidate) -> bool:
+    """Whether it is an unsmoothed extremal whose control is not the best, so that a cheaper path exists."""
+    unsmoothed = candidate.extremal is not None and not candidate.extremal.smoothing.control
+    return unsmoothed and any(c.kind == CheckKind.MAXIMUM and not c.passed for c in candidate.checks)
+
+
 @dataclass(eq=False)
 class Salvage(Task):
     """The task of leaving a path that flies, when the search has not. After a stop it must be `cheap`."""
@@ -204,7 +211,7 @@ class Salvage(Task):
             if best and best.direct
             else np.inf
         )
-        return any(c.final or (c.flies and c.cost <= wanted) for c in candidates)
+        return any(c.final or (c.flies and c.cost <= wanted and not _has_wrong_law(c)) for c in candidates)
 
     @property
     def _best(self) -> Candidate | None:

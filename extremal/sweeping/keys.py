@@ -67,6 +67,7 @@ def full_key(problem: Mapping[str, Any], key: str, value: Any) -> str:
         tables = [table for table, content in problem.items() if isinstance(content, Mapping)]
         places = [name, *(f"{table}.{name}" for table in dict.fromkeys([*tables, *_OPTIONAL_TABLES]))]
         found = [place for place in places if _known(problem, place, value)]
+        found = [name] if name in found else found
     if len(found) > 1:
         raise InputError(
             key, f"is ambiguous; write {' or '.join(place + bracket + index for place in found)}"

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
+from extremal.indirect.bvp.equations import Equations
 from extremal.indirect.bvp.iterate import ArcIterate, Iterate
 from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.indirect.pmp.flow import LANES, Flow
@@ -20,12 +22,14 @@ SEGMENTS = 2 * LANES
 _LARGE_DEFECT = 0.03
 # An inequality this near to zero in an estimate is first taken to be active.
 _NEARLY_ACTIVE = 1e-6
+# So is one within the first of these, if its scaled multiplier would be above the second.
+_NEAR, _PRESSING = 2e-3, 0.02
 
 
-def active_in(problem: MayerProblem, estimate: Path) -> tuple[bool, ...]:
+def active_in(problem: MayerProblem, estimate: Path, within: float = _NEARLY_ACTIVE) -> tuple[bool, ...]:
     """Which of the points' inequalities `estimate` meets with equality."""
     values = problem.measure(problem.points.inequalities, problem.points.ends, end_states(estimate.phases))
-    return tuple((values > -_NEARLY_ACTIVE).tolist())
+    return tuple((values > -within).tolist())
 
 
 def active_at(extremal: Extremal) -> tuple[bool, ...]:
@@ -59,6 +63,15 @@ def _arcs(flows: Sequence[Flow], estimate: Path, smoothing: Smoothing, segments:
     return [_arc(*each, unit, smoothing) for each in sampled]
 
 
+def _with_needed_inequalities(iterate: Iterate, estimate: Path, monitor: Monitor) -> Iterate:
+    """An estimate may end a little short of a bound that its costates plainly press against."""
+    near = active_in(iterate.extremal.problem, estimate, _NEAR)
+    if near == iterate.active:
+        return iterate
+    multipliers = Equations(replace(iterate, active=near), monitor).start[-len(near) :]
+    return replace(iterate, active=tuple((iterate.active | (multipliers > _PRESSING)).tolist()))
+
+
 def seed(
     flows: Sequence[Flow],
     estimate: Path,
@@ -70,6 +83,8 @@ def seed(
     active = active_in(flows[0].form.problem, estimate)
     iterate = Iterate([*map(prepare, _arcs(flows, estimate, smoothing, SEGMENTS))], active)
     with suppress(Failure):
+        iterate = _with_needed_inequalities(iterate, estimate, monitor)
+        active = iterate.active
         defects = [arc.defects(monitor)[:, : arc.form.size] for arc in iterate.extremal.arcs]
         if all(np.abs(each).max() < _LARGE_DEFECT for each in defects):
             return iterate

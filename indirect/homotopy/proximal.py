@@ -5,9 +5,11 @@ penalty on the distance from the present path makes the problem well-conditioned
 along and weakening it is the proximal-point method, which goes downhill: towards a minimum and not a saddle.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from extremal.indirect.bvp.equations import linearised, step_weights, with_stms
+from extremal.indirect.bvp.equations import Equations, linearised, step_weights, with_stms
 from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.newton import inverse
 from extremal.indirect.bvp.shooting import ROUGH, shoot
@@ -33,6 +35,15 @@ def is_no_worse(found: Iterate, start: Iterate, slack: float = 0.0) -> bool:
 
 def _penalised(iterate: Iterate, level: float, held: bool) -> Iterate:
     return iterate.held(max(level, held), level) if level or held else iterate.released()
+
+
+def _let_go(iterate: Iterate, monitor: Monitor, tolerance: float) -> Iterate:
+    """Without an inequality that holds the path back the wrong way, which a rough solve may not notice."""
+    if not any(iterate.active):
+        return iterate
+    equations = Equations(iterate.released(), monitor)
+    wrong = equations.wrong_inequality(equations.start, tolerance)
+    return replace(iterate, active=tuple(held and i != wrong for i, held in enumerate(iterate.active)))
 
 
 def _weakest(
@@ -74,7 +85,7 @@ def descend(iterate: Iterate, monitor: Monitor, tolerance: float, steps: int, he
                 raise
     iterate, radius, passing = iterate.changed(stms=None), _FIRST_RADIUS, _PASSING
     for number in range(1, steps + 1):
-        iterate = with_stms(iterate, monitor)
+        iterate = with_stms(_let_go(iterate, monitor, tolerance), monitor)
         level, length = _weakest(iterate, monitor, held, min(100 * max(level, _WEAKEST), _STIFFEST), radius)
         monitor.log(f"proximal descent, step {number}")
         wanted = max(passing * min(1.0, 10 * length), tolerance) if level else tolerance

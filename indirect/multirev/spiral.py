@@ -106,9 +106,14 @@ class SpiralIterate(ArcIterate):
         return _STIFFNESS * (arc.form.cost_scale / max(arc.span, REVOLUTION)) / arc.cost_unit
 
     def stiffness(self, end: float, inner: float) -> Array:
-        """The arrival angle is held for each radian, since the cost has a dip on every revolution."""
+        """The arrival angle is held for each radian, since the cost has a dip on every revolution.
+
+        It is not held if it must follow a moving place, since that would hold the time too.
+        """
         stiffness, form = super().stiffness(end, inner), self.arc.form
-        stiffness[-1, form.fast_angle, form.fast_angle] *= form.scale[form.fast_angle] ** 2
+        stiffness[-1, form.fast_angle, form.fast_angle] *= (
+            1 if form.chases else form.scale[form.fast_angle] ** 2
+        )
         if apse_line := held_apse_line(self):
             stiffness[apse_line.segment] += end * apse_line.stiffness(self)
         return stiffness

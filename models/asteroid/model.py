@@ -13,7 +13,7 @@ import numpy as np
 from extremal.models.asteroid.point_masses import PointMasses, SpinningField, read_point_masses
 from extremal.models.astro.bodies import Body
 from extremal.models.astro.closest_approach import clearance, grid
-from extremal.models.astro.orbit_input import Target, read_start, read_target
+from extremal.models.astro.ends.orbit_input import Target, read_start, read_target
 from extremal.models.astro.spacecraft import read_goal, read_spacecraft
 from extremal.models.core.arrays import Array
 from extremal.models.core.errors import InputError
@@ -22,8 +22,8 @@ from extremal.models.core.trajectory import REVOLUTION, Trajectory
 from extremal.models.inputs.table import Table
 from extremal.models.inputs.units import DAY
 from extremal.models.transfer.cartesian import cartesian_mission
-from extremal.models.transfer.cartesian_guesses import Course, Starts, course_of
 from extremal.models.transfer.equinoctial import transfer_mission
+from extremal.models.transfer.guess.cartesian import Course, Starts, course_of
 from extremal.models.transfer.request import REQUEST_KEYS, read_conditions
 
 # Shooting follows every turn of the body, so its time grows in proportion to their number.

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.models.astro.bodies import Body, read_body
-from extremal.models.astro.gravity import POLE, zonal_acceleration
+from extremal.models.astro.forces.gravity import POLE, zonal_acceleration
 from extremal.models.astro.physics import Force, Setting, State, gradient_at
 from extremal.models.core.arrays import Array
 from extremal.models.inputs.table import Table

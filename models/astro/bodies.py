@@ -23,6 +23,7 @@ class Body:
     zonal: tuple[float, ...] = ()  # unnormalised (J2, J3, J4); empty if unknown
     zonal_radius: float = 0.0  # the radius that `zonal` refers to, whatever `radius` is set to
     pole: tuple[float, float] | None = None  # ICRF right ascension and declination of z; None for ICRF axes
+    frame: tuple[float, ...] = ()  # other axes than those of `pole`, row by row
 
 
 def _body(
@@ -109,6 +110,8 @@ BODIES: dict[str, Body] = {
 
 def body_axes(body: Body) -> NDArray[np.float64]:
     """The body's inertial x, y and z axes as rows, in ICRF: z is the pole, x the equator's ascending node."""
+    if body.frame:
+        return np.reshape(body.frame, (3, 3))
     if body.pole is None:
         return np.eye(3)
     ra, dec = body.pole

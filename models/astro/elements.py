@@ -37,10 +37,15 @@ def classical_to_cartesian(
     true_anomaly: ArrayLike,
 ) -> tuple[Array, Array]:
     """Position and velocity, from the conic r = p / (1 + e cos(true_anomaly)) with p = a (1 - e^2)."""
-    a, e, i, raan, argp, true_anomaly = _broadcast(a, e, i, raan, argp, true_anomaly)
+    a, e = _broadcast(a, e)
+    return conic_to_cartesian(mu, a * (1 - e) * (1 + e), e, i, raan, argp, true_anomaly)
+
+
+def conic_to_cartesian(mu: float, p: ArrayLike, e: ArrayLike, *angles: ArrayLike) -> tuple[Array, Array]:
+    """The same for any conic. The `angles` are i, raan, argp and the true anomaly."""
+    p, e, i, raan, argp, true_anomaly = _broadcast(p, e, *angles)
     node = np.stack([np.cos(raan), np.sin(raan), np.zeros_like(raan)], axis=-1)
     ahead = np.stack([-np.cos(i) * np.sin(raan), np.cos(i) * np.cos(raan), np.sin(i)], axis=-1)
-    p = a * (1 - e) * (1 + e)
     return _on_conic(mu, p, e * np.cos(argp), e * np.sin(argp), argp + true_anomaly, node, ahead)
 
 
@@ -82,6 +87,16 @@ def cartesian_to_equinoctial(mu: float, r: ArrayLike, v: ArrayLike) -> Array:
     first, second = _equinoctial_axes(h, k)
     L = _wrap(np.arctan2(_dot(r, second), _dot(r, first)))
     return np.stack([p, _dot(eccentricity, first), _dot(eccentricity, second), h, k, L], axis=-1)
+
+
+def true_anomaly_of(mean_anomaly: float, e: float) -> float:
+    """On an ellipse, in the same revolution. From pi, Newton's method always solves Kepler's equation."""
+    turns, within = divmod(mean_anomaly, 2 * np.pi)
+    eccentric = np.pi
+    for _ in range(60):
+        eccentric -= (eccentric - e * np.sin(eccentric) - within) / (1 - e * np.cos(eccentric))
+    half = np.arctan2(np.sqrt(1 + e) * np.sin(eccentric / 2), np.sqrt(1 - e) * np.cos(eccentric / 2))
+    return float(2 * (half + np.pi * turns))
 
 
 def local_axes(r: ArrayLike, v: ArrayLike) -> Array:

@@ -17,6 +17,7 @@ from extremal.models.core.ocp import Conditions, Variable
 
 # From a state in the inertial axes: the acceleration in the control's axes, and the rate of `spent`.
 Reference = Callable[[State], tuple[ca.SX, ca.SX]]
+_LEAST_SIZING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +26,13 @@ class Engine:
 
     `spent` is a state: the share of the mass used up, or the delta-v if there is no mass. `at` is the craft's
     state, for the forces. `acceleration` and `direction` are in the control's axes. `reference` is for the
-    flight check. The fields from `throttle` on are for the mission's view.
+    flight check. `parameters` holds the size of an engine that is to be found, over the craft's estimate. The
+    fields from `throttle` on are for the mission's view.
     """
 
     time: Variable
     spent: Variable
+    parameters: list[Variable]
     at: State
     spent_rate: ca.SX
     control: ControlSet
@@ -48,6 +51,10 @@ class Engine:
 
     def mass_share(self, spent: ca.SX) -> ca.SX | float:
         return 1.0 if self.mass is None else 1 - spent
+
+    def states(self, spent: Array, times: Array) -> Array:
+        """The engine's columns of a guess."""
+        return np.column_stack([spent, np.ones((len(spent), len(self.parameters))), times])
 
     def controls(self, directions: Array) -> Array:
         """Guessed controls for rows of unit directions: the estimated delta-v, spread evenly."""
@@ -171,25 +178,32 @@ def make_engine(
     spent, vector = ca.SX.sym("spent"), ca.SX.sym("thrust", axes)
     size = float(craft.spent(goal, np.array([delta_v]))[0]) / (units.speed if craft.mass is None else 1)
     at = place._replace(mass=1.0 if craft.mass is None else 1 - spent)
+    sized = goal.minimize == "thrust"
+    sizing = ca.SX.sym("sizing") if sized else ca.SX(1)
     if goal.minimize == "energy":
         control = Unbounded(vector, delta_v / duration / units.acceleration)
         drive = _power_limited(craft, control, ca.SX(authority), at, setting)
     else:
-        drive = _thrust_limited(craft, goal, vector, spent, ca.SX(authority), at, setting)
+        drive = _thrust_limited(craft, goal, vector, spent, authority * sizing, at, setting)
+        drive = drive._replace(throttle=ca.SX(authority)) if sized else drive
     used = spent_quantity = Quantity("delta_v", "m/s", units.speed)
     if craft.mass is not None:
         used, spent_quantity = Quantity("propellant", "kg", craft.mass), Quantity("mass", "kg", -craft.mass)
-    minimum_time = goal.minimize == "time"
+    cost, cost_scale, cost_quantity = {
+        "time": (time.symbol, time.scale, Quantity("duration", "s", units.time)),
+        "thrust": (sizing, 1.0, Quantity("thrust", "N", craft.acceleration * (craft.mass or 1.0))),
+    }.get(goal.minimize, (spent, size, used))
     return Engine(
         time=time,
         spent=Variable(spent, size, upper=np.inf if craft.mass is None else 1 - LEAST_MASS_SHARE),
         at=at,
         end=_duration_conditions(goal, setting),
-        cost=time.symbol if minimum_time else spent,
-        cost_scale=time.scale if minimum_time else size,
+        parameters=[Variable(sizing, lower=_LEAST_SIZING)] if sized else [],
+        cost=cost,
+        cost_scale=cost_scale,
         mass=None if craft.mass is None else craft.mass * at.mass,
         spent_quantity=spent_quantity,
-        cost_quantity=Quantity("duration", "s", units.time) if minimum_time else used,
+        cost_quantity=cost_quantity,
         duty=_burn_time(craft, delta_v) / duration,
         **drive._asdict(),
     )

@@ -18,6 +18,17 @@ def plane_axes(h: ca.SX, k: ca.SX) -> ca.SX:
     return ca.blockcat(rows) * (1 + h**2 + k**2) ** -1
 
 
+def equinoctial_of(r: ca.SX, v: ca.SX) -> ca.SX:
+    """(p, f, g, h, k, L) for mu = 1."""
+    momentum = ca.cross(r, v)
+    divisor = ca.norm_2(momentum) + momentum[2]
+    h, k = -momentum[1] / divisor, momentum[0] / divisor
+    plane = plane_axes(h, k)[:, :2].T
+    place = plane @ r
+    shape = plane @ (ca.cross(v, momentum) - r / ca.norm_2(r))
+    return ca.vertcat(ca.sumsqr(momentum), shape, h, k, ca.atan2(place[1], place[0]))
+
+
 class Orbit:
     """Symbols for the six elements, and what follows from them, in the elements' own axes."""
 

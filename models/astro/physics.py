@@ -26,13 +26,15 @@ class Setting:
     """What an expression is made for: the model's `units`, the problem's `constants` and its `time`.
 
     Pass every number through `constants`, so that problems of one shape share compiled code. The true
-    duration is not yet known, so a fit must hold for `margin` times the expected one.
+    duration is not yet known, so a fit must hold for `margin` times the expected one. `sunlit` is the shadow
+    function, if the phase has one.
     """
 
     units: Units
     constants: Constants
     time: Variable
     margin: float = 1.5
+    sunlit: ca.SX | None = None
     _made: dict[Hashable, Any] = field(default_factory=dict)
 
     @property

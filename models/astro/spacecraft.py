@@ -18,7 +18,7 @@ LEAST_MASS_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class Goal:
-    """`minimize` is time, propellant or energy; the last two have the least and greatest `duration`."""
+    """`minimize` is time, propellant, energy or thrust. All but time have a range of `duration`."""
 
     minimize: str
     duration: tuple[float, float] | None = None
@@ -94,10 +94,13 @@ class Spacecraft:
         return [Check("dry mass", (self.dry_mass - final_mass) / self.mass, 0.0)]
 
 
-def read_spacecraft(problem: Table, goal: Goal) -> Spacecraft:
+def read_spacecraft(problem: Table, goal: Goal, extra_keys: tuple[str, ...] = ()) -> Spacecraft:
+    """For a least thrust the acceleration is 1 until it is estimated. `extra_keys` are left to the caller."""
     table = problem.table("spacecraft", required=True)
     engine_keys = ("mass", "thrust", "isp", "exhaust_velocity", "power", "dry_mass")
-    table.allow(*engine_keys, "acceleration")
+    table.allow(*engine_keys, "acceleration", *extra_keys)
+    for key in filter(table.has, ("thrust", "acceleration", "power") if goal.minimize == "thrust" else ()):
+        raise table.error(key, 'has no place beside minimize = "thrust", which finds it; give mass and isp')
     if table.has("acceleration"):
         if other := next((key for key in engine_keys if table.has(key)), None):
             raise table.error(
@@ -121,7 +124,7 @@ def read_spacecraft(problem: Table, goal: Goal) -> Spacecraft:
     if goal.minimize == "energy" and power is not None:
         thrust = table.quantity("thrust", "force", 0.0, positive=True)
         return Spacecraft(thrust / mass, mass, speed or math.inf, power, dry_mass)
-    thrust = table.quantity("thrust", "force", positive=True)
+    thrust = mass if goal.minimize == "thrust" else table.quantity("thrust", "force", positive=True)
     if speed is None:
         raise table.error("isp", 'missing; give isp, such as "1800 s", or exhaust_velocity')
     return Spacecraft(thrust / mass, mass, speed, thrust * speed / 2, dry_mass)

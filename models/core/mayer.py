@@ -122,6 +122,11 @@ def _restated(conditions: Conditions, cost: ca.SX | float, old: ca.SX, new: ca.S
     return list(ca.substitute(parts, [old], [new]))
 
 
+def _with_value(conditions: Conditions, symbol: ca.SX, value: float) -> Conditions:
+    parts = _restated(conditions, 0.0, symbol, ca.SX(value))[:2]
+    return Conditions(*(part.elements() for part in parts))
+
+
 def _gathered(ends: Sequence[ca.SX], parts: Sequence[Sequence[ca.SX]]) -> Points:
     equalities, inequalities, costs = (column(*(part[i] for part in parts)) for i in range(3))
     return Points(ends, equalities, inequalities, ca.sum1(column(0, costs)))
@@ -131,7 +136,8 @@ class MayerPhase:
     """The symbols and expressions of one phase in Mayer form.
 
     `start`, `end` and `cost` are the conditions and the cost that see one end of this phase and no other.
-    The symbol `authority` is the factor, from 0 to 1, on every effect of the control.
+    `mean_start` and `mean_end` are those conditions for mean states; they differ at an end that
+    `has_mean_form`. The symbol `authority` is the factor, from 0 to 1, on every effect of the control.
     """
 
     def __init__(self, problem: MayerProblem, index: int, penalised: bool) -> None:
@@ -142,15 +148,21 @@ class MayerPhase:
         self.variables = phase.variables
         self.time_index = len(self.variables) - 1
         rates = [phase.rates, ca.SX.zeros(len(phase.parameters)), 1]
-        (self.start, _), (self.end, self.cost) = (self._own(side) for side in Side)
+        (start, _), (end, self.cost) = (self._own(side) for side in Side)
         if phase.running_cost is not None:
             integral = ca.SX.sym("running_cost")
             self.variables.append(Variable(integral, ocp.cost_scale))
             rates.append(phase.running_cost)
-            self.start = Conditions(
-                [*self.start.equalities, integral / ocp.cost_scale], self.start.inequalities
-            )
+            start = Conditions([*start.equalities, integral / ocp.cost_scale], start.inequalities)
             self.cost = self.cost + integral
+        osculation = ca.SX.sym("osculation") if phase.osculation is None else phase.osculation
+        self.start, self.mean_start, self.end, self.mean_end = (
+            _with_value(own, osculation, value) for own in (start, end) for value in (1, 0)
+        )
+        self.has_mean_form = [
+            bool(ca.depends_on(column(*own.equalities, *own.inequalities), osculation))
+            for own in (start, end)
+        ]
         self.size = len(self.variables)
         self.names: list[str] = [variable.symbol.name() for variable in self.variables]
         self.scale: Array = np.array([variable.scale for variable in self.variables], dtype=float)
@@ -267,8 +279,19 @@ class MayerPhase:
     @property
     def rendezvous(self) -> bool:
         """Whether the end conditions say at which value of the fast angle to arrive."""
+        return self.fixes_angle(self.mean_end)
+
+    @cached_property
+    def chases(self) -> bool:
+        """Whether that value moves with the time of arrival, and that time is free."""
+        time, conditions = self.y[self.time_index], self.mean_end.equalities
+        timed = [condition for condition in conditions if ca.depends_on(condition, time)]
+        others = column(*(symbol for symbol in self.y.elements() if not ca.is_equal(symbol, time)))
+        return self.fixes_angle(Conditions(timed)) and all(ca.depends_on(c, others) for c in timed)
+
+    def fixes_angle(self, conditions: Conditions) -> bool:
         return self.fast_angle is not None and bool(
-            ca.depends_on(column(*self.end.equalities), self.y[self.fast_angle])
+            ca.depends_on(column(*conditions.equalities), self.y[self.fast_angle])
         )
 
     @cached_property
@@ -304,6 +327,15 @@ class MayerPhase:
     def motion(self) -> ca.Function:
         """(y, u, constants) -> F."""
         return compiled("motion", [self.y, self.u, self.constants], [self.explicit(self.rates)])
+
+    @cached_property
+    def averaged_rates(self) -> ca.SX:
+        """The rates whose mean over the fast angle moves a mean path."""
+        return self.rates + self.phase.mean_lag * ca.SX.eye(self.size)[:, self.time_index]
+
+    @cached_property
+    def averaged_motion(self) -> ca.Function:
+        return compiled("motion", [self.y, self.u, self.constants], [self.explicit(self.averaged_rates)])
 
     @cached_property
     def adjoint(self) -> ca.Function:

@@ -108,6 +108,7 @@ class Mission:
     """One leg of a problem, ready to solve.
 
     `guesses` start full collocation, the likeliest first; all are tried and the best outcome is kept.
+    They are `flown` if they obey the equations of motion, and IPOPT is then kept close to them.
     `spare_guesses` follow only if none of those gives a result.
     `seeds` are paths whose costates the model knows, to shoot from if a collocated path will not do.
     `mean_guesses` start averaged collocation, each only if those before it fail.
@@ -136,6 +137,7 @@ class Mission:
     apsidal_guess: Callable[[], tuple[Trajectory, float]] | None = None
     spare_guesses: Callable[[], Iterable[Path]] | None = None
     seeds: Callable[[], Iterable[Path]] = lambda: ()
+    flown: bool = False
     least_time: float | None = None
     least_cost: float | None = None
     checks: Callable[[Trajectory], Sequence[Check]] = lambda _: ()

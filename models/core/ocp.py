@@ -130,6 +130,10 @@ class Phase:
     unit of s; the phase can then be orbit-averaged.
     `spin_averaging` is a symbol in the rates that fades out a forcing too quick for a mesh to follow: 0 gives
     the true rates, and 1 leaves only the mean of that forcing.
+    `osculation` is a symbol in the conditions at this phase's own ends: 1 states them for the true states,
+    and 0 for mean ones, which lack the short-period terms that owe nothing to the control.
+    `mean_lag` is added to dt/ds before averaging. Time runs so much faster than the slow states that their
+    short-period terms change its mean rate at first order, which the plain mean leaves out.
     `rotation` gives the states rotated through an angle. With the fast angle advanced by as much, that may
     be a symmetry of the rates and of the end conditions. Whether it is one is tested on each path.
     """
@@ -145,6 +149,8 @@ class Phase:
     fast_angle: ca.SX | None = None
     shadow: Shadow | None = None
     spin_averaging: ca.SX | None = None
+    osculation: ca.SX | None = None
+    mean_lag: ca.SX | float = 0.0
     rotation: Callable[[ca.SX], ca.SX] | None = None
     check_model: CheckModel | None = None
 

@@ -2,4 +2,6 @@
 
 # A saved path holds only under the very equations that it was solved with, so it keeps their revision.
 # In revision 0 the Sun's series of a shadowed flight of free duration covered a shorter span.
-REVISION = 1
+# In revision 1 the estimates that set the scales and that span knew no drift orbit, and took a free
+# eccentricity with a fixed periapsis to be at least 0.01.
+REVISION = 2

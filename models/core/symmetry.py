@@ -70,5 +70,5 @@ def is_symmetric(form: MayerPhase, path: Trajectory) -> bool:
 
     coasting = asymmetry(0 * controls)
     along = np.abs(asymmetry(controls) - coasting).max(axis=1) + np.abs(coasting.mean(axis=1))
-    conditions = form.measure(column(*form.end.equalities), np.array([states[-1], moved[-1]]))
+    conditions = form.measure(column(*form.mean_end.equalities), np.array([states[-1], moved[-1]]))
     return bool(max(along.mean(axis=0).max(), np.ptp(conditions, axis=0).max(initial=0)) < _ASYMMETRY)

@@ -55,6 +55,10 @@ class Trajectory(ABC):
         """The values of s at which a control jumps, or meets or leaves a bound."""
         return np.zeros(0)
 
+    def breaks(self) -> Array:
+        """The values of s at which a first mesh should have the ends of intervals."""
+        return self.switches()
+
     def around(self, s: Array, fast_angle: int, angles: Array) -> tuple[Array, Array]:
         """The states at `s`, and the controls used near there when the `fast_angle` stands at `angles`."""
         states = self.sample(s).states

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 from datetime import UTC, date, datetime, time
 from enum import Enum
@@ -17,6 +18,8 @@ from extremal.models.inputs.units import KINDS, split_value, unit_value
 
 SMALLEST_POSITIVE = 1e-30  # below this, powers and reciprocals in the dynamics overflow
 _QUOTED_LENGTH = 60  # characters of the user's own text that a message repeats
+# Words of the field that are a letter or two from a key.
+_OTHER_WORDS = ("latitude", "attitude", "ltdn", "max", "min", "mean", "true", "moon", "sun", "argl")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -32,6 +35,34 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
     """The known word most like `word`, if any is close."""
     matches = difflib.get_close_matches(word[:_QUOTED_LENGTH].lower(), list(known), n=1, cutoff=0.5)
     return matches[0] if matches else None
+
+
+def _edits(typed: str, meant: str) -> int:
+    """How many letters are wrong, missing, extra or swapped with the next."""
+    rows = [list(range(len(meant) + 1))]
+    for i, letter in enumerate(typed, start=1):
+        rows.append([i])
+        for j, wanted in enumerate(meant, start=1):
+            ways = [rows[i - 1][j] + 1, rows[i][j - 1] + 1, rows[i - 1][j - 1] + (letter != wanted)]
+            if min(i, j) > 1 and (letter, typed[i - 2]) == (meant[j - 2], wanted):
+                ways.append(rows[i - 2][j - 2] + 1)
+            rows[i].append(min(ways))
+    return rows[-1][-1]
+
+
+def misspelt(key: str, known: Iterable[str]) -> str | None:
+    """The known key of which `key` is a slip of the pen. One that merely looks alike is another quantity."""
+    words = re.split("[-_ ]+", key[:_QUOTED_LENGTH].lower())
+
+    def is_slip(typed: str, meant: str) -> bool:
+        allowed = 0 if typed in _OTHER_WORDS or len(meant) < 3 else 1 + (len(meant) >= 8)
+        return _edits(typed, meant) <= allowed
+
+    for name in known:
+        parts = name.split("_")
+        if "".join(words) == "".join(parts) or (len(words) == len(parts) and all(map(is_slip, words, parts))):
+            return name
+    return None
 
 
 def printable(text: str) -> str:
@@ -71,6 +102,8 @@ class Table:
         self.path, self.revision = path, revision
         self.canonical = canonical
         self._data: dict[str, Any] = {}
+        self._aliases: Mapping[str, str] = {}
+        self._typed: dict[str, str] = {}
         for key, value in data.items():
             lowered = str(key).lower()
             if lowered in self._data:
@@ -88,12 +121,45 @@ class Table:
         """The value as the file gives it, or None."""
         return self._data.get(key.lower())
 
+    def is_list(self, key: str) -> bool:
+        return _is_list(self.raw(key))
+
+    def _with(self, data: Mapping[str, Any], **typed: str) -> "Table":
+        table = Table(data, self.path, self.canonical, self.revision)
+        table._aliases, table._typed = self._aliases, self._typed | typed
+        return table
+
+    def without(self, *keys: str) -> "Table":
+        return self._with({key: value for key, value in self._data.items() if key not in keys})
+
+    def adding(self, key: str, value: object, typed: str | None = None) -> "Table":
+        """With one more value, which messages call `typed` if it stands for another key."""
+        return self._with(self._data | {key: value}, **({key: typed} if typed else {}))
+
+    def aliased(self, aliases: Mapping[str, str]) -> "Table":
+        """With each of those other names read as the key that it stands for. Messages keep the user's."""
+        table = self._with(self._data)
+        table._aliases = aliases
+        for name in filter(self.has, aliases):
+            if table.has(key := aliases[name]):
+                raise self.error(name, f"is another name for {table._typed.get(key, key)}; keep one")
+            table = table.without(name).adding(key, self._data[name], name)
+        return table
+
+    def pair(self, key: str) -> tuple["Table", "Table"]:
+        """For a list of two values, a table that holds the first alone and one that holds the second."""
+        if len(values := self._data[key]) != 2:
+            raise self.error(key, f"must be one value or a pair [low, high]; this list has {len(values)}")
+        return self._with({key: values[0]}), self._with({key: values[1]})
+
     def allow(self, *keys: str) -> None:
         """Refuse every key but these."""
         known = [key.lower() for key in keys]
         for key in self._data:
             if key not in known:
-                close = nearest(key, known)
+                close = misspelt(
+                    key, [*known, *(long for long, short in self._aliases.items() if short in known)]
+                )
                 advice = f'did you mean "{close}"? ' if close else ""
                 choices = f"Known keys: {', '.join(known)}" if known else "This table takes no keys"
                 raise self.error(key[:_QUOTED_LENGTH] or '""', f"unknown key; {advice}{choices}")
@@ -255,7 +321,7 @@ class Table:
         )
 
     def _dotted(self, key: str) -> str:
-        return ".".join(part for part in (self.path, key.lower()) if part)
+        return ".".join(part for part in (self.path, self._typed.get(key, key).lower()) if part)
 
     def _get(self, key: str, wanted: str) -> Any:
         if not self.has(key):

@@ -41,6 +41,9 @@ KINDS: dict[str, Measure] = {
     "angle": Measure("an angle", (0, 0, 0, 1), "deg", 1e7),
     "angular_rate": Measure("an angular rate", (0, -1, 0, 1), "rad/s", 1e6),
     "mu": Measure("a gravitational parameter", (3, -2, 0, 0), "km^3/s^2", 1e24),
+    "area": Measure("an area", (2, 0, 0, 0), "m^2", 1e12),
+    "density": Measure("a density", (-3, 0, 1, 0), "kg/m^3", 1e6),
+    "specific_energy": Measure("a speed squared", (2, -2, 0, 0), "km^2/s^2", 1e17),
     "number": Measure("a plain number", (0, 0, 0, 0), "", 1e15),
 }
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from extremal.models.astro.elements import cartesian_to_classical, classical_to_cartesian
 from extremal.models.astro.engine import Engine, flight_time, make_engine
-from extremal.models.astro.gauss import Orbit, plane_axes
+from extremal.models.astro.gauss import Orbit, equinoctial_of
 from extremal.models.astro.physics import Force, Setting, State, spin_symbol, total
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.mission import Check, Integral, Mission, Quantity, View
@@ -26,7 +26,7 @@ from extremal.models.core.ocp import (
     one_phase,
 )
 from extremal.models.core.trajectory import REVOLUTION, Trajectory
-from extremal.models.transfer.cartesian_guesses import Course, Starts
+from extremal.models.transfer.guess.cartesian import Course, Starts
 from extremal.models.transfer.target import has_place, is_circular, node_of, target_conditions, target_miss
 
 # A smaller scale for a state would ask the joins to hold to below rounding.
@@ -40,17 +40,6 @@ _REVOLUTION_MARGIN = 1e-9
 # Intervals of the first mesh, and more for each expected revolution.
 _INTERVALS, _INTERVALS_A_REVOLUTION = 12, 8
 _OPTIMA = 5
-
-
-def _equinoctial(r: ca.SX, v: ca.SX) -> ca.SX:
-    """(p, f, g, h, k, L) for mu = 1."""
-    momentum = ca.cross(r, v)
-    divisor = ca.norm_2(momentum) + momentum[2]
-    h, k = -momentum[1] / divisor, momentum[0] / divisor
-    plane = plane_axes(h, k)[:, :2].T
-    place = plane @ r
-    shape = plane @ (ca.cross(v, momentum) - r / ca.norm_2(r))
-    return ca.vertcat(ca.sumsqr(momentum), shape, h, k, ca.atan2(place[1], place[0]))
 
 
 def _arrival(course: Course, r: ca.SX, v: ca.SX, constants: Constants) -> Conditions:
@@ -74,8 +63,8 @@ def _arrival(course: Course, r: ca.SX, v: ca.SX, constants: Constants) -> Condit
         shape = plane @ (ca.cross(v, momentum) - r / ca.norm_2(r)) - constants("e", [e, 0.0])
         return Conditions(ca.vertsplit(ca.vertcat((momentum - wanted) / ca.norm_2(wanted), shape)))
     orbit, axes = Orbit(), constants("axes", request.axes)
-    found = target_conditions(request, orbit, axes, constants, REVOLUTION)
-    elements = _equinoctial(axes.T @ r, axes.T @ v)
+    found = target_conditions(request, target, orbit, axes, constants, REVOLUTION)
+    elements = equinoctial_of(axes.T @ r, axes.T @ v)
     equalities, inequalities = (
         [ca.substitute(condition, orbit.elements, elements) for condition in part]
         for part in (found.equalities, found.inequalities)

@@ -6,11 +6,13 @@ from extremal.models.astro.engine import Engine
 from extremal.models.astro.physics import Setting, State, total
 from extremal.models.core.arrays import Array
 from extremal.models.core.ocp import CheckModel
+from extremal.models.transfer.ends import Ends
 from extremal.models.transfer.request import Request
-from extremal.models.transfer.target import target_miss
 
 
-def cartesian_check_model(request: Request, engine: Engine, setting: Setting, state_map: ca.SX) -> CheckModel:
+def cartesian_check_model(
+    request: Request, engine: Engine, setting: Setting, state_map: ca.SX, ends: Ends
+) -> CheckModel:
     """Newton's law, with the thrust steered in the craft's own local axes by the angle that it has swept.
 
     `state_map` is the phase's inertial position and velocity. Steering by the clock instead would turn
@@ -36,8 +38,8 @@ def cartesian_check_model(request: Request, engine: Engine, setting: Setting, st
 
     def arrival(state: Array) -> float:
         units = request.units
-        return target_miss(
-            request.target, request.body.mu, state[:3] * units.length, state[3:6] * units.speed
+        return ends.miss(
+            state[:3] * units.length, state[3:6] * units.speed, state[7] * engine.time.scale * units.time
         )
 
     return CheckModel(

@@ -8,13 +8,13 @@ import casadi as ca
 import numpy as np
 
 from extremal.models.astro.elements import cartesian_to_classical
+from extremal.models.astro.ends.mean_elements import equation_of_centre, to_mean
 from extremal.models.astro.engine import flight_time, make_engine
+from extremal.models.astro.forces.shadow import conical_shadow, shadow_check
 from extremal.models.astro.gauss import ELEMENTS, Orbit, plane_axes
 from extremal.models.astro.physics import Setting, State, spin_symbol, total
-from extremal.models.astro.shadow import conical_shadow, shadow_check
 from extremal.models.astro.spacecraft import LEAST_MASS_SHARE
 from extremal.models.core.arrays import Array, column
-from extremal.models.core.errors import InputError
 from extremal.models.core.mission import Check, Mission, Quantity, View
 from extremal.models.core.ocp import (
     Conditions,
@@ -26,17 +26,17 @@ from extremal.models.core.ocp import (
 )
 from extremal.models.core.trajectory import REVOLUTION, Trajectory
 from extremal.models.transfer.check_model import cartesian_check_model
-from extremal.models.transfer.guesses import (
+from extremal.models.transfer.decay import decay_of
+from extremal.models.transfer.ends import Ends
+from extremal.models.transfer.guess.along_route import (
     apsidal_guess,
-    full_guesses,
-    likely_delta_v,
-    likely_span,
     mean_guesses,
 )
+from extremal.models.transfer.guess.plan import Plan, plan_of
+from extremal.models.transfer.guess.route import Route
 from extremal.models.transfer.osculation import osculating_warnings
-from extremal.models.transfer.request import MOST_REVOLUTIONS, Request
-from extremal.models.transfer.route import Route, routes
-from extremal.models.transfer.target import is_circular, target_conditions
+from extremal.models.transfer.request import Request
+from extremal.models.transfer.target import is_circular
 
 # A smaller scale for an element would ask the joins to hold to below rounding.
 _LEAST_SCALE = 1e-3
@@ -52,14 +52,14 @@ _CIRCULAR = 1e-9
 _BEARABLE_SHORT_PERIOD = 0.01
 
 
-def _variables(orbit: Orbit, route: Route, span: float, delta_v: float) -> list[Variable]:
-    p = route.elements[:, 0]
-    change = max(delta_v, np.ptp(np.log(p)), np.ptp(route.elements[:, 1:], axis=0).max())
+def _variables(orbit: Orbit, plan: Plan) -> list[Variable]:
+    p = plan.elements[:, 0]
+    change = max(plan.delta_v, np.ptp(np.log(p)), np.ptp(plan.elements[:, 1:], axis=0).max())
     scale = float(np.clip(change, _LEAST_SCALE, 1))
     return [
         Variable(orbit.p, scale * float(np.sqrt(p.max() * p.mean())), lower=0.02 * p.min()),
         *(Variable(symbol, scale) for symbol in (orbit.f, orbit.g, orbit.h, orbit.k)),
-        Variable(orbit.longitude, max(span, 1.0)),
+        Variable(orbit.longitude, max(plan.span, 1.0)),
     ]
 
 
@@ -95,31 +95,24 @@ def _revolution_conditions(request: Request, orbit: Orbit, constants: Constants)
 
 def _symmetry(request: Request, route: Route, orbit: Orbit, spent: ca.SX) -> Callable[[ca.SX], ca.SX] | None:
     """A circular start can be turned about its normal. Where forces move the plane, that axis moves too."""
-    if np.hypot(*request.start[1:3]) > _CIRCULAR:
+    if np.hypot(*request.origin[1:3]) > _CIRCULAR or request.departure:
         return None
     drifts = bool(request.forces) and np.hypot(*request.start[3:5]) > _CIRCULAR
     flat = request.goal.minimize == "propellant" and is_circular(request.target)
     # So flat a cost cannot bear a rotation that upsets the short-period terms of J2.
-    if drifts and flat and request.oblateness > _BEARABLE_SHORT_PERIOD * route.climb:
+    if drifts and (flat or request.from_mean) and request.oblateness > _BEARABLE_SHORT_PERIOD * route.climb:
         return None
     axis = None if drifts else plane_axes(*map(ca.SX, request.start[3:5].tolist()))[:, 2]
     return lambda angle: column(orbit.rotated(angle, axis), spent)
 
 
-def _refuse_if_too_long(request: Request, span: float) -> None:
-    if span > REVOLUTION * MOST_REVOLUTIONS:
-        key = (
-            "duration"
-            if request.goal.duration
-            else "spacecraft.thrust"
-            if request.craft.mass
-            else "spacecraft.acceleration"
-        )
-        raise InputError(
-            key,
-            f"makes a transfer of about {span / REVOLUTION:.3g} revolutions; "
-            f"the limit is {MOST_REVOLUTIONS:,}",
-        )
+def _mean_lag(request: Request, orbit: Orbit, at: State, setting: Setting) -> ca.SX | float:
+    """J2's part in the rate of t + (true less mean anomaly) / n, a time with no periodic term of its own."""
+    if (field := request.scene.zonal) is None:
+        return 0.0
+    ahead = (orbit.p / (1 - orbit.f**2 - orbit.g**2)) ** 1.5 * equation_of_centre(orbit.along, orbit.across)
+    oblateness = replace(field, coefficients=field.coefficients[:1]).acceleration(at, setting)
+    return ca.dot(ca.gradient(ahead, orbit.elements), orbit.change(oblateness))
 
 
 def _obstacle(request: Request, delta_v: float) -> str | None:
@@ -145,46 +138,60 @@ def _advice(request: Request, route: Route) -> str | None:
     )
 
 
-def _setting(request: Request, delta_v: float) -> Setting:
+def _setting(request: Request, delta_v: float, lit: ca.SX) -> Setting:
     setting = Setting(
-        request.units, Constants(), flight_time(request.craft, request.goal, request.units, delta_v)
+        request.units,
+        Constants(),
+        flight_time(request.craft, request.goal, request.units, delta_v),
+        sunlit=lit if request.eclipse else None,
     )
     unsure = request.eclipse and request.goal.duration is None and request.revision > 0
     return replace(setting, margin=_SHADOWED_MARGIN) if unsure else setting
 
 
+def _orbits(request: Request, name: str, position: Array, velocity: Array) -> dict[str, Any]:
+    """The classical elements of a state, and its mean ones if either end has those."""
+    states = {f"{name}_orbit": (position, velocity)}
+    if request.from_mean:
+        states[f"{name}_mean_orbit"] = to_mean(request.body.mu, request.scene.zonal, position, velocity)
+    orbits = {key: cartesian_to_classical(request.body.mu, *state)._asdict() for key, state in states.items()}
+    return {key: {name: float(value) for name, value in orbit.items()} for key, orbit in orbits.items()}
+
+
 def transfer_mission(request: Request) -> Mission:
-    units, craft, orbit = request.units, request.craft, Orbit()
-    ways = routes(request)
-    span, delta_v = likely_span(request, ways[0]), likely_delta_v(request, ways[0]) * units.speed
-    _refuse_if_too_long(request, span)
+    plan = plan_of(request)
+    request, ways, orbit = plan.request, plan.routes, Orbit()
+    units, craft, delta_v = request.units, request.craft, plan.delta_v * request.units.speed
     lit = ca.SX.sym("lit") if request.eclipse else ca.SX(1)
-    setting = _setting(request, delta_v)
+    setting = _setting(request, delta_v, lit)
     constants, time, sun = setting.constants, setting.time.symbol, request.eclipse
     axes = ca.SX.eye(3) if np.array_equal(request.axes, np.eye(3)) else constants("axes", request.axes)
     place = State(orbit.local_position, orbit.local_velocity, 1.0, time, (axes, orbit.local))
     engine = make_engine(craft, request.goal, setting, delta_v, place, lit)
     perturbation = total(force.acceleration(engine.at, setting) for force in request.forces)
     position, velocity = axes @ orbit.position, axes @ orbit.velocity
-    states = [*_variables(orbit, ways[0], span, delta_v / units.speed), engine.spent]
-    target = target_conditions(request, orbit, axes, constants, span)
-    start = ca.vertsplit(orbit.elements - constants("start", request.start))
+    states = [*_variables(orbit, plan), engine.spent]
+    ends = Ends(request, orbit, axes, setting, plan.span)
+    start, target = ends.start(), ends.target()
     phase = Phase(
         time=engine.time,
         states=states,
         rates=column(orbit.rates(engine.acceleration + perturbation), engine.spent_rate),
         controls=[engine.control],
+        parameters=engine.parameters,
+        osculation=ends.osculation,
+        mean_lag=_mean_lag(request, orbit, place, setting),
         path_constraints=_limits(request, orbit, constants),
         sundman=orbit.sundman,
         fast_angle=orbit.longitude,
         shadow=conical_shadow(lit, sun, request.body.radius, orbit.position, axes, setting) if sun else None,
         spin_averaging=spin_symbol(request.forces, setting),
-        rotation=_symmetry(request, ways[0], orbit, engine.spent.symbol),
-        check_model=cartesian_check_model(request, engine, setting, column(position, velocity)),
+        rotation=_symmetry(request, ways[0], orbit, engine.spent.symbol) if ways else None,
+        check_model=cartesian_check_model(request, engine, setting, column(position, velocity), ends),
     )
     ocp = one_phase(
         phase,
-        start=Conditions([*start, engine.spent.symbol / engine.spent.scale]),
+        start=Conditions([*start.equalities, engine.spent.symbol / engine.spent.scale], start.inequalities),
         end=Conditions(
             [*target.equalities, *engine.end.equalities],
             [
@@ -215,6 +222,7 @@ def transfer_mission(request: Request) -> Mission:
     def checks(path: Trajectory) -> list[Check]:
         found = [] if view.mass is None else craft.mass_checks(final(path, view.mass)[0])
         found += [check for force in request.forces for check in force.checks(final(path, time)[0], setting)]
+        found += ends.checks(final(path, time)[0])
         if sun:
             s = np.sort(np.concatenate([np.linspace(0, path.span, _SHADOW_SAMPLES), path.switches()]))
             rows = mission.form.measure(
@@ -224,23 +232,32 @@ def transfer_mission(request: Request) -> Mission:
         return found
 
     def details(path: Trajectory) -> dict[str, Any]:
-        orbit = cartesian_to_classical(
-            request.body.mu, final(path, view.position), final(path, view.velocity)
-        )
-        return {
+        found = {
             "body": request.body.name,
-            "final_orbit": {name: float(value) for name, value in orbit._asdict().items()},
+            **_orbits(request, "final", final(path, view.position), final(path, view.velocity)),
             "element_axes": request.axes.T.tolist(),
         }
+        if request.departure:
+            state = mission.form.measure(column(view.position, view.velocity), path.ends().states[0])[0]
+            found |= _orbits(request, "start", state[:3], state[3:])
+        if engine.parameters:
+            found["thrust"] = final(path, engine.cost)[0] * engine.cost_quantity.factor
+        return found
 
+    decay = decay_of(request)
+    notes = [
+        *request.warnings,
+        *([f"Unless its orbit is changed in time, {decay.message}."] if decay and not decay.certain else []),
+    ]
     burn_time = (
         float(craft.burn_time(np.array([delta_v]))[0]) if request.goal.minimize == "propellant" else None
     )
     mission = Mission(
         ocp=ocp,
-        guesses=lambda: full_guesses(request, engine, ways),
-        mean_guesses=lambda: mean_guesses(request, engine, ways),
-        apsidal_guess=lambda: apsidal_guess(request, engine),
+        guesses=lambda: plan.guesses(engine),
+        mean_guesses=(lambda: mean_guesses(request, engine, ways)) if ways else None,
+        apsidal_guess=(lambda: apsidal_guess(request, engine, ways[0])) if ways else None,
+        flown=not ways,
         views=[view],
         revision=request.revision,
         units=units,
@@ -249,14 +266,17 @@ def transfer_mission(request: Request) -> Mission:
             *map(Quantity, ELEMENTS[1:5]),
             Quantity("true_longitude", "rad"),
             engine.spent_quantity,
+            *[engine.cost_quantity] * len(engine.parameters),
         ],
         cost=engine.cost_quantity,
         least_time=burn_time,
         least_cost=0.0,
         checks=checks,
         details=details,
-        warnings=lambda: osculating_warnings(request, mission.form, target),
-        advice=_advice(request, ways[0]),
-        obstacle=_obstacle(request, float(ways[0].delta_v[-1] * units.speed)),
+        warnings=lambda: [*notes, *osculating_warnings(request, mission.form)],
+        advice=_advice(request, ways[0]) if ways else None,
+        obstacle=decay.message
+        if decay and decay.certain
+        else _obstacle(request, float(ways[0].delta_v[-1] * units.speed) if ways else delta_v),
     )
     return mission

@@ -5,7 +5,6 @@ import numpy as np
 
 from extremal.models.core.arrays import column
 from extremal.models.core.mayer import MayerPhase
-from extremal.models.core.ocp import Conditions
 from extremal.models.core.trajectory import REVOLUTION, around_revolution
 from extremal.models.transfer.request import Request
 
@@ -14,11 +13,13 @@ _LONGITUDES = 64
 _LARGE = 0.1
 
 
-def osculating_warnings(request: Request, form: MayerPhase, target: Conditions) -> list[str]:
+def osculating_warnings(request: Request, form: MayerPhase) -> list[str]:
     """The short-period terms are those of a coast on the start's orbit, to first order."""
     assert form.fast_angle is not None
-    conditions = column(*(c for c in target.equalities if not ca.depends_on(c, form.y[form.fast_angle])))
-    if not (request.forces and conditions.numel()):
+    fast = column(form.y[form.fast_angle], form.y[form.time_index])
+    conditions = column(*(c for c in form.mean_end.equalities if not ca.depends_on(c, fast)))
+    mean = request.mean_ends
+    if not (request.forces and conditions.numel()) or all(mean) or request.is_open:
         return []
     start = np.append(request.start, np.zeros(form.size - len(request.start)))
     angles = request.start[5] + np.arange(_LONGITUDES) * (REVOLUTION / _LONGITUDES)
@@ -28,9 +29,10 @@ def osculating_warnings(request: Request, form: MayerPhase, target: Conditions) 
     amplitude = np.linalg.norm(np.ptp(form.measure(conditions, start + terms), axis=0)) / 2
     if not amplitude > _LARGE * change > 0:
         return []
+    which = "The target has" if mean[0] else "The start has" if mean[1] else "The start and the target have"
     return [
-        "The start and the target are osculating elements, not mean ones. Within each revolution the forces "
+        f"{which} osculating elements, not mean ones. Within each revolution the forces "
         f"move them to and fro by {amplitude / change:.2g} times the change that is asked for, so the answer "
         "depends on where on the orbit each end lies, and can be far from the cost of that change in "
-        "mean elements."
+        "mean elements." + (' For those, add elements = "mean" to each end.' if request.oblateness else "")
     ]

@@ -5,10 +5,10 @@ import numpy as np
 from extremal.models.core.mission import Mission
 from extremal.models.inputs.table import Table
 from extremal.models.transfer.cartesian import cartesian_mission
-from extremal.models.transfer.cartesian_guesses import Starts, course_of
 from extremal.models.transfer.equinoctial import transfer_mission
+from extremal.models.transfer.guess.cartesian import Starts, course_of
+from extremal.models.transfer.guess.route import destination
 from extremal.models.transfer.request import Request, read_request
-from extremal.models.transfer.route import destination
 
 
 def _outruns_gravity(request: Request) -> bool:
@@ -21,7 +21,8 @@ def read_mission(problem: Table) -> Mission:
     """With such thrust the quickest way may stop or reverse the orbit, which no elements can follow."""
     request = read_request(problem)
     mission = transfer_mission(request)
-    plain = not (request.forces or request.eclipse or mission.obstacle)
+    special = request.departure or request.arrival or request.is_open
+    plain = not (special or request.forces or request.eclipse or mission.obstacle)
     if plain and request.goal.minimize == "time" and _outruns_gravity(request):
         starts = Starts(course_of(request))
         return mission if starts.suit_elements else cartesian_mission(starts, advice=mission.advice)

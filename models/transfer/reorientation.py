@@ -14,15 +14,15 @@ from scipy.spatial.transform import Rotation
 from extremal.models.astro.bodies import Body, read_body
 from extremal.models.astro.closest_approach import clearance, grid, least
 from extremal.models.astro.elements import DEGENERATE, cartesian_to_classical, local_axes
-from extremal.models.astro.orbit_input import Target, read_start
+from extremal.models.astro.ends.orbit_input import Target, read_start
 from extremal.models.astro.spacecraft import read_goal, read_spacecraft
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.mission import Mission
 from extremal.models.core.trajectory import REVOLUTION, Samples, Trajectory
 from extremal.models.inputs.table import Table
 from extremal.models.transfer.cartesian import cartesian_mission
-from extremal.models.transfer.cartesian_guesses import Starts, course_of
 from extremal.models.transfer.equinoctial import transfer_mission
+from extremal.models.transfer.guess.cartesian import Starts, course_of
 from extremal.models.transfer.request import REQUEST_KEYS, Request, read_conditions
 
 # Rounding to four decimals stays within this; a mistyped digit in the first two places does not.

@@ -1,6 +1,6 @@
 """A transfer as its problem file asks for it, and the units and axes in which it is solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 
@@ -8,8 +8,11 @@ import numpy as np
 
 from extremal.models.astro.bodies import Body, read_body
 from extremal.models.astro.elements import cartesian_to_classical, cartesian_to_equinoctial
-from extremal.models.astro.force_input import read_forces
-from extremal.models.astro.orbit_input import Target, read_start, read_target
+from extremal.models.astro.ends.mean_elements import to_mean
+from extremal.models.astro.ends.orbit_input import Target
+from extremal.models.astro.ends.reading import End, Scene, is_state, read_arrival, read_departure
+from extremal.models.astro.forces.reading import read_forces
+from extremal.models.astro.frames import in_frame
 from extremal.models.astro.physics import Ephemeris, Force
 from extremal.models.astro.spacecraft import Goal, Spacecraft, read_goal, read_spacecraft
 from extremal.models.core.arrays import Array
@@ -32,7 +35,10 @@ REQUEST_KEYS = (
 class Request:
     """In the problem's units and inertial frame. `min_radius` is the least radius that the path may have.
 
-    `eclipse` is the Sun, if the body's shadow stops the engine.
+    `eclipse` is the Sun, if the body's shadow stops the engine. If the start is free, `departure` says how
+    far, and the state is only a guess. If the target is more than fixed osculating values, `arrival` states
+    it. `target` is then only what the guesses aim at: the arrival at `aim_time`, whose node and place move at
+    `node_rate` and `place_rate`. `mean_ends` says of each end that no typed osculating element fixes it.
     """
 
     body: Body
@@ -48,6 +54,29 @@ class Request:
     min_radius: float = 0.0
     canonical: bool = False
     revision: int = REVISION
+    departure: End | None = None
+    arrival: End | None = None
+    mean_ends: tuple[bool, bool] = (False, False)
+    aim_time: float = 0.0
+    node_rate: float = 0.0
+    place_rate: float | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def scene(self) -> Scene:
+        return Scene(self.body, self.epoch, self.forces, [])
+
+    @property
+    def from_mean(self) -> bool:
+        """Whether averaging starts from the start's mean orbit."""
+        return any(self.mean_ends) and not self.is_open
+
+    @property
+    def is_open(self) -> bool:
+        """Whether either end is on a parabola or a hyperbola."""
+        return bool(
+            np.hypot(*self.start[1:3]) > 1 - 1e-12 or self.target.c3 is not None or (self.target.e or 0) >= 1
+        )
 
     @cached_property
     def units(self) -> Units:
@@ -91,6 +120,18 @@ class Request:
     @cached_property
     def start(self) -> Array:
         return self.elements(self.position, self.velocity)
+
+    @cached_property
+    def origin_state(self) -> tuple[Array, Array]:
+        """The inertial state from which the estimates set out."""
+        return to_mean(
+            self.body.mu, self.scene.zonal if self.from_mean else None, self.position, self.velocity
+        )
+
+    @cached_property
+    def origin(self) -> Array:
+        """Its five slow elements, and the start's own longitude."""
+        return np.append(self.elements(*self.origin_state)[:5], self.start[5])
 
 
 def read_min_radius(problem: Table, radius: float, *places: tuple[str, float]) -> float:
@@ -145,10 +186,23 @@ def read_conditions(
 
 
 def read_request(problem: Table) -> Request:
-    problem.allow(*REQUEST_KEYS, "forces")
-    goal = read_goal(problem)
-    body = read_body(problem.table("body"))
-    craft = read_spacecraft(problem, goal)
-    position, velocity = read_start(problem.table("start", required=True), body)
-    target = read_target(problem.table("target", required=True), body)
-    return read_conditions(problem, body, craft, goal, position, velocity, target)
+    problem.allow(*REQUEST_KEYS, "forces", "atmosphere", "frame")
+    goal = read_goal(problem, ("time", "propellant", "energy", "thrust"))
+    body = in_frame(problem, read_body(problem.table("body")))
+    craft = read_spacecraft(problem, goal, ("area", "drag_coefficient", "reflectivity"))
+    first, last = (problem.table(name, required=True) for name in ("start", "target"))
+    scene = Scene(body, problem.epoch("epoch"), read_forces(problem, body)[0], [])
+    end = read_arrival(last, scene)
+    start = read_departure(first, scene, end.orbit)
+    if start.free and problem.has("revolutions"):
+        raise problem.error(
+            "revolutions", 'cannot be counted from a start that is "free"; remove one of the two'
+        )
+    request = read_conditions(problem, body, craft, goal, start.position, start.velocity, end.orbit)
+    return replace(
+        request,
+        departure=start.free,
+        arrival=None if end.is_plain else end,
+        mean_ends=(start.mean or (end.mean and is_state(first)), end.mean),
+        warnings=tuple(scene.warnings),
+    )

@@ -8,8 +8,8 @@ from extremal.models.astro.elements import (
     cartesian_to_equinoctial,
     classical_to_cartesian,
 )
+from extremal.models.astro.ends.orbit_input import Target
 from extremal.models.astro.gauss import Orbit, plane_axes
-from extremal.models.astro.orbit_input import Target
 from extremal.models.core.arrays import Array
 from extremal.models.core.ocp import Conditions, Constants
 from extremal.models.transfer.request import Request
@@ -33,10 +33,16 @@ def has_place(target: Target) -> bool:
 
 
 def target_conditions(
-    request: Request, orbit: Orbit, axes: ca.SX, constants: Constants, span: float
+    request: Request,
+    target: Target,
+    orbit: Orbit,
+    axes: ca.SX,
+    constants: Constants,
+    span: float,
+    turning: bool = False,
 ) -> Conditions:
-    """`axes` stands for the request's; `span` is roughly the transfer angle."""
-    target, length = request.target, request.units.length
+    """`axes` are the request's, perhaps `turning` with the node. `span` is roughly the transfer angle."""
+    length = request.units.length
     if target.position is not None:
         place = constants("position", np.array(target.position) / length)
         return Conditions(ca.vertsplit((axes @ orbit.position - place) / ca.norm_2(place)))
@@ -61,6 +67,8 @@ def target_conditions(
         equalities.append(orbit.p / constants("p", target.a * (1 - target.e**2) / length) - 1)
     elif target.a is not None:
         equalities.append((1 - square) * constants("a", target.a / length) / orbit.p - 1)
+    elif target.c3 is not None:
+        equalities.append((square - 1) / orbit.p - constants("c3", target.c3 / request.units.speed**2))
     elif target.p is not None:
         equalities.append(orbit.p / constants("p", target.p / length) - 1)
     for apsis, sign in ((target.periapsis, 1), (target.apoapsis, -1)):
@@ -70,13 +78,15 @@ def target_conditions(
             )
 
     raan = node_of(target)
-    if target.i is not None and raan is not None:
+    whole = target.i is not None and raan is not None and not (turning and abs(np.sin(target.i)) > _ZERO)
+    if whole:
+        assert target.i is not None and raan is not None
         wanted = request.elements(*classical_to_cartesian(request.body.mu, length, 0, target.i, raan, 0, 0))
         equalities += ca.vertsplit(orbit.elements[3:5] - constants("plane", wanted[3:5]))
     elif target.i is not None:
         cos, sin = ca.vertsplit(constants("inclination", [np.cos(target.i), np.sin(target.i)]))
         equalities.append((normal[2] - cos) / sin)
-    elif raan is not None:
+    if raan is not None and not whole:
         along, across = turned("raan", raan, -normal[1], normal[0])
         equalities.append(across)
         inequalities.append(-along)
@@ -129,14 +139,15 @@ def target_miss(target: Target, mu: float, position: Array, velocity: Array) -> 
     if target.position is not None:
         return float(np.linalg.norm(position - target.position) / np.linalg.norm(target.position))
     a, e, i, raan, argp, anomaly = cartesian_to_classical(mu, position, velocity)
+    p = np.sum(np.cross(position, velocity) ** 2) / mu
     sizes = [
         (a, target.a),
-        (a * (1 - e**2), target.p),
-        (a * (1 - e), target.periapsis),
+        (p, target.p),
+        (p / (1 + e), target.periapsis),
         (a * (1 + e), target.apoapsis),
     ]
     misses = [value / wanted - 1 for value, wanted in sizes if wanted is not None]
-    values = [(e, target.e), (i, target.i)]
+    values = [(e, target.e), (i, target.i), (-p / a, target.c3 and target.c3 * p / mu)]
     angles: list[tuple[float, float | None, float]] = []
     if (node := node_of(target)) is not None:
         angles.append((raan, node, np.sin(i)))
@@ -154,4 +165,4 @@ def target_miss(target: Target, mu: float, position: Array, velocity: Array) -> 
     misses += [
         2 * np.sin((value - wanted) / 2) * weight for value, wanted, weight in angles if wanted is not None
     ]
-    return float(np.max(np.abs(misses)))
+    return float(np.max(np.abs(misses), initial=0))

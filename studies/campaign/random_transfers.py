@@ -7,8 +7,8 @@ import numpy as np
 from extremal.models.astro.bodies import BODIES
 from extremal.models.catalogue import problem_table
 from extremal.models.core.trajectory import REVOLUTION
+from extremal.models.transfer.guess.route import routes
 from extremal.models.transfer.request import read_request
-from extremal.models.transfer.route import routes
 
 _RADIUS = BODIES["earth"].radius / 1e3
 _LOWEST, _LARGEST = (

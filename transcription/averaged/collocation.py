@@ -68,6 +68,9 @@ class AveragedPhase(RadauPhase):
     def _sample_guess(self, places: Array) -> tuple[Array, Array]:
         return self.guess.around(places, self._angle, longitudes(self.copies))
 
+    def _rates(self) -> ca.SX:
+        return self.form.averaged_rates
+
     def _add_stretches(self) -> Indices:
         return self._builder.add_unknowns(np.ones(len(self.mesh)), LEAST_SPAN, np.inf)
 
@@ -94,12 +97,24 @@ class AveragedPhase(RadauPhase):
             state = state + ca.DM(series.T) @ column(ca.cos(angles), ca.sin(angles))
         return End(state, column(unknowns, self._arrival), columns)
 
+    def _start_conditions(self) -> Conditions:
+        """Mean rates do not see the fast angle, so a free one is held where the guess has it."""
+        form, angle = self.form, self.form.y[self._angle]
+        start = form.mean_start if self.averaging.start_offset is None else form.start
+        held = [] if form.fixes_angle(form.mean_start) else [angle - self._guessed[0, self._angle]]
+        return Conditions([*start.equalities, *held], start.inequalities)
+
     def _end_conditions(self) -> Conditions:
         form, revolutions, angle = self.form, self.averaging.revolutions, self.form.y[self._angle]
-        equalities = [ca.substitute(condition, angle, self._arrival) for condition in form.end.equalities]
+        end = form.mean_end if self.averaging.end_short_period is None else form.end
+        equalities = [ca.substitute(condition, angle, self._arrival) for condition in end.equalities]
+        inequalities = [
+            condition if ca.depends_on(mean, angle) else ca.substitute(condition, angle, self._arrival)
+            for condition, mean in zip(end.inequalities, form.mean_end.inequalities, strict=True)
+        ]
         if revolutions is not None:
             equalities.append((angle - self._arrival - REVOLUTION * revolutions) / form.scale[self._angle])
-        return Conditions(equalities, form.end.inequalities)
+        return Conditions(equalities, inequalities)
 
     def _add_proximal_penalty(self) -> None:
         """A weak one all along, and a stiff one on the directions in which the end is free to move."""
@@ -110,7 +125,7 @@ class AveragedPhase(RadauPhase):
         penalty = size * weak * ca.sumsqr((self._y - reference) * form.slow)
         self._add_block(penalty, self._y, self.state_columns[ends], rows, (reference, guess[ends]))
         fixed = form.measure(
-            ca.jacobian(column(form.cost, *form.end.equalities), form.y), guess[-1] * form.scale
+            ca.jacobian(column(form.cost, *form.mean_end.equalities), form.y), guess[-1] * form.scale
         )
         held = np.vstack(
             [np.nan_to_num(fixed).reshape(-1, form.size) * form.scale, np.eye(form.size)[~form.slow]]

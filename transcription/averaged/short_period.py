@@ -5,7 +5,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from extremal.models.core.arrays import column
+from extremal.models.core.arrays import Array, column
 from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.symmetry import rotated
 from extremal.models.core.trajectory import REVOLUTION, Trajectory
@@ -25,7 +25,7 @@ def nearest_arrival(form: MayerPhase, guess: Trajectory) -> float:
     angles = longitudes(64)
     states = np.tile(guess.ends().states[1], (len(angles), 1))
     states[:, form.fast_angle] = angles
-    misses = form.measure(ca.sumsqr(column(*form.end.equalities)), states)[:, 0]
+    misses = form.measure(ca.sumsqr(column(*form.mean_end.equalities)), states)[:, 0]
     return float(angles[np.argmin(np.nan_to_num(misses, nan=np.inf))])
 
 
@@ -38,16 +38,37 @@ def rotated_to_best_start(path: Averaged) -> Averaged:
     return replace(path, arrival=nearest_arrival(path.form, path))
 
 
+def from_best_start(path: Averaged) -> Averaged:
+    """A mean path whose start is free, begun at the fast angle where its short-period terms cost least."""
+    states = path.states.copy()
+    states[..., path.fast_angle] -= (_lateness(path) + np.pi) % REVOLUTION - np.pi
+    return replace(path, states=states)
+
+
+def _terms(path: Averaged) -> Array:
+    """The short-period terms of the states at both ends, but for the fast angle's own."""
+    terms = path.short_period_at(np.array([0.0, 1.0]))[..., : path.form.size]
+    terms[..., path.fast_angle] = 0
+    return terms
+
+
+def _felt(path: Averaged) -> Array:
+    """Those that the cost feels: conditions on mean states take the natural ones off again."""
+    if not any(mean := path.form.has_mean_form):
+        return _terms(path)
+    natural = _terms(replace(path, controls=0 * path.controls)) * path.form.slow
+    return np.asarray(_terms(path) - natural * np.reshape(mean, (2, 1, 1)))
+
+
 def osculating_ends(path: Averaged, arrival: float) -> Averaging:
     """The finest averaging, with the short-period terms of `path` at both ends.
 
     Those terms add -costate . w(angle) to the cost, so a free arrival moves to the angle where that is least.
     """
-    first, last = path.short_period_at(np.array([0.0, 1.0]))[..., : path.form.size]
-    first[:, path.fast_angle] = last[:, path.fast_angle] = 0
+    first, last = _terms(path)
     count, angles = len(first) // 2, longitudes(256)
     if not path.form.rendezvous:
-        arrival = float(angles[np.argmax(harmonics(angles, count) @ last @ path.costates[-1, -1])])
+        arrival = float(angles[np.argmax(harmonics(angles, count) @ _felt(path)[1] @ path.costates[-1, -1])])
     return Averaging(
         _LONGITUDES * (2 if path.form.phase.shadow else 1),
         arrival,
@@ -65,7 +86,7 @@ def nearby(path: Averaged, ends: Averaging) -> tuple[Averaging, float]:
     assert ends.end_short_period is not None
     extras = longitudes(256) - (0 if path.form.minimum_time else np.pi)
     angles = path.states[-1, -1, path.fast_angle] + extras
-    gains = harmonics(angles, len(ends.end_short_period) // 2) @ ends.end_short_period @ path.costates[-1, -1]
+    gains = harmonics(angles, len(ends.end_short_period) // 2) @ _felt(path)[1] @ path.costates[-1, -1]
     peaks = (gains >= np.maximum(np.roll(gains, 1), np.roll(gains, -1))) & (
         gains > gains.max() - np.ptp(gains) / 4
     )
@@ -78,9 +99,7 @@ def natural_effect(path: Averaged, arrival: float) -> float:
 
     Those of thrust and of time are left out: they never amount to a revolution where they arise.
     """
-    coasting = replace(path, controls=0 * path.controls)
-    short_periods = coasting.short_period_at(np.array([0.0, 1.0]))[..., : path.form.size]
-    short_periods[..., ~path.form.slow] = 0
+    short_periods = _felt(replace(path, controls=0 * path.controls)) * path.form.slow
     waves = harmonics(np.array([path.states[0, 0, path.fast_angle], arrival]), short_periods.shape[1] // 2)
     costates = np.array([path.costates[0, 0], path.costates[-1, -1]])
     return float(np.abs(np.einsum("ek,ekz,ez->e", waves, short_periods, costates)).sum())
@@ -88,9 +107,7 @@ def natural_effect(path: Averaged, arrival: float) -> float:
 
 def _lateness(path: Averaged) -> float:
     """How far the start's fast angle lies beyond the one at which the short-period terms would cost least."""
-    size, angles = path.form.size, longitudes(256)
-    short_period, costate = path.short_period_at(np.zeros(1))[0, :, :size], path.costates[0, 0].copy()
-    costate[path.fast_angle] = 0
+    short_period, costate, angles = _felt(path)[0], path.costates[0, 0], longitudes(256)
     return float(
         path.states[0, 0, path.fast_angle]
         - angles[np.argmin(harmonics(angles, len(short_period) // 2) @ short_period @ costate)]

@@ -49,7 +49,9 @@ class Averaged(Collocated):
 
     def rates(self, states: Array, controls: Array) -> Array:
         rows = around_revolution(states, self.fast_angle, self.angles)
-        rates = super().rates(rows, controls.reshape(len(rows), 1, -1))
+        rates = evaluate(
+            self.form.averaged_motion, rows, controls.reshape(len(rows), -1), self.form.values(self.smoothing)
+        )[0]
         return np.asarray(rates.reshape(len(states), -1, self.form.size).mean(axis=1))
 
     def at_nodes(self) -> Samples:

@@ -75,7 +75,9 @@ def matched(direct: Direct, path: Averaged) -> Averaged:
     Where a force such as J2 makes those terms change the cost by more than a revolution does, the transfer
     angle is first optimised again. It may then have little room to move, and the arrival is sought nearby.
     """
-    form, ends = path.form, short_period.osculating_ends(path, path.arrival)
+    if not (form := path.form).fixes_angle(form.mean_start):
+        path = short_period.from_best_start(path)
+    ends = short_period.osculating_ends(path, path.arrival)
     per_revolution = abs(path.cost) * REVOLUTION / path.span
     if not short_period.natural_effect(path, ends.arrival) > _FREEING_EFFECT * per_revolution:
         return _on_nearest_revolution(direct, path, ends)
@@ -104,7 +106,7 @@ def _on_nearest_revolution(direct: Direct, path: Averaged, ends: Averaging, extr
 
     def excess(revolutions: int) -> float:
         state = np.where(np.arange(form.size) == angle, ends.arrival + REVOLUTION * revolutions, end)
-        bounds = [c for c in form.end.inequalities if ca.depends_on(c, form.y[angle])]
+        bounds = [c for c in form.mean_end.inequalities if ca.depends_on(c, form.y[angle])]
         return float(form.measure(column(0, *bounds), state).max())
 
     revolutions = min((nearest, nearest - 1, nearest + 1), key=excess)

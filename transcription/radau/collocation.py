@@ -92,7 +92,9 @@ class RadauPhase:
             [constraint for constraint in form.phase.path_constraints if constraint.safeguard], 0.0
         )
         self.ends = [self._end(side) for side in Side]
-        for end, conditions in zip(self.ends, (form.start, self._end_conditions()), strict=True):
+        for end, conditions in zip(
+            self.ends, (self._start_conditions(), self._end_conditions()), strict=True
+        ):
             floor = _floor(len(conditions.equalities), len(conditions.inequalities))
             outputs = column(*conditions.equalities, *conditions.inequalities)
             rows = builder.add_rows((1, len(floor)), floor)
@@ -150,12 +152,17 @@ class RadauPhase:
         """The state at which the copy with that `label` takes the rates, and the copies' labels."""
         return self._y * self.form.scale, np.zeros(1)
 
+    def _rates(self) -> ca.SX:
+        return self.form.rates
+
     def _collocate(self) -> None:
         form, mesh, copies, smoothing = self.form, self.mesh, self.copies, self.options.smoothing
         self._defects = self._builder.add_rows((self.nodes, form.size), 0.0)
         span, width, weight, label = (ca.SX.sym(name) for name in ("span", "width", "weight", "label"))
         step = width * span
-        outputs = column(-step * self._cones.in_thrust(form.rates) / form.scale, step * weight * form.penalty)
+        outputs = column(
+            -step * self._cones.in_thrust(self._rates()) / form.scale, step * weight * form.penalty
+        )
         (state, labels), columns = self._copy_state(label), self._node_columns
         data = np.broadcast_arrays(
             mesh.widths[:, None, None] * (self.guess.span / copies),
@@ -207,6 +214,9 @@ class RadauPhase:
     def _end(self, side: Side) -> End:
         unknowns = ca.SX.sym(side.name.lower(), self.form.size)
         return End(unknowns * self.form.scale, unknowns, self.state_columns[-1 if side == Side.END else 0])
+
+    def _start_conditions(self) -> Conditions:
+        return self.form.start
 
     def _end_conditions(self) -> Conditions:
         return self.form.end

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import erfa
 import numpy as np
 import pytest
 from astropy.time import Time, TimeDelta
@@ -10,9 +11,11 @@ from astropy.utils import data, iers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oem import OrbitEphemerisMessage
+from scipy.interpolate import KroghInterpolator
 
 import extremal
-from extremal.files.oem import write_oem
+from extremal.cli import main
+from extremal.files.export import export
 from extremal.files.problem import read_problem
 from extremal.models.astro.bodies import BODIES
 
@@ -55,7 +58,7 @@ def altered(result, summary=None, **keys):
 
 
 def read_back(result, folder):
-    write_oem(result, folder / "path.oem")
+    export(result, "oem", folder / "path.oem")
     (segment,) = OrbitEphemerisMessage.open(folder / "path.oem")
     return segment
 
@@ -107,7 +110,7 @@ def test_epochs_count_leap_seconds(result, tmp_path, epoch, system, stop):
 
 
 def test_a_row_within_a_leap_second_is_second_sixty(result, tmp_path):
-    elapsed = result.table()["time_s"][10]
+    elapsed = export(result, "oem", tmp_path / "path.oem").times[10]
     epoch = Time("2016-12-31T23:59:60.5", scale="utc", precision=6) - TimeDelta(elapsed, format="sec")
     epochs, _ = columns(read_back(altered(result, epoch=epoch.isot), tmp_path))
     assert "2016-12-31T23:59:60.5" in (tmp_path / "path.oem").read_text()
@@ -160,5 +163,60 @@ def test_nothing_is_written_where_it_would_mislead(result, tmp_path):
         replace(result, problem=read_problem(problem(epoch=None))),
         replace(result, _legs=(turning,)),
     ):
-        write_oem(unfit, tmp_path / "path.oem")
-        assert not (tmp_path / "path.oem").exists()
+        with pytest.raises(extremal.InputError, match=r"result|epoch"):
+            export(unfit, "oem", tmp_path / "path.oem")
+        assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture(scope="module")
+def eccentric(tmp_path_factory):
+    """From 400 by 90,000 km, where rows that are even in angle are hours apart."""
+    solved = extremal.solve(
+        problem(
+            duration="6 d",
+            frame="true-of-date",
+            spacecraft={"mass": "1000 kg", "thrust": "2 N", "isp": "1000 s"},
+            start={"periapsis_altitude": "400 km", "apoapsis_altitude": "90000 km", "i": "20 deg"},
+            target={"periapsis_altitude": "6000 km"},
+        )
+    )
+    assert solved.status == "verified"
+    return solved, solved.save(tmp_path_factory.mktemp("eccentric"))
+
+
+def icrf(positions):
+    """From the true axes of the problem's date."""
+    date = Time("2024-03-01T06:00:00", scale="utc").tt
+    return positions @ erfa.pnm06a(date.jd1, date.jd2)
+
+
+@pytest.mark.parametrize(("points", "hermite"), [(4, True), (8, False), (8, True)])
+def test_readers_of_four_or_eight_points_are_within_ten_metres(eccentric, points, hermite):
+    solved, folder = eccentric
+    (segment,) = OrbitEphemerisMessage.open(folder / "trajectory.oem")
+    epochs, states = columns(segment)
+    knots = (epochs - epochs[0]).sec
+    times = np.interp(np.random.default_rng(0).uniform(0, len(knots) - 1, 600), range(len(knots)), knots)
+    for time, position in zip(times, icrf(solved.sample(times).position), strict=True):
+        first = np.clip(np.searchsorted(knots, time) - points // 2, 0, len(knots) - points)
+        near, rows = knots[first : first + points] - time, states[first : first + points]
+        given = (np.repeat(near, 2), rows.reshape(-1, 3)) if hermite else (near, rows[:, :3])
+        assert np.linalg.norm(KroghInterpolator(*given)(0.0) - position) < 10
+
+
+def test_export_writes_what_gmat_and_stk_read(eccentric, capsys):
+    solved, folder = eccentric
+    assert [main(["export", str(folder), "--format", kind]) for kind in ("gmat", "stk")] == [0, 0]
+    message = OrbitEphemerisMessage.open(folder / "export-gmat.oem")
+    (segment,) = message
+    assert (message.version, segment.metadata["REF_FRAME"]) == ("1.0", "EME2000")
+    assert segment.metadata["INTERPOLATION"] == "LAGRANGE"
+    last = icrf(solved.sample(solved.duration).position)
+    # The two frames are 23 milliarcseconds apart.
+    assert 1e-8 < np.linalg.norm(columns(segment)[1][-1, :3] - last) / np.linalg.norm(last) < 1.2e-7
+    header, rows = (folder / "export.e").read_text().split("EphemerisTimePosVel\n")
+    rows = np.loadtxt(rows.splitlines()[:-1])
+    assert f"Points {len(rows)}\nScenarioEpoch 1 Mar 2024 06:00:00.000000\n" in header
+    assert rows[-1, :4] == pytest.approx([solved.duration, *last], abs=0.01)
+    assert main(["export", str(folder), "--out", str(folder / "result.json")]) == 2
+    assert "part of the result" in capsys.readouterr().err

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from extremal import guide, verify
 from extremal.guidance import mission as guiding
 from extremal.models.astro.elements import classical_to_cartesian
-from extremal.models.astro.sun import sun_position
+from extremal.models.astro.forces.sun import sun_position
 from extremal.models.core.trajectory import REVOLUTION
 
 THRUST, EXHAUST = 4.0, 2000 * 9.80665

@@ -19,7 +19,7 @@ from extremal.models.core.arrays import column, compiled, evaluate
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.ocp import Constants
 from extremal.models.core.trajectory import REVOLUTION, around_revolution
-from extremal.models.transfer.route import gauss
+from extremal.models.transfer.guess.route import gauss
 
 LONGITUDES = np.linspace(0, REVOLUTION, 1441)
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=60)

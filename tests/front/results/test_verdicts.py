@@ -1,5 +1,6 @@
 """What a result claims, and the evidence against it that it must not drop."""
 
+import html
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from extremal import Box, Problem, Unbounded
 from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.shooting import shoot
 from extremal.indirect.multirev.spiral import part_of
-from extremal.models.astro import sun
+from extremal.models.astro.forces import sun
 from extremal.models.catalogue import mission_of
 from extremal.models.core.errors import Cause
 from extremal.models.core.mayer import Smoothing
@@ -75,7 +76,8 @@ def test_a_trim_that_oscillates_through_its_target_stops_the_first_time():
     assert result.duration < 400 and np.all(sizes[:-1] < 6902e3)
     assert any(row["cause"] == "earlier-arrival" for row in result.summary["trace"])
     assert "osculating" in result.warnings[0] and f"Warning: {result.warnings[0]}" in str(result)
-    assert result.warnings[0] in result._repr_html_()
+    assert 'elements = "mean"' in result.warnings[0]
+    assert html.escape(result.warnings[0]) in result._repr_html_()
 
 
 def test_a_large_change_gets_no_warning():

@@ -12,7 +12,7 @@ import extremal
 from extremal.models.asteroid.point_masses import read_point_masses
 from extremal.models.astro.bodies import BODIES
 from extremal.models.astro.elements import cartesian_to_equinoctial
-from extremal.models.astro.sun import sun_position
+from extremal.models.astro.forces.sun import sun_position
 from extremal.models.catalogue import mission_of
 from extremal.models.core.arrays import column
 from extremal.models.core.mayer import Smoothing

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from extremal.models.astro.bodies import BODIES
 from extremal.models.astro.elements import cartesian_to_classical, classical_to_cartesian
-from extremal.models.astro.gravity import third_body_acceleration, zonal_acceleration, zonal_potential
-from extremal.models.astro.shadow import shadow_event
+from extremal.models.astro.forces.gravity import third_body_acceleration, zonal_acceleration, zonal_potential
+from extremal.models.astro.forces.shadow import shadow_event
 
 EARTH, SUN = BODIES["earth"], BODIES["sun"]
 AU = 1.495978707e11

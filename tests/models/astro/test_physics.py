@@ -13,16 +13,16 @@ from transfers import MU, circle, transfer
 
 from extremal.models.asteroid.point_masses import PointMasses, SpinningField
 from extremal.models.astro.bodies import BODIES
-from extremal.models.astro.gravity import ThirdBody, Zonal
+from extremal.models.astro.forces.gravity import ThirdBody, Zonal
+from extremal.models.astro.forces.sun import Sun
 from extremal.models.astro.physics import Force, Setting, State, Thruster
-from extremal.models.astro.sun import Sun
 from extremal.models.catalogue import problem_table
 from extremal.models.core.arrays import compiled, evaluate
 from extremal.models.core.mission import Units
 from extremal.models.core.ocp import Constants, Variable
 from extremal.models.transfer.cartesian import cartesian_mission
-from extremal.models.transfer.cartesian_guesses import Starts, course_of
 from extremal.models.transfer.equinoctial import transfer_mission
+from extremal.models.transfer.guess.cartesian import Starts, course_of
 from extremal.models.transfer.request import read_request
 from extremal.results.sampling import trajectory_table
 

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from extremal.models.astro.bodies import BODIES, Body, body_axes
 from extremal.models.astro.elements import classical_to_cartesian
-from extremal.models.astro.sun import SUN_COEFFICIENTS, fit_sun, sun_position, sun_series
+from extremal.models.astro.forces.sun import SUN_COEFFICIENTS, fit_sun, sun_position, sun_series
 from extremal.models.core.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")

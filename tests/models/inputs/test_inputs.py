@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 from extremal.models.astro.bodies import BODIES, Body, body_axes, read_body
 from extremal.models.astro.elements import classical_to_cartesian, equinoctial_to_cartesian
-from extremal.models.astro.orbit_input import ORBIT_KEYS, read_start, read_target
+from extremal.models.astro.ends.orbit_input import ORBIT_KEYS, read_start, read_target
 from extremal.models.core.errors import InputError
 from extremal.models.inputs import units
 from extremal.models.inputs.table import Table
@@ -317,7 +317,7 @@ def test_a_target_position_leaves_the_velocity_free():
         ({"position": [2, 0, 0], "velocity": [0, 1, 0]}, "velocity: .*escape"),
         ({"position": [2, 0, 0], "velocity": [0.5, 0, 0]}, "velocity: .*line"),
         ({"position": [2, 0, 0], "velocity": [0, 0.1, 0]}, "velocity: .*inside the body"),
-        ({"inclination": "1 deg"}, "inclination: unknown key"),
+        ({"tilt": "1 deg"}, "tilt: unknown key"),
     ],
 )
 def test_refused_orbits(read, keys, message):

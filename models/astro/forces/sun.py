@@ -92,7 +92,7 @@ def sun_position(body: Body, epoch: datetime, seconds: ArrayLike) -> Array:
 
     Earth: ERFA's epv00; the Moon adds moon98; other planets: plan94; asteroids: a fixed Kepler ellipse.
     """
-    return _sun(body, _checked_times(body, epoch, seconds))
+    return _sun(body, checked_times(body, epoch, seconds))
 
 
 def fit_sun(body: Body, epoch: datetime, span_seconds: float) -> SunFit:
@@ -101,7 +101,7 @@ def fit_sun(body: Body, epoch: datetime, span_seconds: float) -> SunFit:
     The series has the period of the body's orbit, so the monthly swing of the Earth (3e-5 rad) or of the
     Moon (3e-3 rad) about their barycentre stays in the error.
     """
-    origin, _ = _checked_times(body, epoch, [0.0, span_seconds])
+    origin, _ = checked_times(body, epoch, [0.0, span_seconds])
     rate = _mean_motion(body.name)
     span = np.linspace(0.0, span_seconds, int(np.clip(abs(span_seconds) / _SAMPLE_STEP, *_SAMPLE_COUNTS)))
     orbit = span_seconds / 2 + np.linspace(-math.pi, math.pi, _SAMPLE_COUNTS[0]) / rate
@@ -133,7 +133,7 @@ def sun_series(coefficients: ca.SX, seconds: ca.SX) -> ca.SX:
     return position
 
 
-def _checked_times(body: Body, epoch: datetime, seconds: ArrayLike) -> Array:
+def checked_times(body: Body, epoch: datetime, seconds: ArrayLike) -> Array:
     """TT seconds from J2000, refused unless the Sun's position is known for this body at those times."""
     if body.name == "sun":
         raise InputError(

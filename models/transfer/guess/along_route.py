@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from extremal.models.astro.elements import equinoctial_to_cartesian
+from extremal.models.astro.ends.mean_elements import to_osculating
 from extremal.models.astro.engine import Engine
 from extremal.models.core.arrays import Array, accumulated
 from extremal.models.core.trajectory import REVOLUTION, Guess, interpolate
+from extremal.models.transfer.guess.route import Route, destination, gauss, two_burn_routes
 from extremal.models.transfer.request import Request
-from extremal.models.transfer.route import Route, destination, gauss, two_burn_routes
 from extremal.models.transfer.target import has_place
 
 # Knots for each revolution of a guess that follows the time within revolutions.
@@ -19,6 +21,13 @@ _COUNTS = 5
 _FEW_REVOLUTIONS = 100
 # Hohmann's transfer saves about the first times the climb squared of a spiral's delta-v, while that is small.
 _SAVING, _MOST_SAVING = 0.25, 0.06
+
+
+def _osculating(request: Request, elements: Array) -> Array:
+    """Rows of five slow elements, from rows of six mean ones."""
+    r, v = equinoctial_to_cartesian(1.0, *elements.T)
+    state = r @ request.axes.T * request.units.length, v @ request.axes.T * request.units.speed
+    return request.elements(*to_osculating(request.body.mu, request.scene.zonal, *state))[:, :5]
 
 
 def route_guess(
@@ -41,6 +50,8 @@ def route_guess(
         [interpolate(knots, transfer_angles, route.elements), request.start[5] + knots]
     )
     times = accumulated(1 / route.motion if mean else gauss(elements)[1], knots)
+    if request.from_mean and not mean:
+        elements[:, :5] = _osculating(request, elements)
     if request.goal.duration:
         times *= request.goal.duration[1] / request.units.time / times[-1]
     spent = request.craft.spent(request.goal, route.delta_v * request.units.speed)
@@ -57,12 +68,19 @@ def route_guess(
         largest = np.abs(thrust).max(axis=1, keepdims=True)
         length = np.linalg.norm(thrust / largest, axis=1, keepdims=True)
         controls = engine.controls(thrust / largest / length)
+        if route.clock is not None and engine.control.symbols.numel() > 3:
+            push = (
+                np.gradient(route.delta_v, route.clock)
+                * request.units.acceleration
+                / request.craft.acceleration
+            )
+            controls[:, 3] = np.clip(np.interp(states[:, -1], route.clock, push), 0.01, 0.95)
         if aim is not None:
             share = np.sum(controls[:, :3] * thrust_on(route, states) / (largest * length), axis=1)
             controls[:, 3] = np.clip(engine.duty * share, 0.01, 0.99)
         return controls
 
-    return Guess(knots, np.column_stack([elements, spent, times]), steer)
+    return Guess(knots, np.column_stack([elements, engine.states(spent, times)]), steer)
 
 
 def likely_span(request: Request, route: Route) -> float:
@@ -129,8 +147,10 @@ def mean_guesses(request: Request, engine: Engine, routes: list[Route]) -> Itera
         yield route_guess(request, engine, route, likely_span(request, route), mean=True)
 
 
-def apsidal_guess(request: Request, engine: Engine) -> tuple[Guess, float]:
+def apsidal_guess(request: Request, engine: Engine, best: Route) -> tuple[Guess, float]:
     """Burns at one apsis and then at the other, and roughly the share of a spiral's cost that they save."""
+    if best.clock is not None:
+        return route_guess(request, engine, best, likely_span(request, best), mean=True), 0.0
     straight, route = two_burn_routes(request, min(engine.duty, 1.0))
     saving = min(_SAVING * straight.climb**2, _MOST_SAVING)
     return route_guess(

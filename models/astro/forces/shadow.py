@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.models.astro.bodies import BODIES
-from extremal.models.astro.gravity import as_column, inverse_norm
+from extremal.models.astro.forces.gravity import as_column, inverse_norm
 from extremal.models.astro.physics import Ephemeris, Setting
 from extremal.models.core.arrays import Array
 from extremal.models.core.mission import Check

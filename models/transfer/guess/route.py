@@ -5,7 +5,8 @@ about sqrt(dx . M^-1 dx) of delta-v, by thrusting along A^T M^-1 dx. That is exa
 power, and close enough for any other to lay out a guess.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
 
 import casadi as ca
@@ -45,11 +46,15 @@ def gauss(elements: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """Five slow elements at each step, the direction M^-1 dx there, and the delta-v so far; model units."""
+    """Five slow elements at each step, the direction M^-1 dx there, and the delta-v so far; model units.
+
+    A route that waits on its way has a `clock`: the time at each step.
+    """
 
     elements: Array
     pulls: Array
     delta_v: Array
+    clock: Array | None = None
 
     @property
     def motion(self) -> Array:
@@ -64,6 +69,8 @@ class Route:
 
     def times(self, request: Request) -> Array:
         """The time at each step: at full thrust, or stretched to the request's longest duration."""
+        if self.clock is not None:
+            return self.clock
         units, craft, duration = request.units, request.craft, request.goal.duration
         spent = (
             self.delta_v if request.goal.minimize == "energy" else craft.burn_time(self.delta_v * units.speed)
@@ -78,8 +85,8 @@ class Route:
 def destination(request: Request) -> Array:
     """Six elements that meet the target, with what it leaves free kept near the start's values."""
     mu, target = request.body.mu, request.target
-    start = cartesian_to_classical(mu, request.position, request.velocity)
-    normal = np.cross(request.position, request.velocity)
+    start = cartesian_to_classical(mu, *request.origin_state)
+    normal = np.cross(*request.origin_state)
     if target.position is not None:
         place = np.array(target.position)
         heading = np.cross(normal, place) + 1e-9 * np.linalg.norm(place) ** 2 * request.velocity
@@ -110,7 +117,9 @@ def destination(request: Request) -> Array:
         node, beyond = (classical_to_cartesian(mu, start.a, 0, i, raan, 0, u)[0] for u in (0, np.pi / 2))
         argp = float(np.arctan2(line @ beyond, line @ node))
     elif target.e is None:
-        e = max(e, 0.01)
+        # Enough to give the periapsis a direction, but small beside the climb.
+        least = np.clip(abs(np.log(_size(request, start.a, e) / start.a)) / 10, 1e-4, 0.01)
+        e = max(e, float(least) if request.revision > 1 else 0.01)
     if target.f is not None or target.g is not None:
         f, g = e * np.cos(raan + argp), e * np.sin(raan + argp)
         f, g = f if target.f is None else target.f, g if target.g is None else target.g
@@ -135,7 +144,7 @@ def _size(request: Request, a: float, e: float) -> float:
     )
 
 
-def _priced(elements: Array) -> Route:
+def priced(elements: Array) -> Route:
     matrices, sundman = gauss(
         around_revolution(np.column_stack([elements, np.zeros(len(elements))]), 5, _LONGITUDES)
     )
@@ -151,7 +160,7 @@ def _priced(elements: Array) -> Route:
 
 def _line(request: Request, end: Array, slowdown: float, stretch: float, peak: float) -> Array:
     """Elements from the start to `end`: straight in orbital speed, eccentricity and plane, with a detour."""
-    start, share = request.start, np.linspace(0, 1, _STEPS + 1)
+    start, share = request.origin, np.linspace(0, 1, _STEPS + 1)
     hump = 4 * share * (1 - share)
     speeds = [np.sqrt((1 - x[1] ** 2 - x[2] ** 2) / x[0]) for x in (start, end)]
     speed = np.interp(share, [0, 1], speeds) * (1 - slowdown * hump)
@@ -171,13 +180,12 @@ def _line(request: Request, end: Array, slowdown: float, stretch: float, peak: f
     return np.column_stack([(1 - np.abs(e) ** 2) / speed**2, e.real, e.imag, n.real, n.imag])
 
 
-def _drift(request: Request, route: Route) -> tuple[Array, Array]:
-    """The secular turning of the apse line and of the node that J2 brings about along a route."""
-    p, _, _, h, k = route.elements.T
+def secular_rates(request: Request, elements: Array) -> tuple[Array, Array]:
+    """How fast J2 turns the apse line and the node, for rows of five slow elements."""
+    p, f, g, h, k = elements.T
     cos = (1 - h**2 - k**2) / (1 + h**2 + k**2)
-    rate = 1.5 * request.oblateness / p**2 * route.motion
-    times = route.times(request)
-    return accumulated(rate * ((5 * cos**2 - 1) / 2 - cos), times), accumulated(-rate * cos, times)
+    rate = 1.5 * request.oblateness / p**2 * ((1 - f**2 - g**2) / p) ** 1.5
+    return rate * ((5 * cos**2 - 1) / 2 - cos), -rate * cos
 
 
 def turned(elements: Array, apse: Array, node: Array) -> Array:
@@ -190,13 +198,20 @@ def turned(elements: Array, apse: Array, node: Array) -> Array:
 
 
 def _route(request: Request, end: Array, slowdown: float, stretch: float, peak: float = 0.0) -> Route:
-    route = _priced(_line(request, end, slowdown, stretch, peak))
+    return drifted(request, end, lambda aim: priced(_line(request, aim, slowdown, stretch, peak)))
+
+
+def drifted(request: Request, end: Array, line: Callable[[Array], Route]) -> Route:
+    """The route to `end` under J2. `line` lays out one to any elements as if there were none."""
+    route = line(end)
     if not request.oblateness or abs(request.axes[2, 2]) < 1:
         return route
     # Lay the line out in axes that drift with the orbit, aiming at where the target stands in those axes.
     target = request.target
     for _ in range(3):
-        apse, node = _drift(request, route)
+        apse, node = (
+            accumulated(rate, route.times(request)) for rate in secular_rates(request, route.elements)
+        )
         node_back = -node[-1] if node_of(target) is not None or target.h is not None else 0.0
         apse_back = node_back
         if target.argp is not None or target.f is not None or target.g is not None:
@@ -204,8 +219,8 @@ def _route(request: Request, end: Array, slowdown: float, stretch: float, peak: 
         elif np.hypot(*end[3:5]) < 1e-9:
             apse_back = 0.0
         aim = turned(end, np.array(apse_back), np.array(node_back))
-        route = _priced(_line(request, aim, slowdown, stretch, peak))
-    return Route(turned(route.elements, apse, node), turned(route.pulls, apse, node), route.delta_v)
+        route = line(aim)
+    return replace(route, elements=turned(route.elements, apse, node), pulls=turned(route.pulls, apse, node))
 
 
 def two_burn_routes(request: Request, duty: float) -> tuple[Route, Route]:

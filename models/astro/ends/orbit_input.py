@@ -1,4 +1,4 @@
-"""The [start] and [target] tables: every way to state an orbit, reduced to one."""
+"""The [start] and [target] tables: every way to state a closed orbit by its elements, reduced to one."""
 
 import math
 from dataclasses import dataclass
@@ -6,16 +6,39 @@ from dataclasses import dataclass
 import numpy as np
 
 from extremal.models.astro.bodies import Body
-from extremal.models.astro.elements import Array, cartesian_to_classical, classical_to_cartesian
+from extremal.models.astro.elements import (
+    Array,
+    cartesian_to_classical,
+    classical_to_cartesian,
+    true_anomaly_of,
+)
 from extremal.models.inputs.table import Table
 
-_SIZES = ("a", "altitude", "p", "periapsis_altitude", "apoapsis_altitude")
-_ELEMENTS = (
+ENERGY_KEYS = ("a", "altitude", "period", "mean_motion", "c3")
+_SIZES = (*ENERGY_KEYS, "p", "periapsis_altitude", "apoapsis_altitude")
+SHAPE_KEYS, PLACE_KEYS = (*_SIZES, "e"), ("true_anomaly", "mean_anomaly", "true_longitude")
+ELEMENT_KINDS = (
     dict.fromkeys(_SIZES, "length")
+    | {"period": "time", "mean_motion": "angular_rate", "c3": "specific_energy"}
     | dict.fromkeys(("e", "f", "g", "h", "k"), "number")
-    | dict.fromkeys(("i", "raan", "argp", "true_anomaly", "true_longitude"), "angle")
+    | dict.fromkeys(("i", "raan", "argp", *PLACE_KEYS), "angle")
 )
-ORBIT_KEYS = (*_ELEMENTS, "position", "velocity")
+ORBIT_KEYS = (*ELEMENT_KINDS, "position", "velocity")
+_APSES = ("periapsis", "perigee", "pericenter", "pericentre")
+ALIASES = (
+    dict.fromkeys(("semi_major_axis", "semimajor_axis", "sma"), "a")
+    | dict.fromkeys(("eccentricity", "ecc"), "e")
+    | dict.fromkeys(("inclination", "inc"), "i")
+    | dict.fromkeys(
+        ("right_ascension_of_ascending_node", "ra_of_asc_node", "longitude_of_ascending_node"), "raan"
+    )
+    | {f"{word}_of_{apse}": "argp" for word in ("argument", "arg") for apse in _APSES}
+    | {
+        "semi_latus_rectum": "p",
+        "perigee_altitude": "periapsis_altitude",
+        "apogee_altitude": "apoapsis_altitude",
+    }
+)
 
 _ROUNDING = 1e-12  # relative; lets an orbit touch the surface, and "180 deg" be pi, after conversion
 _RECTILINEAR = 1e-7  # sine of the angle between r and v below which 1 - e is lost in rounding
@@ -25,8 +48,8 @@ _RECTILINEAR = 1e-7  # sine of the angle between r and v below which 1 - e is lo
 class Target:
     """What must hold on arrival; None is free.
 
-    At most one of a, p, periapsis and apoapsis (radii) is set, and only a stands with e. `position` is
-    set only when the velocity is free, and then stands alone.
+    At most one of a, p, c3, periapsis and apoapsis (radii) is set. Only a stands with e, or p if the orbit
+    is open; and c3 is never negative. `position` is set only when the velocity is free, and stands alone.
     """
 
     a: float | None = None
@@ -44,13 +67,15 @@ class Target:
     k: float | None = None
     true_longitude: float | None = None
     position: tuple[float, ...] | None = None
+    c3: float | None = None
 
 
 def read_start(table: Table, body: Body, extra_keys: tuple[str, ...] = ()) -> tuple[Array, Array]:
     """Position and velocity. Omitted angles are zero, and so is e beside `a`, `altitude` or `p`."""
+    table = table.aliased(ALIASES)
     table.allow(*ORBIT_KEYS, *extra_keys)
     if table.has("position") or table.has("velocity"):
-        return _state(table, body)
+        return read_state(table, body)
     values = _given(table, body)
     for pair in ("fg", "hk"):
         if values.keys() & set(pair):
@@ -69,6 +94,7 @@ def read_start(table: Table, body: Body, extra_keys: tuple[str, ...] = ()) -> tu
                 raise table.error(f"{other}_altitude", f"missing; {key}_altitude needs it, or e")
         values = _normalised_shape(table, body, values | {"e": 0.0})
     a, e, i, raan, argp = (values.get(key, 0.0) for key in ("a", "e", "i", "raan", "argp"))
+    values = _with_true_anomaly(table, values)
     anomaly = values.get("true_anomaly", 0.0)
     if "true_longitude" in values:
         anomaly = values["true_longitude"] - raan - argp
@@ -79,16 +105,26 @@ def read_start(table: Table, body: Body, extra_keys: tuple[str, ...] = ()) -> tu
 
 def read_target(table: Table, body: Body) -> Target:
     """The target, in classical elements wherever the given values determine them."""
+    table = table.aliased(ALIASES)
     table.allow(*ORBIT_KEYS)
     if table.has("velocity"):
-        elements = cartesian_to_classical(body.mu, *_state(table, body))
+        elements = cartesian_to_classical(body.mu, *read_state(table, body))
         return Target(**{key: float(value) for key, value in elements._asdict().items()}, position=None)
     if table.has("position"):
         return Target(position=tuple(_position(table, body).tolist()))
     values = _given(table, body)
     if not values:
         raise table.error("", "is empty or missing; give at least one element to reach, such as a, e or i")
-    return Target(**_normalised(table, body, values), position=None)
+    return Target(**_with_true_anomaly(table, _normalised(table, body, values)), position=None)
+
+
+def _with_true_anomaly(table: Table, values: dict[str, float]) -> dict[str, float]:
+    if "mean_anomaly" not in values:
+        return values
+    if "e" not in values:
+        raise table.error("mean_anomaly", "needs the eccentricity; give e, or true_anomaly in its place")
+    rest = {name: value for name, value in values.items() if name != "mean_anomaly"}
+    return rest | {"true_anomaly": true_anomaly_of(values["mean_anomaly"], values["e"])}
 
 
 def _length(table: Table, value: float) -> str:
@@ -98,7 +134,7 @@ def _length(table: Table, value: float) -> str:
 def _position(table: Table, body: Body) -> Array:
     if not table.has("position"):
         raise table.error("position", "missing; a velocity needs the position where it holds")
-    for key in _ELEMENTS:
+    for key in ELEMENT_KINDS:
         if table.has(key):
             raise table.error(key, "conflicts with position; give either elements or position and velocity")
     position = table.vector("position", "length")
@@ -112,23 +148,23 @@ def _position(table: Table, body: Body) -> Array:
     return position
 
 
-def _state(table: Table, body: Body) -> tuple[Array, Array]:
+def read_state(table: Table, body: Body, bound: bool = True) -> tuple[Array, Array]:
     r, v = _position(table, body), table.vector("velocity", "speed")
     distance, speed = np.linalg.norm(r), np.linalg.norm(v)
     escape = math.sqrt(2 * body.mu / distance)
-    if speed >= escape:
+    if bound and speed >= escape:
         raise table.error(
             "velocity",
             f"is {speed / escape:.4g} times the escape speed there; the orbit must be bound (e < 1)",
         )
     if np.linalg.norm(np.cross(r, v)) <= _RECTILINEAR * distance * escape:
         raise table.error("velocity", "is zero or along the position, so the orbit is a line with no plane")
-    elements = cartesian_to_classical(body.mu, r, v)
-    _require_clearance(table, body, "velocity", elements.a * (1 - elements.e))
+    p = np.sum(np.cross(r, v) ** 2) / body.mu
+    require_clearance(table, body, "velocity", p / (1 + cartesian_to_classical(body.mu, r, v).e))
     return r, v
 
 
-def _require_clearance(table: Table, body: Body, key: str, periapsis: float) -> None:
+def require_clearance(table: Table, body: Body, key: str, periapsis: float) -> None:
     if periapsis <= 0 or periapsis < body.radius * (1 - _ROUNDING):
         hint = f"; {key} counts from the centre, altitude from the surface" if key in ("a", "p") else ""
         raise table.error(
@@ -141,8 +177,8 @@ def _require_clearance(table: Table, body: Body, key: str, periapsis: float) -> 
 def _given(table: Table, body: Body) -> dict[str, float]:
     """The elements under Target's names, each checked on its own, with altitudes turned into radii."""
     values = {
-        key: table.quantity(key, kind, positive=key in ("a", "p"))
-        for key, kind in _ELEMENTS.items()
+        key: table.quantity(key, kind, positive=key in ("a", "p", "period", "mean_motion"))
+        for key, kind in ELEMENT_KINDS.items()
         if table.has(key)
     }
     if not 0 <= values.get("e", 0) < 1:
@@ -154,8 +190,18 @@ def _given(table: Table, body: Body) -> dict[str, float]:
         if not 0 <= values["i"] <= math.pi * (1 + _ROUNDING):
             raise table.error("i", f"must lie from 0 to 180 deg, not {math.degrees(values['i']):.10g} deg")
         values["i"] = min(values["i"], math.pi)
+    _refuse_together(table, ("altitude",), tuple(key for key in _SIZES if key != "altitude"), "the size")
+    for number, key in enumerate(ENERGY_KEYS):
+        _refuse_together(table, (key,), ENERGY_KEYS[number + 1 :], "the size")
+    if values.get("c3", -1) >= 0:
+        raise table.error("c3", "must be negative (a bound orbit)")
+    if "c3" in values:
+        values["a"] = -body.mu / values.pop("c3")
+    if "period" in values:
+        values["mean_motion"] = math.tau / values.pop("period")
+    if "mean_motion" in values:
+        values["a"] = (body.mu / values.pop("mean_motion") ** 2) ** (1 / 3)
     if "altitude" in values:
-        _refuse_together(table, ("altitude",), tuple(key for key in _SIZES if key != "altitude"), "the size")
         if not values.keys() & set("efg"):
             values["e"] = 0.0
     for key, name in (
@@ -167,7 +213,7 @@ def _given(table: Table, body: Body) -> dict[str, float]:
             if body.radius == 0:
                 raise table.error(key, "an altitude needs the body's radius; give body.radius")
             values[name] = body.radius + values.pop(key)
-            _require_clearance(table, body, key, values[name])
+            require_clearance(table, body, key, values[name])
     return values
 
 
@@ -181,8 +227,9 @@ def _normalised(table: Table, body: Body, values: dict[str, float]) -> dict[str,
     _refuse_together(table, ("f", "g"), ("e",), "the eccentricity")
     _refuse_together(table, ("f", "g"), ("argp",), "the direction of periapsis")
     _refuse_together(table, ("h", "k"), ("i", "raan"), "the orbit's plane")
-    _refuse_together(table, ("true_anomaly",), ("true_longitude",), "the place on the orbit")
-    shape = [key for key in (*_SIZES, "e") if table.has(key)]
+    for number, key in enumerate(PLACE_KEYS):
+        _refuse_together(table, (key,), PLACE_KEYS[number + 1 :], "the place on the orbit")
+    shape = [key for key in SHAPE_KEYS if table.has(key)]
     shape += [key for key in "fg" if table.has(key)][:1]
     if len(shape) > 2:
         raise table.error(shape[2], f"is one too many: {shape[0]} and {shape[1]} already fix size and shape")
@@ -213,7 +260,7 @@ def _normalised_shape(table: Table, body: Body, values: dict[str, float]) -> dic
         return values
     keys = [key for key in _SIZES if table.has(key)]
     if len(sizes) == 2:
-        values["e"] = _eccentricity(sizes[0], sizes[1], values[sizes[0]] / values[sizes[1]])
+        values["e"] = eccentricity_between(sizes[0], sizes[1], values[sizes[0]] / values[sizes[1]])
         if not 0 <= values["e"] < 1:
             raise table.error(
                 keys[1],
@@ -223,13 +270,13 @@ def _normalised_shape(table: Table, body: Body, values: dict[str, float]) -> dic
     # With e free, this is the least eccentricity allowed, and so the highest periapsis.
     e = values.get("e", math.hypot(values.get("f", 0), values.get("g", 0)))
     a = values[sizes[0]] / {"a": 1, "p": (1 - e) * (1 + e), "periapsis": 1 - e, "apoapsis": 1 + e}[sizes[0]]
-    _require_clearance(table, body, keys[0], a * (1 - e))
+    require_clearance(table, body, keys[0], a * (1 - e))
     if "e" in values:
         return {name: value for name, value in values.items() if name not in sizes} | {"a": a}
     return values
 
 
-def _eccentricity(first: str, second: str, ratio: float) -> float:
+def eccentricity_between(first: str, second: str, ratio: float) -> float:
     """e from the ratio of two lengths of an ellipse; outside [0, 1) if there is no such ellipse."""
     if abs(ratio - 1) < _ROUNDING:
         return 0.0

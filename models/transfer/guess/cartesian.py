@@ -16,9 +16,9 @@ from extremal.models.astro.elements import equinoctial_to_cartesian, local_axes
 from extremal.models.astro.engine import Engine
 from extremal.models.core.arrays import Array, accumulated
 from extremal.models.core.trajectory import REVOLUTION, Tabulated
-from extremal.models.transfer.guesses import likely_span, route_guess
+from extremal.models.transfer.guess.along_route import likely_span, route_guess
+from extremal.models.transfer.guess.route import Route, destination, routes
 from extremal.models.transfer.request import Request
-from extremal.models.transfer.route import Route, destination, routes
 from extremal.models.transfer.target import has_place
 
 # Elements serve while thrust is under this share of gravity at the highest point of the two orbits.

@@ -1,0 +1,1 @@
+"""Estimates and first guesses of a transfer."""
