@@ -95,7 +95,9 @@ class Shooting(Task):
         # With switches, the step may work later from the solution with the penalty.
         self._tried_free = not switches
         free = self._shoot(self.iterate.released(), TOLERANCE, jacobians + switches)
-        if abs(free.only.arc.span - self.iterate.only.arc.span) >= 1 and not free.only.arc.form.chases:
+        # A least time may have no solution at all near the arrival that was estimated.
+        form, later = free.only.arc.form, free.only.arc.span - self.iterate.only.arc.span
+        if not (abs(later) < 1 or form.chases or form.minimum_time):
             raise Failure(Cause.NEWTON, "Newton's method went to another arrival")
         self.iterate, self.progress = free, Progress.FREE
 

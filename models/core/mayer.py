@@ -331,7 +331,12 @@ class MayerPhase:
     @cached_property
     def averaged_rates(self) -> ca.SX:
         """The rates whose mean over the fast angle moves a mean path."""
-        return self.rates + self.phase.mean_lag * ca.SX.eye(self.size)[:, self.time_index]
+        if (correction := self.phase.mean_correction) is None:
+            return self.rates
+        return (
+            self.rates
+            + ca.SX.eye(self.size)[:, [*range(len(self.phase.states)), self.time_index]] @ correction
+        )
 
     @cached_property
     def averaged_motion(self) -> ca.Function:

@@ -132,8 +132,8 @@ class Phase:
     the true rates, and 1 leaves only the mean of that forcing.
     `osculation` is a symbol in the conditions at this phase's own ends: 1 states them for the true states,
     and 0 for mean ones, which lack the short-period terms that owe nothing to the control.
-    `mean_lag` is added to dt/ds before averaging. Time runs so much faster than the slow states that their
-    short-period terms change its mean rate at first order, which the plain mean leaves out.
+    `mean_correction` is added to the derivatives in s of the states and the time before they are averaged. It
+    stands for the short-period terms, where a rate is so sensitive to them that they change its mean.
     `rotation` gives the states rotated through an angle. With the fast angle advanced by as much, that may
     be a symmetry of the rates and of the end conditions. Whether it is one is tested on each path.
     """
@@ -150,7 +150,7 @@ class Phase:
     shadow: Shadow | None = None
     spin_averaging: ca.SX | None = None
     osculation: ca.SX | None = None
-    mean_lag: ca.SX | float = 0.0
+    mean_correction: ca.SX | None = None
     rotation: Callable[[ca.SX], ca.SX] | None = None
     check_model: CheckModel | None = None
 

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.models.astro.elements import cartesian_to_classical
-from extremal.models.astro.ends.mean_elements import equation_of_centre, to_mean
+from extremal.models.astro.ends.mean_elements import to_mean
 from extremal.models.astro.engine import flight_time, make_engine
 from extremal.models.astro.forces.shadow import conical_shadow, shadow_check
 from extremal.models.astro.gauss import ELEMENTS, Orbit, plane_axes
@@ -34,7 +34,7 @@ from extremal.models.transfer.guess.along_route import (
 )
 from extremal.models.transfer.guess.plan import Plan, plan_of
 from extremal.models.transfer.guess.route import Route
-from extremal.models.transfer.osculation import osculating_warnings
+from extremal.models.transfer.osculation import mean_correction, osculating_warnings
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.target import is_circular
 
@@ -106,15 +106,6 @@ def _symmetry(request: Request, route: Route, orbit: Orbit, spent: ca.SX) -> Cal
     return lambda angle: column(orbit.rotated(angle, axis), spent)
 
 
-def _mean_lag(request: Request, orbit: Orbit, at: State, setting: Setting) -> ca.SX | float:
-    """J2's part in the rate of t + (true less mean anomaly) / n, a time with no periodic term of its own."""
-    if (field := request.scene.zonal) is None:
-        return 0.0
-    ahead = (orbit.p / (1 - orbit.f**2 - orbit.g**2)) ** 1.5 * equation_of_centre(orbit.along, orbit.across)
-    oblateness = replace(field, coefficients=field.coefficients[:1]).acceleration(at, setting)
-    return ca.dot(ca.gradient(ahead, orbit.elements), orbit.change(oblateness))
-
-
 def _obstacle(request: Request, delta_v: float) -> str | None:
     craft = request.craft
     if request.goal.minimize == "energy" or delta_v < craft.exhaust_velocity * -np.log(LEAST_MASS_SHARE):
@@ -180,7 +171,7 @@ def transfer_mission(request: Request) -> Mission:
         controls=[engine.control],
         parameters=engine.parameters,
         osculation=ends.osculation,
-        mean_lag=_mean_lag(request, orbit, place, setting),
+        mean_correction=mean_correction(request, orbit, engine.at, setting),
         path_constraints=_limits(request, orbit, constants),
         sundman=orbit.sundman,
         fast_angle=orbit.longitude,

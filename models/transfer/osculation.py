@@ -1,8 +1,15 @@
-"""The warning for ends whose osculating elements oscillate by much of the change that is asked for."""
+"""What a transfer must allow for because the forces make its osculating elements oscillate."""
+
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
+from extremal.models.astro.ends.mean_elements import equation_of_centre
+from extremal.models.astro.forces.drag import Drag
+from extremal.models.astro.forces.gravity import POLE
+from extremal.models.astro.gauss import Orbit
+from extremal.models.astro.physics import Setting, State, total
 from extremal.models.core.arrays import column
 from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.trajectory import REVOLUTION, around_revolution
@@ -11,6 +18,34 @@ from extremal.models.transfer.request import Request
 _LONGITUDES = 64
 # Short-period terms of this share of the change asked for can alter its cost by as much.
 _LARGE = 0.1
+
+
+def mean_correction(request: Request, orbit: Orbit, at: State, setting: Setting) -> ca.SX | None:
+    """What J2's short-period terms do to the mean rates of the clock, and of the elements under drag.
+
+    The time plus (true less mean anomaly) / n has no periodic term of its own, so its rate can be averaged.
+    The radius differs from the mean orbit's by kilometres, which is a tenth of the air's scale height (Kozai,
+    "The motion of a close earth satellite").
+    """
+    if (field := request.scene.zonal) is None:
+        return None
+    bound = 1 - orbit.f**2 - orbit.g**2
+    ahead = (orbit.p / bound) ** 1.5 * equation_of_centre(orbit.along, orbit.across)
+    oblateness = replace(field, coefficients=field.coefficients[:1]).acceleration(at, setting)
+    lag = ca.dot(ca.gradient(ahead, orbit.elements), orbit.change(oblateness))
+    up, onwards, cos = ca.vertsplit(at.from_inertial(ca.SX(POLE)))
+    root, size = ca.sqrt(bound), setting.constants("oblateness", request.oblateness) / (4 * orbit.p)
+    height = size * (
+        onwards**2 - up**2 - (3 * cos**2 - 1) * (1 + orbit.along / (1 + root) + 2 * root / orbit.w)
+    )
+    true = at._replace(position=at.position + ca.vertcat(height, 0, 0))
+    drags = [force for force in request.forces if isinstance(force, Drag)]
+    more = total(drag.acceleration(true, setting) - drag.acceleration(at, setting) for drag in drags)
+    # The node's secular rate at second order (Brouwer, "Solution of the problem of artificial satellite
+    # theory without drag"). It is a thousandth of the drift, which a rendezvous would have to make up.
+    terms = (9 * bound + 12 * root - 5) * cos - (5 * bound + 36 * root + 35) * cos**3
+    turn = 1.5 * (size / orbit.p) ** 2 * terms * float(np.trunc(request.axes[2, 2]))
+    return column(orbit.change(more) + turn * ca.vertcat(0, -orbit.g, orbit.f, -orbit.k, orbit.h, 1), 0, lag)
 
 
 def osculating_warnings(request: Request, form: MayerPhase) -> list[str]:

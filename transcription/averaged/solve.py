@@ -77,6 +77,12 @@ def matched(direct: Direct, path: Averaged) -> Averaged:
     """
     if not (form := path.form).fixes_angle(form.mean_start):
         path = short_period.from_best_start(path)
+    if form.rendezvous:
+        # Being there on time may cost more than all the rest, and a proximal penalty would resist it.
+        with suppress(NotConverged):
+            path = _on_nearest_revolution(
+                direct, path, Averaging(len(path.angles), path.arrival), proximal=False
+            )
     ends = short_period.osculating_ends(path, path.arrival)
     per_revolution = abs(path.cost) * REVOLUTION / path.span
     if not short_period.natural_effect(path, ends.arrival) > _FREEING_EFFECT * per_revolution:
@@ -99,7 +105,9 @@ def matched(direct: Direct, path: Averaged) -> Averaged:
     return _on_nearest_revolution(direct, path, ends, np.pi * form.minimum_time)
 
 
-def _on_nearest_revolution(direct: Direct, path: Averaged, ends: Averaging, extra: float = 0.0) -> Averaged:
+def _on_nearest_revolution(
+    direct: Direct, path: Averaged, ends: Averaging, extra: float = 0.0, proximal: bool = True
+) -> Averaged:
     """The solution that arrives on the revolution nearest to `extra` beyond the end of `path`."""
     form, angle, end = direct.problem.only, path.fast_angle, path.states[-1, -1]
     nearest = round((end[angle] + extra - ends.arrival) / REVOLUTION)
@@ -112,7 +120,9 @@ def _on_nearest_revolution(direct: Direct, path: Averaged, ends: Averaging, extr
     revolutions = min((nearest, nearest - 1, nearest + 1), key=excess)
     guess = short_period.stretched(path, ends.arrival + REVOLUTION * revolutions - end[angle])
     mesh = path.mesh if is_discontinuous(form) else finer_mesh(path) or path.mesh
-    return _solve(direct, guess, mesh, path.smoothing, replace(ends, revolutions=revolutions, proximal=True))
+    return _solve(
+        direct, guess, mesh, path.smoothing, replace(ends, revolutions=revolutions, proximal=proximal)
+    )
 
 
 def resolved(direct: Direct, solution: DirectSolution, smoothing: Smoothing) -> DirectSolution:

@@ -201,9 +201,8 @@ def _given(table: Table, body: Body) -> dict[str, float]:
         values["mean_motion"] = math.tau / values.pop("period")
     if "mean_motion" in values:
         values["a"] = (body.mu / values.pop("mean_motion") ** 2) ** (1 / 3)
-    if "altitude" in values:
-        if not values.keys() & set("efg"):
-            values["e"] = 0.0
+    if "altitude" in values and not values.keys() & set("efg"):
+        values["e"] = 0.0
     for key, name in (
         ("altitude", "a"),
         ("periapsis_altitude", "periapsis"),

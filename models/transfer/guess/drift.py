@@ -80,7 +80,7 @@ def _route(request: Request, end: Array, family: _Family, row: int) -> Route:
     def line(aim: Array) -> Route:
         shape = request.origin[1:5] + share * (aim[1:5] - request.origin[1:5])
         route = priced(np.column_stack([(1 - shape[:, 0] ** 2 - shape[:, 1] ** 2) / speed**2, shape]))
-        return replace(route, clock=times if request.goal.duration else None)
+        return replace(route, clock=times)
 
     return drifted(request, end, line)
 

@@ -1,20 +1,23 @@
-"""The first guess of an escape or a capture, which no averaging can follow: thrust along the velocity."""
+"""The first guess of an escape or a capture, which no averaging can follow: a flight under feedback."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from extremal.models.astro.engine import Engine
 from extremal.models.astro.gauss import Orbit
-from extremal.models.core.arrays import Array, compiled
+from extremal.models.core.arrays import Array, compiled, evaluate
 from extremal.models.core.trajectory import REVOLUTION, Guess
 from extremal.models.transfer.request import Request
 
 # A flight gives up after this many times the delta-v of stopping and of reaching the target's speed.
 _MOST_DELTA_V = 3.0
-_SAMPLES_A_STEP = 6
+_SAMPLES_A_STEP, _MOST_STEPS = 8, 30_000
+# Where the feedback is this much weaker than usual the thrust fades, since it would otherwise chatter.
+_FADING = 0.3
+# In a capture, the weight of the eccentricity beside the energy, and how near the flight comes to both.
+_SHAPE_WEIGHT, _NEAR = 2.0, 0.1
 # The mesh also shares out the time and the delta-v among this many parts, for the slow turn far out.
 _PARTS = 12
 
@@ -29,12 +32,12 @@ class GradedGuess(Guess):
 
 @dataclass(frozen=True, eq=False)
 class OpenFlight:
-    """Rows of the six elements, the time and the delta-v, in the model's units. `sense` is -1 to brake."""
+    """Rows of the six elements, the time and the delta-v, in the model's units."""
 
     elements: Array
     times: Array
     delta_v: Array
-    sense: float
+    steering: ca.Function
 
     @property
     def span(self) -> float:
@@ -42,9 +45,7 @@ class OpenFlight:
 
     def guess(self, request: Request, engine: Engine) -> Guess:
         def steer(states: Array) -> Array:
-            f, g, cos, sin = states[:, 1], states[:, 2], np.cos(states[:, 5]), np.sin(states[:, 5])
-            along = np.column_stack([f * sin - g * cos, 1 + f * cos + g * sin, 0 * f])
-            return engine.controls(self.sense * along / np.linalg.norm(along, axis=1, keepdims=True))
+            return engine.controls(evaluate(self.steering, states[:, :6])[0])
 
         spent = request.craft.spent(request.goal, self.delta_v * request.units.speed)
         spent = spent / request.units.speed if request.craft.mass is None else spent
@@ -70,8 +71,8 @@ def _wanted_c3(request: Request) -> float:
 
 
 def _fly(request: Request, share: float) -> OpenFlight:
-    """With that share of the thrust, until the energy is the target's."""
-    from scipy.integrate import solve_ivp
+    """With that share of the thrust, along the velocity until the energy is the target's."""
+    from scipy.integrate import DOP853
 
     orbit, gained, craft, units = Orbit(), ca.SX.sym("delta_v"), request.craft, request.units
     c3 = (orbit.f**2 + orbit.g**2 - 1) / orbit.p
@@ -84,32 +85,39 @@ def _fly(request: Request, share: float) -> OpenFlight:
         / units.acceleration
         * ca.exp(gained * units.speed / craft.exhaust_velocity)
     )
-    rates = orbit.rates(sense * push * orbit.local_velocity / ca.norm_2(orbit.local_velocity))
-    stops = ca.fmin(sense * (wanted - c3), orbit.p - 0.03)
-    function = compiled("flight", [ca.vertcat(orbit.elements, gained)], [ca.vertcat(rates, push, stops)])
-
-    def values(_: float, y: Array) -> Array:
-        return np.asarray(function(y).nonzeros())
-
-    event: Any = lambda t, y: values(t, y)[7]  # noqa: E731
-    event.terminal = True
+    direction, left, floor = sense * orbit.local_velocity, sense * (wanted - c3), 0.0
+    if wanted < 0 and request.target.e is not None:
+        # Lyapunov's law, since braking along the velocity would leave the orbit eccentric.
+        thrust, shape = ca.SX.sym("thrust", 3), ca.sqrt(orbit.f**2 + orbit.g**2 + 1e-6) - request.target.e
+        error = (c3 / wanted - 1) ** 2 + _SHAPE_WEIGHT * shape**2
+        direction = -ca.gradient(ca.jtimes(error, orbit.elements, orbit.change(thrust)), thrust)
+        left, floor = error - _NEAR**2, _FADING**2 * error * orbit.p * orbit.sundman**2
+    rates = ca.vertcat(orbit.rates(push * direction / ca.sqrt(ca.sumsqr(direction) + floor)), push)
+    state = ca.vertcat(orbit.elements, gained)
+    motion, going = (
+        compiled("motion", [state], [rates]),
+        compiled("going", [state], [ca.fmin(left, orbit.p - 0.03)]),
+    )
     most = np.array([_MOST_DELTA_V * (1 + np.sqrt(abs(first)) + np.sqrt(abs(wanted))) * units.speed])
     longest = 0.999 * float(craft.burn_time(most)[0]) / share / units.time
-    flown = solve_ivp(
-        lambda t, y: values(t, y)[:7],
-        (0, longest),
-        np.append(request.start, 0.0),
-        "DOP853",
-        events=event,
-        dense_output=True,
-        rtol=1e-7,
-        atol=1e-9,
+    rows = [np.append(request.start, [0.0, 0.0])[None]]
+    solver = DOP853(
+        lambda _, y: np.array(motion(y).nonzeros()), 0, rows[0][0, :7], longest, rtol=1e-7, atol=1e-9
     )
-    assert flown.sol is not None
-    steps = np.arange(len(flown.t))
-    times = np.interp(np.linspace(0, steps[-1], _SAMPLES_A_STEP * steps[-1] + 100), steps, flown.t)
-    rows = flown.sol(times).T
-    return OpenFlight(rows[:, :6], times, rows[:, 6], sense)
+    while solver.status == "running" and len(rows) < _MOST_STEPS and not solver.step():
+        path, times = solver.dense_output(), np.linspace(rows[-1][-1, 7], solver.t, _SAMPLES_A_STEP + 1)
+        if arrived := bool(going(solver.y) < 0):
+            fine = np.linspace(times[0], times[-1], 200)
+            last = fine[max(1, int(np.argmax(evaluate(going, path(fine).T)[0] < 0)))]
+            times = np.linspace(times[0], last, _SAMPLES_A_STEP + 1)
+        rows.append(np.column_stack([path(times[1:]).T, times[1:]]))
+        if arrived:
+            break
+    flown, steering = (
+        np.vstack(rows),
+        compiled("steering", [orbit.elements], [direction / ca.norm_2(direction)]),
+    )
+    return OpenFlight(flown[:, :6], flown[:, 7], flown[:, 6], steering)
 
 
 def open_flight(request: Request) -> OpenFlight:

@@ -48,7 +48,7 @@ def gauss(elements: Array) -> tuple[Array, Array]:
 class Route:
     """Five slow elements at each step, the direction M^-1 dx there, and the delta-v so far; model units.
 
-    A route that waits on its way has a `clock`: the time at each step.
+    A route by a drift orbit has a `clock`: the time at each step.
     """
 
     elements: Array
@@ -203,16 +203,21 @@ def _route(request: Request, end: Array, slowdown: float, stretch: float, peak: 
 
 def drifted(request: Request, end: Array, line: Callable[[Array], Route]) -> Route:
     """The route to `end` under J2. `line` lays out one to any elements as if there were none."""
-    route = line(end)
     if not request.oblateness or abs(request.axes[2, 2]) < 1:
-        return route
+        return line(end)
+    # A node that moves is aimed at where it stands when the route arrives.
+    node_rate = request.node_rate * request.axes[2, 2]
+    route = line(turned(end, *[np.array(-node_rate * request.aim_time)] * 2) if node_rate else end)
     # Lay the line out in axes that drift with the orbit, aiming at where the target stands in those axes.
     target = request.target
     for _ in range(3):
         apse, node = (
             accumulated(rate, route.times(request)) for rate in secular_rates(request, route.elements)
         )
-        node_back = -node[-1] if node_of(target) is not None or target.h is not None else 0.0
+        late = route.times(request)[-1] * request.units.time - request.aim_time
+        node_back = (
+            node_rate * late - node[-1] if node_of(target) is not None or target.h is not None else 0.0
+        )
         apse_back = node_back
         if target.argp is not None or target.f is not None or target.g is not None:
             apse_back = -apse[-1] if target.i == 0 or node_back else node[-1] - apse[-1]
