@@ -15,9 +15,9 @@ from extremal.models.transfer.request import Request
 _MOST_DELTA_V = 3.0
 _SAMPLES_A_STEP, _MOST_STEPS = 8, 30_000
 # Where the feedback is this much weaker than usual the thrust fades, since it would otherwise chatter.
-_FADING = 0.3
+_FADING = 0.03
 # In a capture, the weight of the eccentricity beside the energy, and how near the flight comes to both.
-_SHAPE_WEIGHT, _NEAR = 2.0, 0.1
+_SHAPE_WEIGHT, _NEAR = 1.0, 0.03
 # The mesh also shares out the time and the delta-v among this many parts, for the slow turn far out.
 _PARTS = 12
 
@@ -88,7 +88,7 @@ def _fly(request: Request, share: float) -> OpenFlight:
     direction, left, floor = sense * orbit.local_velocity, sense * (wanted - c3), 0.0
     if wanted < 0 and request.target.e is not None:
         # Lyapunov's law, since braking along the velocity would leave the orbit eccentric.
-        thrust, shape = ca.SX.sym("thrust", 3), ca.sqrt(orbit.f**2 + orbit.g**2 + 1e-6) - request.target.e
+        thrust, shape = ca.SX.sym("thrust", 3), orbit.f**2 + orbit.g**2 - request.target.e**2
         error = (c3 / wanted - 1) ** 2 + _SHAPE_WEIGHT * shape**2
         direction = -ca.gradient(ca.jtimes(error, orbit.elements, orbit.change(thrust)), thrust)
         left, floor = error - _NEAR**2, _FADING**2 * error * orbit.p * orbit.sundman**2
