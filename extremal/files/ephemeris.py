@@ -80,7 +80,7 @@ def _spaced(table: Rows) -> tuple[Array, float]:
     motion, span = column(table.expressions[:7]), table.path.span
     if not span:
         return table.measure(motion)[:1], 0.0
-    s = np.linspace(0, span, table.even_rows)
+    s: Array = np.linspace(0, span, table.even_rows)
     for _ in range(_ROUNDS):
         both = np.interp(np.arange(2 * len(s) - 1) / 2, np.arange(len(s)), s)
         states = table.measure(motion, table.path.sample(both))

@@ -10,7 +10,7 @@ from extremal.guidance.dynamics_check import dynamics_checks
 from extremal.guidance.flight import fly
 from extremal.guidance.loop import misses
 from extremal.guidance.steering import Settings, read_settings
-from extremal.models.astro.ends.orbit_input import Target
+from extremal.models.astro.ends.orbit_input import PLACE_KEYS, Target
 from extremal.models.astro.spacecraft import Goal
 from extremal.models.catalogue import MODELS, problem_table
 from extremal.models.core.errors import InputError
@@ -54,7 +54,7 @@ def guided_request(problem: Mapping[str, Any], revision: int = REVISION) -> Requ
 def refuse_rendezvous(problem: Mapping[str, Any], target: Target) -> None:
     if has_place(target):
         given = problem_table(problem).table("target")
-        key = next(key for key in ("position", "true_longitude", "true_anomaly") if given.has(key))
+        key = next(key for key in ("position", *PLACE_KEYS) if given.has(key))
         raise given.error(
             key,
             "makes this a rendezvous, and the feedback laws reach an orbit but not a place on it; "

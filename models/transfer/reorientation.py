@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from extremal.models.astro.bodies import Body, read_body
 from extremal.models.astro.closest_approach import clearance, grid, least
 from extremal.models.astro.elements import DEGENERATE, cartesian_to_classical, local_axes
-from extremal.models.astro.ends.orbit_input import Target, read_start
+from extremal.models.astro.ends.orbit_input import ALIASES, SHAPE_KEYS, Target, read_start
 from extremal.models.astro.spacecraft import read_goal, read_spacecraft
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.mission import Mission
@@ -31,7 +31,6 @@ _NORM_TOLERANCE = 1e-3
 _CIRCULAR = 1e-8
 _QUATERNION = ("q0", "q1", "q2", "q3")
 _ANGLES = ("i", "raan", "argp")
-_SHAPE = ("a", "e", "p", "altitude", "periapsis_altitude", "apoapsis_altitude")
 
 
 def _read_quaternion(table: Table, rivals: tuple[str, ...]) -> Array:
@@ -54,7 +53,7 @@ def _axes(quaternion: Array) -> Array:
 
 def _read_start(table: Table, body: Body) -> tuple[Array, Array, Array]:
     """Position, velocity, and the quaternion whose sign the report starts from."""
-    quaternion = np.array([1.0, 0.0, 0.0, 0.0])
+    table, quaternion = table.aliased(ALIASES), np.array([1.0, 0.0, 0.0, 0.0])
     if table.has("quaternion"):
         quaternion = _read_quaternion(table, (*_ANGLES, *"fghk", "true_longitude", "position", "velocity"))
     position, velocity = read_start(table, body, ("quaternion",))
@@ -62,7 +61,8 @@ def _read_start(table: Table, body: Body) -> tuple[Array, Array, Array]:
 
 
 def _read_target(table: Table, a: float, e: float) -> Target:
-    for key in filter(table.has, _SHAPE):
+    table = table.aliased(ALIASES)
+    for key in filter(table.has, SHAPE_KEYS):
         raise table.error(
             key, 'cannot be set: the orbit keeps the size and shape of the start; use model = "transfer"'
         )

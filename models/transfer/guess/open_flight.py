@@ -1,6 +1,7 @@
 """The first guess of an escape or a capture, which no averaging can follow: a flight under feedback."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -101,8 +102,13 @@ def _fly(request: Request, share: float) -> OpenFlight:
     most = np.array([_MOST_DELTA_V * (1 + np.sqrt(abs(first)) + np.sqrt(abs(wanted))) * units.speed])
     longest = 0.999 * float(craft.burn_time(most)[0]) / share / units.time
     rows = [np.append(request.start, [0.0, 0.0])[None]]
-    solver = DOP853(
-        lambda _, y: np.array(motion(y).nonzeros()), 0, rows[0][0, :7], longest, rtol=1e-7, atol=1e-9
+    solver: Any = DOP853(
+        lambda _, y: np.array(motion(y).nonzeros(), dtype=np.float64),
+        0,
+        np.append(request.start, 0.0),
+        longest,
+        rtol=1e-7,
+        atol=1e-9,
     )
     while solver.status == "running" and len(rows) < _MOST_STEPS and not solver.step():
         path, times = solver.dense_output(), np.linspace(rows[-1][-1, 7], solver.t, _SAMPLES_A_STEP + 1)
