@@ -217,3 +217,11 @@ def test_a_stop_during_shooting_leaves_a_path_that_flies(quick, monkeypatch):
     )
     assert result.duration == pytest.approx(quick.duration, rel=1e-4)
     assert result.summary["trace"][-1]["name"] == "last feasible path"
+
+
+@pytest.mark.slow
+def test_an_extremal_of_the_wrong_control_law_does_not_displace_a_cheaper_path():
+    """A separate shooting solve gives 275.2054. The law that is derived for this throttle flies, at 280."""
+    result = extremal.solve(Path(__file__).parents[2] / "data" / "mars-descent.toml")
+    assert result.details["cost"] == pytest.approx(275.2054, abs=result.summary["cost_error"] or 1e-3)
+    assert result.details["cost"] < 275.3
