@@ -78,7 +78,6 @@ RESCUES = [
         "first crossing", lambda: transfer(circle(6878, 45), {"a": "6978 km"}, "0.1 N", **SHADED), slow=True
     ),
     case("smoothed collocation", lambda: random_transfer(7, 21), slow=True),
-    case("finest mesh", lambda: random_transfer(7, 12), slow=True),
     case("late full collocation", lambda: random_transfer(7, 38), slow=True),
 ]
 
@@ -100,6 +99,7 @@ def without(monkeypatch, *names):
     ("removed", "steps"),
     [
         (["full collocation", "averaging"], {"guided guess"}),
+        (["collocated costates", "finer mesh"], {"finest mesh"}),
         (["Newton", "free arrival", "regularised Newton"], {"first recovery", "proximal descent"}),
         (["final Newton", "proximal descent"], {"final recovery", "Levenberg-Marquardt"}),
     ],
