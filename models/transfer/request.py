@@ -9,6 +9,7 @@ import numpy as np
 from extremal.models.astro.bodies import Body, read_body
 from extremal.models.astro.elements import cartesian_to_classical, cartesian_to_equinoctial
 from extremal.models.astro.ends.mean_elements import to_mean
+from extremal.models.astro.ends.messages import own_epoch
 from extremal.models.astro.ends.orbit_input import Target
 from extremal.models.astro.ends.reading import End, Scene, is_state, read_arrival, read_departure
 from extremal.models.astro.forces.reading import read_forces
@@ -187,6 +188,8 @@ def read_conditions(
 
 def read_request(problem: Table) -> Request:
     problem.allow(*REQUEST_KEYS, "forces", "atmosphere", "frame")
+    if not problem.has("epoch") and (own := own_epoch(problem.table("start"))):
+        problem = problem.adding("epoch", own)
     goal = read_goal(problem, ("time", "propellant", "energy", "thrust"))
     body = in_frame(problem, read_body(problem.table("body")))
     craft = read_spacecraft(problem, goal, ("area", "drag_coefficient", "reflectivity"))
