@@ -14,6 +14,7 @@ from extremal.models.core.arrays import column
 from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.trajectory import REVOLUTION, around_revolution
 from extremal.models.transfer.request import Request
+from extremal.models.transfer.target import has_place
 
 _LONGITUDES = 64
 # Short-period terms of this share of the change asked for can alter its cost by as much.
@@ -27,7 +28,10 @@ def mean_correction(request: Request, orbit: Orbit, at: State, setting: Setting)
     The radius differs from the mean orbit's by kilometres, which is a tenth of the air's scale height (Kozai,
     "The motion of a close earth satellite").
     """
-    if (field := request.scene.zonal) is None:
+    drags = [force for force in request.forces if isinstance(force, Drag)]
+    # A least time to a fixed orbit does not depend on the phase.
+    timed = request.goal.duration or request.arrival or has_place(request.target)
+    if (field := request.scene.zonal) is None or not (timed or drags):
         return None
     bound = 1 - orbit.f**2 - orbit.g**2
     ahead = (orbit.p / bound) ** 1.5 * equation_of_centre(orbit.along, orbit.across)
@@ -39,7 +43,6 @@ def mean_correction(request: Request, orbit: Orbit, at: State, setting: Setting)
         onwards**2 - up**2 - (3 * cos**2 - 1) * (1 + orbit.along / (1 + root) + 2 * root / orbit.w)
     )
     true = at._replace(position=at.position + ca.vertcat(height, 0, 0))
-    drags = [force for force in request.forces if isinstance(force, Drag)]
     more = total(drag.acceleration(true, setting) - drag.acceleration(at, setting) for drag in drags)
     # The node's secular rate at second order (Brouwer, "Solution of the problem of artificial satellite
     # theory without drag"). It is a thousandth of the drift, which a rendezvous would have to make up.
