@@ -12,7 +12,7 @@ from extremal.files.text import decode, read_bytes
 from extremal.models.core.errors import InputError
 from extremal.models.inputs.table import Table
 
-# A whole catalogue of active satellites as XML takes about half of this.
+# Meant to hold a whole catalogue of active satellites.
 MAX_MESSAGE_BYTES = 32 << 20
 _NAMES = ("norad_cat_id", "object_id", "object_name")
 _FRAME = (*_NAMES, "epoch", "center_name", "ref_frame", "ref_frame_epoch", "time_system")
