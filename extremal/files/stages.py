@@ -2,19 +2,23 @@
 
 A name is leg.part.array, such as leg0.direct.states. The parts are `direct` for the first collocated phase,
 `indirect` for an extremal's first arc, and `flight`. Further phases and arcs are numbered: `direct1`.
+An arc has its phase, the fields of its mode and those of its constraints at knots only where it needs them.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple
+from functools import cache
 from itertools import count
 
 import numpy as np
 
 from extremal.indirect.multirev.spiral import CentredArc, flow_of
 from extremal.indirect.pmp.arcs import Arc, Extremal
+from extremal.indirect.pmp.interior import PERIOD, Interior
 from extremal.models.core.arrays import Array
 from extremal.models.core.mayer import MayerPhase, MayerProblem, Smoothing
 from extremal.models.core.mission import Mission
+from extremal.models.core.modes import Level, Mode
 from extremal.models.core.revision import REVISION
 from extremal.models.core.trajectory import Tabulated
 from extremal.results.candidate import Candidate
@@ -33,8 +37,10 @@ def _parts(leg: Candidate) -> Iterator[tuple[str, Mapping[str, object]]]:
     for number, arc in enumerate(leg.extremal.arcs if leg.extremal else ()):
         values = {name: getattr(arc, name) for name in ("knots", "nodes", "scale")}
         values |= {"centred": isinstance(arc, CentredArc), "smoothing": astuple(arc.smoothing)}
-        place = {"phase": arc.form.index, "touch": -1 if arc.touch is None else arc.touch}
-        yield f"indirect{number or ''}", values | (place if number else {})
+        more = {**arc.flow.mode._asdict(), **(arc.interior._asdict() if arc.interior else {})}
+        more |= {"carried": arc.starts[:, arc.flow.size :], "phase": [arc.form.index] * bool(number)}
+        needed = {name: value for name, value in more.items() if np.size(value) or name in Interior._fields}
+        yield f"indirect{number or ''}", values | needed
     if leg.flight:
         yield "flight", {name: getattr(leg.flight, name) for name in ("knots", "states", "controls")}
 
@@ -87,18 +93,44 @@ def _collocated(form: MayerPhase, arrays: Arrays) -> Collocated:
     return kind(form, mesh, span, states, costates, controls, smoothing, relaxation=relaxation)
 
 
+def _indices(arrays: Arrays, name: str, low: int, high: int) -> tuple[int, ...]:
+    values = np.ravel(arrays.get(name, ()))
+    _require(np.all((values >= low) & (values < high)))
+    return tuple(values.astype(int).tolist())
+
+
+def _mode(form: MayerPhase, arrays: Arrays) -> Mode:
+    levels = tuple((int(i), Level(int(level))) for i, level in arrays.get("levels", ()))
+    sides = tuple(map(bool, _indices(arrays, "sides", 0, 2)))
+    _require({i for i, _ in levels} <= set(form.bang_bang) and len(sides) == form.sides.numel())
+    return Mode(levels, _indices(arrays, "boundary", 0, len(form.path_constraints)), sides)
+
+
+def _interior(form: MayerPhase, arrays: Arrays) -> Interior | None:
+    if "kinds" not in arrays:
+        return None
+    count = len(form.path_constraints)
+    kinds = np.array(_indices(arrays, "kinds", PERIOD + (form.allowed is None), count), dtype=int)
+    _require(kinds.shape == arrays["multipliers"].shape == arrays["held"].shape == arrays["knots"][2:].shape)
+    return Interior(kinds, arrays["multipliers"], arrays["held"] > 0, _indices(arrays, "touched", 0, count))
+
+
 def _extremal(mission: Mission, parts: Sequence[Arrays]) -> Extremal:
     smoothing = Smoothing(*parts[0]["smoothing"].tolist())
     problem = MayerProblem(mission.ocp, penalised=True) if smoothing.exterior_penalty else mission.problem
-    flows, arcs = [flow_of(form) for form in problem.phases], []
+    flows, arcs = cache(flow_of), []
     for arrays in parts:
-        flow, touch = flows[int(arrays.get("phase", 0))], int(arrays.get("touch", -1))
-        knots, nodes, scale = (arrays[name] for name in ("knots", "nodes", "scale"))
+        form = problem.phases[int(np.ravel(arrays.get("phase", 0))[0])]
+        flow, (knots, nodes, scale) = (
+            flows(form, _mode(form, arrays)),
+            (arrays[name] for name in ("knots", "nodes", "scale")),
+        )
+        carried = arrays.get("carried", np.zeros((len(nodes), 0)))
         _require(nodes.shape == (len(knots) - 1, flow.size) and scale.shape == (flow.size,))
         _require(np.all(np.diff(knots) > 0) and np.isfinite(knots).all())
-        _require(touch < len(flow.form.path_constraints))
+        _require(carried.shape == (len(nodes), flow.carried.numel()))
         kind = CentredArc if arrays.get("centred", 0) else Arc
-        arcs.append(kind(flow, knots, nodes, scale, smoothing, None if touch < 0 else touch))
+        arcs.append(kind(flow, knots, nodes, scale, smoothing, _interior(form, arrays), carried))
     extremal = Extremal(arcs)
     _require([phase[0].form for phase in extremal.arcs_by_phase] == list(problem.phases))
     return extremal

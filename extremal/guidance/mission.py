@@ -39,6 +39,10 @@ def guided_request(problem: Mapping[str, Any], revision: int = REVISION) -> Requ
     request = read_request(table)
     if request.goal.minimize == "thrust":
         raise InputError("minimize", "a feedback law needs a given thrust; give one, or use solve")
+    if request.craft.duty_cycle < 1:
+        raise InputError(
+            "spacecraft.duty_cycle", "the feedback laws cannot keep to one; remove it, or use solve"
+        )
     if request.departure:
         raise InputError("start", 'a feedback law needs the whole start, with nothing "free"; or use solve')
     if request.arrival or request.is_open:

@@ -16,7 +16,9 @@ from extremal.indirect.multirev.spiral import part_of
 from extremal.indirect.multirev.stm_interpolation import can_interpolate, interpolated_stms
 from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.indirect.pmp.flow import Flow
-from extremal.indirect.verify.second_order import Curvatures, Looks, SecondVariation, Variation
+from extremal.indirect.verify.first_order import ENDS_LIMIT
+from extremal.indirect.verify.second_order import Curvatures, SecondVariation, Variation
+from extremal.indirect.verify.steps import WEAK, Looks
 from extremal.models.core.arrays import Array
 from extremal.models.core.errors import Failure
 from extremal.models.core.monitor import Monitor
@@ -116,15 +118,27 @@ def _is_plainly_positive(extremal: Extremal, monitor: Monitor) -> bool:
     return False
 
 
+def _has_weak_knots(arc: Arc) -> bool:
+    """Whether a constraint at a knot is met with equality, but has no multiplier to speak of."""
+    if arc.interior is None:
+        return False
+    weak = arc.interior.multipliers[arc.interior.knots] <= WEAK
+    return bool(np.any(weak & (arc.interior_terms.value > -10 * ENDS_LIMIT)))
+
+
 def _assess(extremal: Extremal, monitor: Monitor) -> Assessment:
     if _is_plainly_positive(extremal, monitor):
         return Assessment(Optimality.LOCAL)
     variation = SecondVariation(extremal, monitor)
     found = variation.curvatures(hold_weak=False)
     if found.errors[found.flat].max(initial=0) > _ROUGH_ERROR:
-        fine = [replace(arc, flow=Flow(arc.form, _FINE_TOLERANCE)) for arc in extremal.arcs]
+        fine = [replace(arc, flow=Flow(arc.form, _FINE_TOLERANCE, arc.flow.mode)) for arc in extremal.arcs]
         variation = SecondVariation(Extremal(fine), monitor)
         found = variation.curvatures(hold_weak=False)
+    if found.negative and any(arc.flow.held or _has_weak_knots(arc) for arc in extremal.arcs):
+        return Assessment(
+            Optimality.EXTREMAL, "it depends on a path limit that the test does not hold everywhere"
+        )
     if found.negative:
         found = variation.curvatures(hold_weak=True) if variation.has_weak_inequalities else found
         if not found.negative:
@@ -138,7 +152,7 @@ def _assess(extremal: Extremal, monitor: Monitor) -> Assessment:
 
 def assess(extremal: Extremal, monitor: Monitor) -> Assessment:
     """The second-order test of an extremal that meets the first-order conditions."""
-    if extremal.smoothing.control:
+    if extremal.smoothing.control or any(arc.flow.law.singular for arc in extremal.arcs):
         return Assessment(Optimality.EXTREMAL, "the switching function is zero along part of the path")
     try:
         return _assess(extremal, monitor)

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from extremal.indirect.pmp.control_law import NoControlLaw, derive_law
-from extremal.models.core.arrays import Array, compiled, evaluate
+from extremal.models.core.arrays import Array, column, compiled, evaluate
 from extremal.models.core.errors import InputError
 from extremal.models.core.mayer import MayerPhase
+from extremal.models.core.modes import Level, Mode
 from extremal.models.core.trajectory import Samples, Tabulated
 from extremal.results.candidate import Candidate
 from extremal.results.rows import Rows, rows_of
@@ -64,15 +65,12 @@ def _places(rows: Rows, times: Array) -> Samples:
 
 def _switching(form: MayerPhase, samples: Samples) -> Array:
     try:
-        law = derive_law(form)
+        law = derive_law(form, Mode(tuple((i, Level.UPPER) for i in form.bang_bang)))
     except NoControlLaw:
         return np.zeros((len(samples.states), 0))
-    function = compiled(
-        "switching",
-        [form.y, form.costate, law.regulariser, form.constants],
-        [law.switching / form.phase.sundman],
-    )
-    return evaluate(function, samples.states, samples.costates, [0.0], form.values())[0]
+    switching = form.explicit(column(*law.switching.values()) / form.phase.sundman)
+    function = compiled("switching", [form.y, form.costate, form.u, law.usual, form.constants], [switching])
+    return evaluate(function, *samples, [0.0], form.values())[0]
 
 
 def describe(rows: Rows, samples: Samples, offset: float = 0.0) -> Sample:

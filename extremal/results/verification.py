@@ -7,7 +7,7 @@ import numpy as np
 
 from extremal.indirect.homotopy.smoothing import SINGULAR_SMOOTHING
 from extremal.indirect.pmp.arcs import Extremal
-from extremal.indirect.verify import first_order
+from extremal.indirect.verify import arc_conditions, first_order
 from extremal.indirect.verify.first_arrival import earlier_arrival, has_free_end
 from extremal.indirect.verify.repropagate import begin_flight, fly_samples
 from extremal.models.core.arrays import Array
@@ -79,11 +79,13 @@ def _pontryagin(mission: Mission, extremal: Extremal) -> Iterator[Check]:
     for arc, rows in each:
         if rows.form.u.numel():
             yield first_order.control_law(rows.form, rows.samples)
-        if rows.form.switches:
+        if rows.form.bang_bang:
             yield first_order.switching(arc, *rows.scaled)
+        yield from arc_conditions.along_arc(arc, *rows.scaled, rows.samples)
+        yield from arc_conditions.at_knots(arc)
     yield from first_order.transversality(extremal)
     for arc, rows in each:
-        yield first_order.hamiltonian(rows.form, rows.samples, arc.smoothing)
+        yield first_order.hamiltonian(rows.form, rows.samples, arc.smoothing, rows.grid)
 
 
 def _agreement(direct: DirectSolution, extremal: Extremal) -> Check:
@@ -153,7 +155,9 @@ def _second_order(found: _Findings, mission: Mission, extremal: Extremal, monito
         found.assessment = Assessment(Optimality.GLOBAL)
         return
     if any(
-        arc.form.bang_bang and first_order.undecided_share(arc, r.grid, *r.scaled) > _SINGULAR
+        arc.form.bang_bang
+        and not arc.flow.mode.levels
+        and first_order.undecided_share(arc, r.grid, *r.scaled) > _SINGULAR
         for arc, r in each
     ):
         found.assessment = Assessment(

@@ -1,11 +1,13 @@
 """What all the steps for one mission share: the user's choices, the solvers, and the candidates so far."""
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
+from extremal.indirect.bvp.seeding import Plan
 from extremal.indirect.multirev.spiral import flow_of
 from extremal.indirect.pmp.control_law import NoControlLaw
 from extremal.indirect.pmp.flow import Flow
@@ -13,6 +15,7 @@ from extremal.indirect.verify.repropagate import prepare_flight
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.mayer import UNSMOOTHED, MayerPhase, Smoothing
 from extremal.models.core.mission import Mission
+from extremal.models.core.modes import FREE, Mode, Structure
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import REVOLUTION, Path, span_of
 from extremal.results.candidate import Candidate
@@ -31,6 +34,8 @@ _INTERVALS_A_REVOLUTION, _FEWEST_A_REVOLUTION, _LEAST_INTERVALS = 6, 4, 16
 MOST_COLLOCATED_REVOLUTIONS = MOST_INTERVALS // _FEWEST_A_REVOLUTION
 # The width of the shadow function's ramp in collocation: a few times the spacing of the nodes.
 COLLOCATED_SHADOW = 0.3
+# The same for a discontinuity, whose event changes by about one along the path.
+COLLOCATED_STEP = 0.06
 # The summed scaled error of a mesh that is fine enough to shoot from, and the most intervals that it gets.
 SEED_TOLERANCE, SEED_INTERVALS = 3e-4, 1500
 
@@ -59,7 +64,7 @@ class Context:
     @cached_property
     def direct(self) -> Direct:
         """Its first use also starts the integrators compiling, which then goes on beside collocation."""
-        if not self.direct_only:
+        if not (self.direct_only or self.has_discontinuities):
             with suppress(NoControlLaw), self.monitor.timing("indirect"):
                 for flow in self.flows:
                     flow.prepare()
@@ -67,8 +72,23 @@ class Context:
         return Direct(self.mission.problem, self.solver, self.monitor)
 
     @cached_property
+    def flow(self) -> Callable[[MayerPhase, Mode], Flow]:
+        return cache(flow_of)
+
+    @cached_property
     def flows(self) -> list[Flow]:
-        return [flow_of(form) for form in self.mission.problem.phases]
+        """With nothing fixed. Raises `NoControlLaw` if a phase has no such law."""
+        return [self.flow(form, FREE) for form in self.mission.problem.phases]
+
+    def plans(self, structures: Sequence[Structure]) -> list[Plan]:
+        """Their integrators compile side by side from now on."""
+        plans = [
+            Plan(structure, [self.flow(form, mode) for mode in structure.modes])
+            for form, structure in zip(self.mission.problem.phases, structures, strict=True)
+        ]
+        for flow in (flow for plan in plans for flow in plan.flows):
+            flow.prepare()
+        return plans
 
     @property
     def is_spiral(self) -> bool:
@@ -85,11 +105,17 @@ class Context:
         return any(phase.shadow for phase in self.mission.ocp.phases)
 
     @property
+    def has_discontinuities(self) -> bool:
+        return any(phase.discontinuities for phase in self.mission.ocp.phases)
+
+    @property
     def smoothing(self) -> Smoothing:
         """That of collocation."""
         smoothing = Smoothing(shadow_width=COLLOCATED_SHADOW) if self.has_shadow else UNSMOOTHED
         spins = any(phase.spin_averaging is not None for phase in self.mission.ocp.phases)
-        return replace(smoothing, spin_averaging=float(spins))
+        return replace(
+            smoothing, spin_averaging=float(spins), step_width=COLLOCATED_STEP * self.has_discontinuities
+        )
 
     def meshes(self, guess: Path) -> list[Mesh]:
         """A first mesh for each phase."""

@@ -1,6 +1,6 @@
 """The task of taking one estimate of the states and costates to a checked extremal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from extremal.indirect.multirev.spin_homotopy import to_full_field
 from extremal.indirect.multirev.spiral import first_part
 from extremal.models.core.errors import Failure
 from extremal.models.core.mayer import TRUE_SHADOW_WIDTH, Smoothing
+from extremal.models.core.modes import Structure
 from extremal.models.core.symmetry import is_symmetric
 from extremal.models.core.trajectory import Path
 from extremal.results.candidate import Candidate
@@ -33,7 +34,7 @@ class Estimate(Task):
     """`path` is `direct`, or an estimate made from it. `keep` is given each candidate.
 
     A `regularised` start has a proximal penalty on its arrival. A `brief` attempt gives up at the first
-    difficulty, for when a better estimate can be had.
+    difficulty, for when a better estimate can be had. By default each phase has one arc, with nothing fixed.
     """
 
     context: Context
@@ -43,6 +44,7 @@ class Estimate(Task):
     regularised: bool
     brief: bool
     iterate: Iterate | None = None
+    structures: Sequence[Structure] = ()
     _before_search: Candidate | None = None
     _passed: bool = False
 
@@ -54,9 +56,15 @@ class Estimate(Task):
     def _given(self) -> Smoothing:
         return self.path.phases[0].smoothing
 
+    @property
+    def _structures(self) -> Sequence[Structure]:
+        return self.structures or [Structure() for _ in self.path.phases]
+
     @cached_property
     def _size(self) -> float:
         """The control smoothing of the estimate, or else the one that its switching function would bear."""
+        if any(mode.levels for structure in self._structures for mode in structure.modes):
+            return 0.0
         if self._given.control or not self.context.mission.problem.switches:
             return self._given.control
         return min(_MOST_SMOOTHING, switching_size(self.context.flows, self.path))
@@ -78,8 +86,8 @@ class Estimate(Task):
         )
         monitor.log("shooting" + (f" with the control smoothing at {control:.1g}" if control else ""))
         with monitor.timing("indirect"):
-            smoothing = replace(self._given, control=control, shadow_width=shadow_width)
-            iterate = seed(context.flows, self.path, smoothing, monitor, first_part)
+            smoothing = replace(self._given, control=control, shadow_width=shadow_width, step_width=0.0)
+            iterate = seed(context.plans(self._structures), self.path, smoothing, monitor, first_part)
             if narrowed:
                 iterate = iterate.changed(arc=clear_of_switches(iterate.only.arc, monitor))
             if self.regularised:
@@ -103,13 +111,13 @@ class Estimate(Task):
         return self.iterate is None and self._shadow_width == WIDE_SHADOW < self._given.shadow_width
 
     def start_narrowed(self, _: int) -> None:
-        self._shoot(self._given.control, WIDE_SHADOW)
+        self._shoot(min(self._given.control, self._size), WIDE_SHADOW)
 
     def is_unsolved(self) -> bool:
         return self.iterate is None
 
     def start(self, _: int) -> None:
-        self._shoot(self._given.control, self._given.shadow_width)
+        self._shoot(min(self._given.control, self._size), self._given.shadow_width)
 
     def can_smooth(self) -> bool:
         return self.iterate is None and self._size > self._given.control

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from extremal.indirect.bvp.iterate import Iterate
-from extremal.indirect.bvp.seeding import seed
+from extremal.indirect.bvp.seeding import Plan, seed
 from extremal.indirect.bvp.shooting import ROUGH, shoot
 from extremal.indirect.multirev.shadow_homotopy import narrow_roughly
 from extremal.indirect.multirev.spiral import first_part, flow_of
@@ -12,6 +12,7 @@ from extremal.indirect.pmp.arcs import Extremal
 from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mayer import TRUE_SHADOW_WIDTH, UNSMOOTHED, MayerProblem, Smoothing
 from extremal.models.core.mission import CheckKind
+from extremal.models.core.modes import Structure
 from extremal.results.candidate import Candidate
 from extremal.results.verification import checked
 from extremal.strategy.context import COLLOCATED_SHADOW, SEED_INTERVALS, SEED_TOLERANCE, Context
@@ -115,7 +116,7 @@ def penalised_flight(context: Context, mean: DirectSolution, smoothing: Smoothin
 
     monitor.log("shooting")
     with monitor.timing("indirect"):
-        iterate = seed([flow_of(problem.only)], estimate, smoothing, monitor, first_part)
+        iterate = seed([Plan(Structure(), [flow_of(problem.only)])], estimate, smoothing, monitor, first_part)
         iterate = replace(iterate, parts=[iterate.only.held(_STIFF, _STIFF, estimate.only.ends().states[1])])
         try:
             iterate = shoot(iterate, monitor, ROUGH)

@@ -70,6 +70,7 @@ STRATEGY: Strategy = (
     Step(Estimate, "checks", Estimate.is_exact, Estimate.check, ONCE),
     Step(Shooting, "first crossing", Shooting.may_oscillate, Shooting.cross_first, jacobians(5)),
     Step(Shooting, "revolution count", Shooting.may_recount, Shooting.recount, ONCE),
+    Step(Shooting, "unheld Newton", Shooting.is_rationed_least_time, Shooting.converge_freely, jacobians(8)),
     Step(Shooting, "free arrival", Shooting.may_skip_penalty, Shooting.skip_penalty, jacobians(2)),
     Step(Shooting, "regularised Newton", Shooting.is_held, Shooting.converge, jacobians(6)),
     Step(Shooting, "Newton", Shooting.is_not_held, Shooting.converge, jacobians(10)),

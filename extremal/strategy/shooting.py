@@ -77,10 +77,23 @@ class Shooting(Task):
         self.iterate, self.progress = self._shoot(moved, tolerance, jacobians), Progress.FREE
 
     def may_recount(self) -> bool:
-        return self.narrowed and not self.context.mission.form.rendezvous
+        return (
+            self.narrowed and not self.context.mission.form.rendezvous and not self.iterate.only.arc.interior
+        )
 
     def recount(self, _: int) -> None:
         self.iterate = recounted(self.iterate, self.context.monitor)
+
+    def is_rationed_least_time(self) -> bool:
+        """Its steering cannot make up for an arrival that is held, and its throttle is all spoken for."""
+        form = self.iterate.parts[0].arc.form
+        return self.is_held() and form.minimum_time and form.allowed is not None
+
+    def converge_freely(self, jacobians: int) -> None:
+        self.iterate, self.progress = (
+            self._shoot(self.iterate.released(), ROUGH, jacobians),
+            Progress.CONVERGED,
+        )
 
     def may_skip_penalty(self) -> bool:
         smoothed = self.iterate.extremal.smoothing != UNSMOOTHED

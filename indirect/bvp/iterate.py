@@ -9,11 +9,16 @@ import numpy as np
 
 from extremal.indirect.bvp.newton import CONTRACTION, Nonsmooth
 from extremal.indirect.pmp.arcs import Arc, Extremal
-from extremal.models.core.arrays import Array
+from extremal.models.core.arrays import Array, Indices
+from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.monitor import Monitor
 
 # The usual proximal penalty, in scales of the cost for a step of one scale in the state.
 _STIFFNESS = 5.0
+
+
+# For some segments and a change in the end of each: a column of the change in the whole residual.
+Responses = Callable[[Indices, Array], Array]
 
 
 class Proximal(NamedTuple):
@@ -63,32 +68,33 @@ class ArcIterate:
 class Linearisation:
     """Supplies one arc's state-transition matrices during one solve, from the variational equations.
 
-    `stretch` is how far each knot moves when the arc's length doubles. `contraction` is as for Newton's
-    method.
+    `stretch` is how far each knot moves when the arc's length doubles: those up to the last constraint at a
+    knot stay. `contraction` is as for Newton's method.
     """
 
     contraction = CONTRACTION
 
     def __init__(self, part: ArcIterate, monitor: Monitor) -> None:
         self.part, self.monitor, self.stms = part, monitor, part.stms
-        self.stretch = part.arc.knots
+        arc = part.arc
+        fixed = arc.knots[1 + arc.interior.knots].max(initial=0) if arc.interior else 0.0
+        self.stretch = np.maximum(arc.knots - fixed, 0) * (arc.span / (arc.span - fixed))
 
     def visit(self, arc: Arc) -> None:
         """Called before the residual is taken on `arc`."""
 
     def update(self, arc: Arc) -> None:
-        self.stms = arc.flow.stms(arc.nodes, np.diff(arc.knots), arc.constants, self.monitor)
+        self.stms = arc.flow.stms(arc.starts, np.diff(arc.knots), arc.constants, self.monitor)
 
     def matrices(self, arc: Arc) -> Array:
         """The matrices for the Jacobian at `arc`, which may lie a little way from the last update."""
         assert self.stms is not None
         return self.stms
 
-    def nonsmooth(self, arc: Arc, first_column: int, end_effects: Callable[[], Array]) -> Nonsmooth | None:
+    def nonsmooth(self, arc: Arc, columns: slice, responses: Responses) -> Nonsmooth | None:
         """What `matrices` leaves out of the residual.
 
-        The arc's nodes stand among the unknowns from `first_column` on. `end_effects` gives, for each
-        segment, the derivative of the whole residual in the segment's end.
+        `columns` runs from the arc's first node to the last of all the unknowns.
         """
         return None
 
@@ -118,6 +124,11 @@ class Iterate:
     def regularised(self) -> bool:
         """Whether it has a proximal penalty."""
         return any(part.penalty is not None for part in self.parts)
+
+    def holds_allowance(self, form: MayerPhase) -> bool:
+        """Whether the inequality on the last period of that phase's allowance is held."""
+        later = sum(other.allowed is not None for other in form.problem.phases[form.index :])
+        return form.allowed is not None and self.active[form.problem.points.inequalities.numel() - later]
 
     def changed(self, **changes: Any) -> "Iterate":
         """With those fields changed in every part."""

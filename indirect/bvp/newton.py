@@ -1,23 +1,20 @@
-"""Solving a square nonlinear system whose residual is costly and whose Jacobian is costlier."""
+"""Solving a nonlinear system whose residual is costly and whose Jacobian is costlier.
+
+It may have more equations than unknowns, so long as they agree. The steps are then Gauss and Newton's.
+"""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from extremal.indirect.bvp.linear import RANK_CUT, Matrix, dense, inverse
 from extremal.models.core.arrays import Array
 from extremal.models.core.errors import Cause, Failure
 
-# Below this, relative to the largest, a singular value is the Jacobian's own error.
-_RANK_CUT = 1e-11
-# Entries are scaled down to this, or a stiff penalty or a steep ramp would make all the rest look singular.
-_HEAVIEST = 1e4
 # Where a singular Jacobian cannot reach the residual, the corrections shrink for ever and mean nothing.
 _MOST_REUSES = 25
-# An update that would multiply the steps by more than the inverse of this is not made.
-_LEAST_AGREEMENT = 0.01
 # On a small budget a step is halved once at most, since the caller has another way to try.
 _LEAST_DAMPING, _LEAST_BRIEF_DAMPING, _BRIEF = 0.01, 0.5, 3
 # A step this damped that still fails has met a kink, such as the birth of a burn. It is taken all the same,
@@ -29,6 +26,8 @@ CONTRACTION = 0.3
 _LONGEST_STEP = 2.0
 # A residual that round-off keeps from falling is accepted within this multiple of the tolerance.
 _NOISE_ALLOWANCE = 15
+# The Levenberg-Marquardt method takes a dense singular value decomposition on every step.
+_MOST_FITTED = 1500
 
 
 class Nonsmooth(Protocol):
@@ -43,9 +42,12 @@ class Nonsmooth(Protocol):
 class System(Protocol):
     def residual(self, x: Array) -> Array: ...
 
-    def jacobian(self, x: Array) -> Array: ...
+    def jacobian(self, x: Array) -> Matrix: ...
 
     def error(self, residual: Array) -> float: ...
+
+    def projected(self, x: Array) -> Array:
+        """A trial point, with any unknowns put right that can be found one by one."""
 
 
 class Root(NamedTuple):
@@ -53,44 +55,13 @@ class Root(NamedTuple):
     steps: int
 
 
-@dataclass(frozen=True, eq=False)
-class Inverse:
-    """Called on a residual, it gives the step that would cause it."""
-
-    matrix: Array
-
-    def __call__(self, residual: Array) -> Array:
-        return np.asarray(self.matrix @ residual)
-
-    def updated(self, step: Array, change: Array, weights: Array) -> "Inverse | None":
-        """Broyden's update, by Sherman and Morrison's formula, so that `change` gives `step`."""
-        given, row = self(change), weights @ self.matrix
-        if not (agreement := float(weights @ given)) > _LEAST_AGREEMENT * (weights @ step):
-            return None
-        return Inverse(self.matrix + np.outer(step - given, row / agreement))
-
-
-def inverse(matrix: Array) -> Inverse:
-    """Solves with `matrix`; where that is singular, gives the shortest least-squares solution."""
-    if not np.isfinite(matrix).all():
-        raise Failure(Cause.NOT_FINITE, "the Jacobian is not finite")
-    columns = _HEAVIEST / np.maximum(np.abs(matrix).max(axis=0), _HEAVIEST)
-    rows = _HEAVIEST / np.maximum(np.abs(matrix * columns).max(axis=1), _HEAVIEST)
-    matrix = rows[:, None] * matrix * columns
-    inverted = None
-    with suppress(np.linalg.LinAlgError):
-        inverted = np.linalg.inv(matrix)
-    if inverted is None or not np.linalg.norm(matrix, 1) * np.linalg.norm(inverted, 1) < 100 / _RANK_CUT:
-        inverted = np.linalg.pinv(matrix, _RANK_CUT)
-    return Inverse(columns[:, None] * inverted * rows)
-
-
-def _attempt(equations: System, x: Array) -> Array | None:
+def _attempt(equations: System, x: Array) -> tuple[Array, Array | None]:
+    """The trial point, and the residual there if it has one."""
     try:
-        residual = equations.residual(x)
+        residual = equations.residual(x := equations.projected(x))
     except Failure:
-        return None
-    return residual if np.isfinite(residual).all() else None
+        return x, None
+    return x, residual if np.isfinite(residual).all() else None
 
 
 def _start(equations: System, x: Array) -> Array:
@@ -129,7 +100,7 @@ def newton(
     x: Array,
     tolerance: float,
     budget: int,
-    jacobian: Array | None = None,
+    jacobian: Matrix | None = None,
     options: NewtonOptions = _USUAL,
 ) -> Root:
     """Newton's method, damped by the natural monotonicity test.
@@ -160,10 +131,10 @@ def newton(
             )
         damping = min(damping, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
         while True:
-            trial = _attempt(equations, x + damping * step) if length > 0 else None
+            there, trial = _attempt(equations, x + damping * step) if length > 0 else (x, None)
             after, moved = np.full_like(step, np.inf), smooth
             if trial is not None:
-                after, moved = options.correction(x + damping * step, trial, solve)
+                after, moved = options.correction(there, trial, solve)
             contraction = float(np.linalg.norm(after * sizes)) / max(length, 1e-300)
             if trial is not None and (
                 contraction < 1 - damping / 4 or equations.error(trial) <= max(tolerance, error / 10)
@@ -183,9 +154,9 @@ def newton(
             damping = float(np.clip(length * damping**2 / (2 * bend + 1e-300), damping / 5, damping / 2))
         good = contraction < options.contraction
         reusable = trial is not None and damping == 1 and good and steps < _MOST_REUSES
-        solve = solve.updated(step, moved - smooth, step * sizes**2) if reusable else None
+        solve = solve.updated(there - x, moved - smooth, (there - x) * sizes**2) if reusable else None
         if trial is not None:
-            x, residual, steps = x + damping * step, trial, steps + 1
+            x, residual, steps = there, trial, steps + 1
         fresh, damping = False, min(1.0, 4 * damping)
     return Root(x, steps)
 
@@ -196,23 +167,25 @@ def levenberg_marquardt(equations: System, x: Array, tolerance: float, budget: i
     It converges fast even where the solutions are not isolated (Yamashita and Fukushima, "On the rate of
     convergence of the Levenberg-Marquardt method"), as when there is time to spare.
     """
+    if len(x) > _MOST_FITTED:
+        raise Failure(Cause.NEWTON, "there are too many unknowns for the Levenberg-Marquardt method")
     residual, weight = _start(equations, x), 0.1
     for steps in range(budget):
         if (error := equations.error(residual)) <= tolerance:
             return Root(x, steps)
-        jacobian = equations.jacobian(x)
+        jacobian = dense(equations.jacobian(x))
         if not np.isfinite(jacobian).all():
             raise Failure(Cause.NOT_FINITE, "the Jacobian is not finite")
-        left, values, right = np.linalg.svd(jacobian)
+        left, values, right = np.linalg.svd(jacobian, full_matrices=False)
         size, along = float(residual @ residual), left.T @ residual
         for _ in range(8):
-            step = -right.T @ (values * along / (values**2 + weight * size + (_RANK_CUT * values[0]) ** 2))
-            trial = _attempt(equations, x + step)
+            step = -right.T @ (values * along / (values**2 + weight * size + (RANK_CUT * values[0]) ** 2))
+            there, trial = _attempt(equations, x + step)
             promised = size - float(np.sum((residual + jacobian @ step) ** 2))
             gain = -1.0 if trial is None or promised <= 0 else (size - float(trial @ trial)) / promised
             weight *= 0.1 if gain > 0.7 else 1 if gain > 0.2 else 10
             if trial is not None and gain > 1e-3:
-                x, residual = x + step, trial
+                x, residual = there, trial
                 break
         else:
             break

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from extremal.indirect.bvp.equations import Equations
 from extremal.indirect.bvp.iterate import Iterate
+from extremal.indirect.bvp.knots import completed, without_last_period
 from extremal.indirect.bvp.newton import Root, levenberg_marquardt, newton
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.monitor import Monitor
@@ -13,6 +14,9 @@ from extremal.models.core.monitor import Monitor
 TOLERANCE, ROUGH = 5e-11, 1e-7
 # Newton's method may take this many cheap Jacobians before it turns to exact ones.
 _APPROXIMATIONS = 6
+_INTERIOR_ROUNDS = 8
+# An end this share of a period beyond a knot may have to move back across it.
+_SHORT_PERIOD = 0.5
 
 
 def shoot(iterate: Iterate, monitor: Monitor, tolerance: float = TOLERANCE, jacobians: int = 12) -> Iterate:
@@ -41,15 +45,34 @@ def _by_active_sets(
     approximations: int,
     solve: Callable[[Equations], Root],
 ) -> Iterate:
-    """Solve, then hold or drop the one inequality that is most wrong, until none is."""
-    for _ in range(2 * len(iterate.active) + 1):
-        equations = Equations(iterate, monitor, approximations)
-        root = solve(equations)
+    """Solve, then hold or drop the one end inequality that is most wrong, until none is.
+
+    The constraints at knots are chosen all together, from a linear model, before each solve.
+    """
+
+    def solved(start: Iterate) -> tuple[Equations, Root]:
+        equations = Equations(start, monitor, approximations)
+        equations.start = equations.projected(equations.start)
+        equations.choose_holds(tolerance)
+        return equations, solve(equations)
+
+    interior = any(part.arc.interior for part in iterate.parts)
+    for _ in range(2 * len(iterate.active) + 1 + _INTERIOR_ROUNDS * interior):
+        try:
+            equations, root = solved(iterate)
+        except Failure:
+            if (joined := [without_last_period(part, _SHORT_PERIOD) for part in iterate.parts]) == [
+                *iterate.parts
+            ]:
+                raise
+            equations, root = solved(replace(iterate, parts=joined))
         monitor.count("indirect", root.steps)
         iterate = equations.iterate_at(root.x)
-        if (wrong := equations.wrong_inequality(root.x, tolerance)) is None:
-            return iterate
-        iterate = replace(
-            iterate, active=tuple(held != (i == wrong) for i, held in enumerate(iterate.active))
+        parts, wrong = (
+            [completed(part, monitor) for part in iterate.parts],
+            equations.wrong_inequality(root.x, tolerance),
         )
-    raise Failure(Cause.ACTIVE_SET, "no set of active end inequalities is consistent")
+        if wrong is None and parts == [*iterate.parts] and equations.holds_rightly(root.x, tolerance):
+            return iterate
+        iterate = Iterate(parts, tuple(held != (i == wrong) for i, held in enumerate(iterate.active)))
+    raise Failure(Cause.ACTIVE_SET, "no set of active inequalities is consistent")

@@ -11,7 +11,7 @@ import numpy as np
 
 from extremal.indirect.bvp.equations import Equations, linearised, step_weights, with_stms
 from extremal.indirect.bvp.iterate import Iterate
-from extremal.indirect.bvp.newton import inverse
+from extremal.indirect.bvp.linear import inverse
 from extremal.indirect.bvp.shooting import ROUGH, shoot
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.monitor import Monitor

@@ -8,11 +8,11 @@ import casadi as ca
 import numpy as np
 
 from extremal.indirect.bvp.iterate import Iterate
+from extremal.indirect.bvp.knots import blended
 from extremal.indirect.bvp.shooting import ROUGH, shoot
 from extremal.indirect.homotopy.stepper import Homotopy, Move, follow
-from extremal.indirect.pmp.arcs import Arc
 from extremal.indirect.pmp.flow import Flow
-from extremal.models.core.arrays import compiled, evaluate
+from extremal.models.core.arrays import column, compiled, evaluate
 from extremal.models.core.errors import Failure
 from extremal.models.core.mayer import MayerProblem, Smoothing
 from extremal.models.core.monitor import Monitor
@@ -48,11 +48,8 @@ def predicted(history: History, field: str, wanted: float) -> Iterate:
     value = getattr(smoothing, field)
     share = min(_FURTHEST, (wanted - value) / (value - getattr(previous.extremal.smoothing, field)))
 
-    def onwards(arc: Arc, before: Arc) -> Arc:
-        nodes, knots = arc.nodes - before.nodes, arc.knots - before.knots
-        return replace(arc, nodes=arc.nodes + share * nodes, knots=arc.knots + share * knots)
-
-    return last.on([*map(onwards, arcs, previous.extremal.arcs)])
+    pairs = zip(arcs, previous.extremal.arcs, strict=True)
+    return last.on([blended([arc, before], [1 + share, -share]) for arc, before in pairs])
 
 
 def reduce_smoothing(
@@ -98,10 +95,16 @@ def switching_size(flows: Sequence[Flow], estimate: Path) -> float:
     sizes = []
     for flow, phase in zip(flows, estimate.phases, strict=True):
         form, law = flow.form, flow.law
-        if form.switches:
-            switching = ca.substitute(law.switching, form.weights, 0 * form.weights)
-            inputs = [form.y, form.costate, law.regulariser, form.constants]
-            function = compiled("size", inputs, [switching / (form.phase.sundman * ca.mmax(form.weights))])
-            states, costates, _ = phase.sample(np.sort(np.random.default_rng(0).uniform(0, phase.span, 200)))
-            sizes.append(evaluate(function, states, costates, [0.0], form.values(Smoothing(1.0)))[0].ravel())
+        if law.switching:
+            switching = ca.substitute(column(*law.switching.values()), form.weights, 0 * form.weights)
+            inputs = [form.y, form.costate, form.u, law.usual, form.constants]
+            size = form.explicit(switching / (form.phase.sundman * ca.mmax(form.weights)))
+            samples = phase.sample(np.sort(np.random.default_rng(0).uniform(0, phase.span, 200)))
+            sizes.append(
+                evaluate(compiled("size", inputs, [size]), *samples, [0.0], form.values(Smoothing(1.0)))[
+                    0
+                ].ravel()
+            )
+    if not sizes:
+        return 0.0
     return max(float(np.nanmedian(np.abs(np.concatenate(sizes)))), SINGULAR_SMOOTHING)

@@ -40,15 +40,32 @@ class Crossing(NamedTuple):
 
 
 class Propagation(NamedTuple):
-    """One integration: the final state, the states on the grid, and the flags from 0 and each crossing on."""
+    """One integration: the final state, the states on the grid, and the flags from 0 and each crossing on.
+
+    `carried` holds further states that count with the flags: at the start, on the grid and at the end.
+    """
 
     end: Array
     samples: Array
     crossings: list[Crossing]
+    carried: Array | None = None
+
+    def without(self, size: int, start: Array) -> "Propagation":
+        """With the states from `size` on as `carried`."""
+        if size == len(start):
+            return self
+        carried = np.vstack([start, self.samples, self.end])[:, size:]
+        return Propagation(self.end[:size], self.samples[:, :size], self.crossings, carried)
+
+    def end_flags(self, which: int) -> Sequence[float]:
+        """At the start (0) or the end (-1)."""
+        return (*self.crossings[which].flags, *(() if self.carried is None else self.carried[which]))
 
     def flags_at(self, s: Array) -> Array:
+        """On the grid `s`."""
         places = np.searchsorted([crossing.at for crossing in self.crossings[1:]], s, side="right")
-        return np.array([crossing.flags for crossing in self.crossings])[places]
+        flags = np.array([crossing.flags for crossing in self.crossings])[places]
+        return flags if self.carried is None else np.hstack([flags, self.carried[1:-1]])
 
 
 class Integrator(ABC):

@@ -45,7 +45,12 @@ def _overshoot(arc: Arc, z: Array, monitor: Monitor) -> Array:
 def may_oscillate(iterate: Iterate) -> bool:
     """Whether it is a least time of many revolutions, to any place on an orbit."""
     arc, form = iterate.parts[0].arc, iterate.parts[0].arc.form
-    free = len(iterate.parts) == 1 and form.fast_angle is not None and not form.rendezvous
+    free = (
+        len(iterate.parts) == 1
+        and form.fast_angle is not None
+        and not form.rendezvous
+        and arc.interior is None
+    )
     return (
         free
         and form.minimum_time

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from extremal.indirect.bvp.iterate import Iterate, Proximal
+from extremal.indirect.bvp.knots import blended
 from extremal.indirect.bvp.shooting import ROUGH, shoot
 from extremal.indirect.multirev.angle_penalty import (
     END,
@@ -37,10 +38,8 @@ _SLOPE_SHARE, _RESOLVED = 1e-3, 10
 def _predicted(known: dict[float, Iterate], angle: float) -> Iterate:
     """The iterate at `angle`, from the parabola through the nearest known ones."""
     near = sorted(known, key=lambda other: abs(other - angle))[:3]
-    weights = [np.prod([(angle - b) / (a - b) for b in near if b != a]) for a in near]
-    arcs = [known[a].only.arc for a in near]
-    nodes, knots = (np.tensordot(weights, [getattr(a, name) for a in arcs], 1) for name in ("nodes", "knots"))
-    return known[near[0]].changed(arc=replace(arcs[0], nodes=nodes, knots=knots))
+    weights = [float(np.prod([(angle - b) / (a - b) for b in near if b != a])) for a in near]
+    return known[near[0]].changed(arc=blended([known[a].only.arc for a in near], weights))
 
 
 def _rotated(iterate: Iterate, angle: float) -> Iterate:
@@ -57,6 +56,8 @@ def _rotated(iterate: Iterate, angle: float) -> Iterate:
 
 
 def _holding(iterate: Iterate, angles: list[HeldAngle], reference: Array) -> Iterate:
+    if len(reference) != len(iterate.only.arc.nodes):
+        reference = iterate.only.targets(reference[END] * iterate.only.arc.form.scale)
     stiffness = np.zeros((*reference.shape, reference.shape[1]))
     for angle in angles:
         stiffness[angle.segment] += angle.stiffness(iterate.only)
@@ -65,7 +66,7 @@ def _holding(iterate: Iterate, angles: list[HeldAngle], reference: Array) -> Ite
 
 def _has_room(iterate: Iterate) -> bool:
     """Whether the first segment is long enough to take up a rotation."""
-    return bool(iterate.only.arc.knots[1] > 2 * REVOLUTION)
+    return iterate.only.arc.form.allowed is None and bool(iterate.only.arc.knots[1] > 2 * REVOLUTION)
 
 
 def can_rotate(iterate: Iterate) -> bool:
@@ -126,7 +127,7 @@ def _search(
                 raise
             step, longest, retreats = step / 3, abs(step) / 3, retreats - 1
             continue
-        direction, offset = held.direction, (iterate.only.targets() - reference)[held.segment]
+        direction, offset = held.direction, iterate.only.targets()[held.segment] - reference[held.segment]
         angle += step + float(offset @ direction / (direction @ direction))
         known[angle] = iterate
         force = direction @ held.stiffness(iterate.only) @ offset

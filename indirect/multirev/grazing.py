@@ -16,6 +16,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from extremal.indirect.bvp.iterate import Responses
 from extremal.indirect.multirev.stm_interpolation import IntermediateStms, can_interpolate, interpolated_stms
 from extremal.indirect.pmp.arcs import Arc
 from extremal.indirect.pmp.flow import Flow
@@ -221,7 +222,9 @@ def wide_stms(arc: Arc, find: Callable[[], Passes], monitor: Monitor) -> tuple[A
     else:
         passes = find()
         grids = [passes.places[passes.segments == i] - knot for i, knot in enumerate(arc.knots[:-1])]
-        whole, parts = arc.flow.sampled_stms(arc.nodes, np.diff(arc.knots), wide.constants, monitor, grids)
+        whole, parts = arc.flow.variational.stms(
+            arc.nodes, np.diff(arc.knots), wide.constants, monitor, grids
+        )
         intermediate = IntermediateStms(_in_segments(arc, passes.places), parts)
     return with_ramps(wide, whole, monitor, -1), intermediate
 
@@ -247,7 +250,7 @@ class Linear(NamedTuple):
 
 
 def costate_jumps(
-    arc: Arc, passes: Passes, linear: Linear, first_column: int, end_effects: Array
+    arc: Arc, passes: Passes, linear: Linear, columns: slice, responses: Responses
 ) -> CostateJumps:
     """The last two arguments are as in `Linearisation.nonsmooth`.
 
@@ -260,12 +263,10 @@ def costate_jumps(
     # A start further along the same path has the same passes.
     gradients[:, angle] -= np.sum(gradients * rates, axis=1) / rates[:, angle]
     jumps = np.hstack([-gradients[:, size // 2 :], gradients[:, : size // 2]])
-    reach = np.zeros((len(segments), end_effects.shape[1]))
-    reach[np.arange(len(segments))[:, None], first_column + segments[:, None] * size + np.arange(size)] = (
+    reach = np.zeros((len(segments), columns.stop))
+    reach[np.arange(len(segments))[:, None], columns.start + segments[:, None] * size + np.arange(size)] = (
         gradients
     )
     carry = np.tril(gradients @ jumps.T) * (segments[:, None] == segments)
-    effects = np.einsum(
-        "pij,pj->ip", end_effects[segments], np.einsum("pij,pj->pi", linear.stms[segments], jumps)
-    )
+    effects = responses(segments, np.einsum("pij,pj->pi", linear.stms[segments], jumps))
     return CostateJumps(passes, arc.smoothing, reach, carry, effects)

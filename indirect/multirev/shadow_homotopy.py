@@ -39,7 +39,7 @@ def clear_of_switches(arc: Arc, monitor: Monitor) -> Arc:
     arc.propagate(monitor)
     places = arc.knots[1:-1, None] + _MOVES * min(1.0, np.diff(arc.knots).min() / 1.5)
     room = np.abs(places[..., None] - arc.switches()).min(axis=2, initial=_CLEARANCE)
-    chosen = room.argmax(axis=1)
+    chosen = room.argmax(axis=1) * (1 if arc.interior is None else 0)
     if not chosen.any():
         return arc
     knots = np.concatenate([[0.0], places[np.arange(len(places)), chosen], [arc.span]])

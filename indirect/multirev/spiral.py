@@ -1,11 +1,11 @@
 """How multiple shooting treats an arc that has a fast angle. This plugs into the hooks of `bvp.iterate`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from extremal.indirect.bvp.iterate import ArcIterate, Linearisation
+from extremal.indirect.bvp.iterate import ArcIterate, Linearisation, Responses
 from extremal.indirect.bvp.newton import Nonsmooth
 from extremal.indirect.integrate.ode import Propagation
 from extremal.indirect.multirev import grazing
@@ -15,6 +15,7 @@ from extremal.indirect.pmp.arcs import Arc
 from extremal.indirect.pmp.flow import STM_TOLERANCE, Flow
 from extremal.models.core.arrays import Array, evaluate
 from extremal.models.core.mayer import MayerPhase
+from extremal.models.core.modes import FREE, Mode
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import REVOLUTION
 
@@ -34,10 +35,10 @@ _STIFFNESS = 30.0
 _RADIAN = 0.2
 
 
-def flow_of(form: MayerPhase) -> Flow:
+def flow_of(form: MayerPhase, mode: Mode = FREE) -> Flow:
     """The flow of any phase. Raises `NoControlLaw` if it has none."""
     many = form.fast_angle is not None and form.scale[form.fast_angle] > _ROUGH_REVOLUTIONS * REVOLUTION
-    return Flow(form, _ROUGH_STM_TOLERANCE if many or form.phase.shadow else STM_TOLERANCE)
+    return Flow(form, _ROUGH_STM_TOLERANCE if many or form.phase.shadow else STM_TOLERANCE, mode)
 
 
 def part_of(arc: Arc) -> ArcIterate:
@@ -51,7 +52,9 @@ def first_part(arc: Arc) -> ArcIterate:
         return ArcIterate(arc)
     # The flight through a check model would show it if the rates did not repeat with the fast angle.
     kind = Arc if arc.form.phase.check_model is None else CentredArc
-    return SpiralIterate(balanced(kind(arc.flow, arc.knots, arc.nodes, arc.scale, arc.smoothing, arc.touch)))
+    return SpiralIterate(
+        balanced(kind(arc.flow, arc.knots, arc.nodes, arc.scale, arc.smoothing, arc.interior, arc.carried))
+    )
 
 
 def balanced(arc: Arc) -> Arc:
@@ -60,9 +63,8 @@ def balanced(arc: Arc) -> Arc:
     assert flow.form.fast_angle is not None
     costate = flow.form.size + flow.form.fast_angle
     for _ in range(2):
-        _, value, gradient = evaluate(
-            flow.slopes, nodes, arc.constants, flow.integrator.flags(nodes, arc.constants)
-        )
+        flags = flow.flags_of(flow.starts(nodes, arc.carried, arc.constants), arc.constants)
+        _, value, gradient = evaluate(flow.slopes, nodes, arc.constants, flags)
         nodes[:, costate] -= value[:, 0] / gradient[:, costate]
     return replace(arc, nodes=nodes)
 
@@ -80,10 +82,9 @@ class CentredArc(Arc):
         shifts, period = np.zeros_like(nodes), REVOLUTION / self.scale[angle]
         middles = nodes[:, angle] / period + np.diff(self.knots)[segments] / (2 * REVOLUTION)
         shifts[:, angle] = period * np.round(middles)
-        flown = self.flow.integrator.run(nodes - shifts, spans, self.constants, monitor, grids)
-        return [
-            Propagation(p.end + s, p.samples + s, p.crossings) for p, s in zip(flown, shifts, strict=True)
-        ]
+        starts = np.hstack([nodes - shifts, self.starts[segments, self.flow.size :]])
+        flown = self.flow.run(starts, spans, self.constants, monitor, grids)
+        return [p._replace(end=p.end + s, samples=p.samples + s) for p, s in zip(flown, shifts, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,10 +184,10 @@ class _SpiralLinearisation(Linearisation):
         self._linear = grazing.Linear(stms, self._intermediate, rates)
         return stms
 
-    def nonsmooth(self, arc: Arc, first_column: int, end_effects: Callable[[], Array]) -> Nonsmooth | None:
+    def nonsmooth(self, arc: Arc, columns: slice, responses: Responses) -> Nonsmooth | None:
         if not self._has_jumps or not len((passes := self._find_passes(arc)).segments):
             return None
-        return grazing.costate_jumps(arc, passes, self._linear, first_column, end_effects())
+        return grazing.costate_jumps(arc, passes, self._linear, columns, responses)
 
     def result(self, arc: Arc) -> ArcIterate:
         # The next solve would take exact STMs for those of the wide ramp.

@@ -37,7 +37,7 @@ class IntermediateStms(NamedTuple):
 def can_interpolate(arc: Arc) -> bool:
     """Whether the segments are long, and no quick forcing sets one revolution apart from the next."""
     phase = arc.form.phase
-    alike = phase.fast_angle is not None and phase.spin_averaging is None
+    alike = phase.fast_angle is not None and phase.spin_averaging is None and not arc.flow.carried.numel()
     return alike and bool(
         np.diff(arc.knots).min() > 2 * REVOLUTION and arc.span > 2 * _PICKS * REVOLUTION * len(arc.nodes)
     )

@@ -1,15 +1,18 @@
 """Solutions of Hamilton's equations: an arc, held as the start of each of its segments, and an extremal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby, pairwise
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from extremal.indirect.integrate.ode import Propagation
 from extremal.indirect.pmp.flow import Flow
-from extremal.indirect.pmp.junctions import Layout, point_conditions
+from extremal.indirect.pmp.interior import Interior, Terms, terms
+from extremal.indirect.pmp.junctions import Layout, Place, point_conditions
 from extremal.models.core.arrays import Array, evaluate
 from extremal.models.core.mayer import UNSMOOTHED, MayerPhase, MayerProblem, Points, Smoothing
 from extremal.models.core.monitor import Monitor
@@ -20,8 +23,9 @@ from extremal.models.core.trajectory import Samples, Trajectory
 class Arc(Trajectory):
     """A stretch of one phase under one control law, that of its `flow`.
 
-    Segment i starts at s = `knots[i]` from `nodes[i]`, its state and costate divided by `scale`. An arc
-    that follows another in the same phase starts where the path touches the path constraint `touch`.
+    Segment i starts at s = `knots[i]` from `nodes[i]`, its state and costate divided by `scale`.
+    `carried[i]` is an estimate of the flow's carried unknowns there. `interior` has the constraints that hold
+    at knots.
     """
 
     exact = True
@@ -31,7 +35,8 @@ class Arc(Trajectory):
     nodes: Array
     scale: Array
     smoothing: Smoothing = UNSMOOTHED
-    touch: int | None = None
+    interior: Interior | None = None
+    carried: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def form(self) -> MayerPhase:
@@ -50,10 +55,14 @@ class Arc(Trajectory):
     def constants(self) -> Array:
         return self.flow.values(self.smoothing, self.scale, self.span)
 
+    @cached_property
+    def starts(self) -> Array:
+        return self.flow.starts(self.nodes, self.carried, self.constants)
+
     def _run(
         self, segments: list[int], spans: Array, monitor: Monitor, grids: Sequence[Array] | None
     ) -> list[Propagation]:
-        return self.flow.integrator.run(self.nodes[segments], spans, self.constants, monitor, grids)
+        return self.flow.run(self.starts[segments], spans, self.constants, monitor, grids)
 
     def propagate(self, monitor: Monitor, grids: Sequence[Array] | None = None) -> list[Propagation]:
         """Integrate the segments: once, or again if they are to be sampled on `grids`."""
@@ -71,12 +80,34 @@ class Arc(Trajectory):
         return np.array([propagation.end for propagation in self.propagate(monitor)])
 
     def defects(self, monitor: Monitor) -> Array:
-        """How far each segment but the last ends from the start of the next."""
-        return np.asarray(self.segment_ends(monitor)[:-1] - self.nodes[1:])
+        """How far each segment but the last ends from the start of the next, after any jump."""
+        ends, size = self.segment_ends(monitor)[:-1], self.form.size
+        defects = np.asarray(ends - self.nodes[1:])
+        if self.interior is not None:
+            at, found = self.interior.knots, self.interior_terms
+            jumps = self.interior.multipliers[at, None] * found.gradient
+            defects[at, :size] = found.kept * ends[at, :size] - self.nodes[at + 1, :size]
+            defects[at, size:] = ends[at, size:] + jumps - found.kept * self.nodes[at + 1, size:]
+        return defects
+
+    @cached_property
+    def interior_terms(self) -> Terms:
+        """Where each segment ends that ends at a constraint."""
+        assert self.interior is not None
+        at = self.interior.knots
+        ends = self.segment_ends(Monitor())[at]
+        return terms(self.flow, self.interior.kinds[at], ends, self.constants, self.flags(-1)[at])
+
+    def holding(self, held: NDArray[np.bool_]) -> Self:
+        """The same path, with those of its constraints at knots held."""
+        assert self.interior is not None
+        same = replace(self, interior=self.interior._replace(held=held))
+        same.__dict__["_propagations"] = self.propagations
+        return same
 
     def flags(self, which: int) -> Array:
-        """The events' flags where each segment starts (0) or ends (-1)."""
-        return np.array([propagation.crossings[which].flags for propagation in self.propagations])
+        """The flow's flags where each segment starts (0) or ends (-1)."""
+        return np.array([propagation.end_flags(which) for propagation in self.propagations])
 
     @property
     def first_state(self) -> Array:
@@ -88,7 +119,14 @@ class Arc(Trajectory):
 
     def switches(self) -> Array:
         segments = zip(self.knots, self.propagations, strict=False)
-        return np.array([knot + crossing.at for knot, one in segments for crossing in one.crossings[1:]])
+        within = [knot + crossing.at for knot, one in segments for crossing in one.crossings[1:]]
+        if self.interior is None:
+            return np.array(within)
+        flown, at = self.propagations, self.interior.knots
+        at_knots = [
+            self.knots[i + 1] for i in at if flown[i].crossings[-1].flags != flown[i + 1].crossings[0].flags
+        ]
+        return np.sort(within + at_knots)
 
     def scaled(self, s: Array) -> tuple[Array, Array]:
         """z at each s, and the events' flags there."""
@@ -136,7 +174,7 @@ class _Chain(Trajectory):
 
     def switches(self) -> Array:
         each = zip(self._arcs, self._starts, strict=False)
-        return np.concatenate([start + arc.switches() for arc, start in each])
+        return np.sort(np.concatenate([self._starts[1:-1], *(start + arc.switches() for arc, start in each)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +199,10 @@ class Extremal:
 
     @property
     def layout(self) -> Layout:
-        return tuple((arc.form.index, arc.touch) for arc in self.arcs)
+        return tuple(
+            Place(arc.form.index, arc.flow.mode, arc.interior.touched if arc.interior else ())
+            for arc in self.arcs
+        )
 
     @property
     def points(self) -> Points:

@@ -18,19 +18,19 @@ ENDS_LIMIT = 1e-9
 FLIGHT_LIMIT, DIRECT_FLIGHT_LIMIT = 1e-7, 1e-4
 # IPOPT meets its constraints less closely than Newton's method does.
 DIRECT_ENDS_LIMIT = 1e-7
-_TRANSVERSALITY_LIMIT = 1e-8
+TRANSVERSALITY_LIMIT = 1e-8
 _HAMILTONIAN_LIMIT = 1e-7
 # Shares of the most that the control can do to the Hamiltonian. IPOPT's barrier keeps its controls a little
 # inside their bounds.
-_LAW_LIMIT, _DIRECT_LAW_LIMIT = 1e-6, 1e-3
+LAW_LIMIT, _DIRECT_LAW_LIMIT = 1e-6, 1e-3
 _PATH_LIMIT = 1e-9
 # A control this share of its range from a bound is not on it.
 _INSIDE = 1e-3
 # Points at which rival controls are tried, the rivals at each, and how far they stray from the control.
-_LAW_POINTS, _RIVALS, _REACHES = 1500, 8, (3.0, 0.3, 0.02)
+_LAW_POINTS, _RIVALS, _REACHES = 1500, 8, (3.0, 0.8, 0.2, 0.02)
 
 
-def _worst(values: Array) -> float:
+def worst_of(values: Array) -> float:
     """The largest value, or zero if there are none. Not-a-number counts as infinite."""
     return float(np.nan_to_num(values, nan=np.inf, posinf=np.inf).max(initial=0.0))
 
@@ -39,11 +39,14 @@ def ends(problem: MayerProblem, path: Path, limit: float = ENDS_LIMIT) -> Check:
     """The point conditions, at the ends of every phase."""
     symbols, equalities, inequalities, _ = problem.points
     misses = problem.measure(column(ca.fabs(equalities), inequalities), symbols, end_states(path.phases))
-    return Check("ends", _worst(misses), limit, CheckKind.FEASIBILITY)
+    return Check("ends", worst_of(misses), limit, CheckKind.FEASIBILITY)
 
 
 def continuity(extremal: Extremal) -> Check:
-    """State and costate from each segment to the next, and the state from each arc to the next in a phase."""
+    """State and costate from each segment to the next, and the state from each arc to the next in a phase.
+
+    A jump at a constraint is allowed for here, and has a check of its own.
+    """
     gaps = [
         (arc.defects(Monitor()) * np.append(np.ones(arc.form.size), arc.form.costate_weights)).ravel()
         for arc in extremal.arcs
@@ -52,13 +55,14 @@ def continuity(extremal: Extremal) -> Check:
         gaps += [
             (after.first_state - before.final_state) / after.form.scale for before, after in pairwise(arcs)
         ]
-    return Check("joins", _worst(np.abs(np.concatenate(gaps))), ENDS_LIMIT, CheckKind.FEASIBILITY)
+    return Check("joins", worst_of(np.abs(np.concatenate(gaps))), ENDS_LIMIT, CheckKind.FEASIBILITY)
 
 
 def _shortfalls(form: MayerPhase, samples: Samples, smoothing: Smoothing) -> Array:
     """By how much rival admissible controls beat the given one, over the control's mean effect on K.
 
-    The rivals are drawn at random, far and near, so the test owes nothing to the derived control law.
+    The rivals are drawn at random, far and near, so the test owes nothing to the derived control law. One
+    that breaks a mixed constraint does not count.
     """
     random = np.random.default_rng(0)
     rows = random.permutation(len(samples.states))[:_LAW_POINTS]
@@ -72,7 +76,15 @@ def _shortfalls(form: MayerPhase, samples: Samples, smoothing: Smoothing) -> Arr
     repeated = (np.repeat(values, trials.shape[1], axis=0) for values in (states, costates))
     values = evaluate(function, *repeated, trials.reshape(-1, controls.shape[1]), form.values(smoothing))[0]
     values = values.reshape(len(rows), -1)
-    return np.asarray((values.max(axis=1) - values[:, 0]) / max(np.ptp(values, axis=1).mean(), 1e-300))
+    effect = max(np.ptp(values, axis=1).mean(), 1e-300)
+    mixed = column(*(c.expression for c in form.path_constraints if ca.depends_on(c.expression, form.u)))
+    if mixed.numel():
+        limits = form.measure(
+            mixed, np.repeat(states, trials.shape[1], axis=0), trials.reshape(values.size, -1), smoothing
+        )
+        limits = limits.reshape(*values.shape, -1)
+        values = np.where((limits <= np.maximum(limits[:, :1], 0)).all(axis=2), values, -np.inf)
+    return np.asarray((values.max(axis=1) - values[:, 0]) / effect)
 
 
 def control_law(form: MayerPhase, samples: Samples) -> Check:
@@ -87,8 +99,8 @@ def control_law(form: MayerPhase, samples: Samples) -> Check:
     )
     return Check(
         "control law",
-        max(_worst(_shortfalls(form, samples, UNSMOOTHED)), _worst(outside)),
-        _LAW_LIMIT,
+        max(worst_of(_shortfalls(form, samples, UNSMOOTHED)), worst_of(outside)),
+        LAW_LIMIT,
         CheckKind.MAXIMUM,
     )
 
@@ -100,7 +112,7 @@ def collocated_law(form: MayerPhase, nodes: Samples, smoothing: Smoothing, relax
     """
     return Check(
         "collocated control law",
-        _worst(_shortfalls(form, nodes, smoothing).mean()[None]),
+        worst_of(_shortfalls(form, nodes, smoothing).mean()[None]),
         _DIRECT_LAW_LIMIT + relaxation,
         CheckKind.COMPARISON,
     )
@@ -109,12 +121,13 @@ def collocated_law(form: MayerPhase, nodes: Samples, smoothing: Smoothing, relax
 def _bang_bang(arc: Arc, z: Array, flags: Array) -> tuple[Array, Array]:
     """Each bang-bang control's true switching function, of order one, and its place between its bounds."""
     flow, form = arc.flow, arc.form
-    lower, upper = form.control_bounds
-    bounded, chosen = np.flatnonzero(np.isfinite(upper - lower)).tolist(), form.bang_bang
+    (lower, upper), chosen = form.control_bounds, form.bang_bang
+    functions = flow.along(column(*(flow.law.switching[i] for i in chosen)) / flow.law.usual)
     constants = flow.values(UNSMOOTHED, arc.scale, arc.span)
-    events = evaluate(flow.function("events", [flow.ode.events]), z, constants, flags)[0]
-    shares = (arc.unscaled(z, flags).controls[:, chosen] - lower[chosen]) / (upper - lower)[chosen]
-    return events[:, [flow.law.switch_events[bounded.index(i)] for i in chosen]], shares
+    signs = (
+        evaluate(flow.function("switching", [functions]), z, constants, flags)[0] * (upper - lower)[chosen]
+    )
+    return signs, (arc.unscaled(z, flags).controls[:, chosen] - lower[chosen]) / (upper - lower)[chosen]
 
 
 def switching(arc: Arc, z: Array, flags: Array) -> Check:
@@ -123,7 +136,7 @@ def switching(arc: Arc, z: Array, flags: Array) -> Check:
     The value is the switching function times the share of the control's range that it stands astray.
     """
     signs, shares = _bang_bang(arc, z, flags)
-    return Check("switching", _worst(signs * ((signs > 0) - shares)), _LAW_LIMIT, CheckKind.MAXIMUM)
+    return Check("switching", worst_of(signs * ((signs > 0) - shares)), LAW_LIMIT, CheckKind.MAXIMUM)
 
 
 def singular_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:
@@ -133,17 +146,22 @@ def singular_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:
     """
     shares = _bang_bang(arc, z, flags)[1]
     between = (shares > _INSIDE * shares.max(axis=0)) & (shares < 1 - _INSIDE)
-    return _worst(np.diff(grid) @ (between[1:] & between[:-1]) / arc.span)
+    return worst_of(np.diff(grid) @ (between[1:] & between[:-1]) / arc.span)
 
 
 def undecided_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:
     """The share of the span in which a switching function is zero, to within the limit of its check."""
-    zero = np.abs(_bang_bang(arc, z, flags)[0]) < _LAW_LIMIT
-    return _worst(np.diff(grid) @ (zero[1:] & zero[:-1]) / arc.span)
+    zero = np.abs(_bang_bang(arc, z, flags)[0]) < LAW_LIMIT
+    return worst_of(np.diff(grid) @ (zero[1:] & zero[:-1]) / arc.span)
 
 
-def hamiltonian(form: MayerPhase, samples: Samples, smoothing: Smoothing = UNSMOOTHED) -> Check:
-    """K = 0: so H is constant, or changes as its explicit dependence on time says. Relative to its terms."""
+def hamiltonian(
+    form: MayerPhase, samples: Samples, smoothing: Smoothing = UNSMOOTHED, s: Array | None = None
+) -> Check:
+    """K = 0: so H is constant, or changes as its explicit dependence on time says. Relative to its terms.
+
+    With an allowance K is constant in each period, and zero in the last. That needs each sample's `s`.
+    """
     rates = evaluate(form.motion, samples.states, samples.controls, form.values())[0]
     values = (
         evaluate(form.adjoint, *samples, form.values(smoothing))[0]
@@ -151,9 +169,15 @@ def hamiltonian(form: MayerPhase, samples: Samples, smoothing: Smoothing = UNSMO
         else samples.costates * rates
     )
     usual = np.abs(samples.costates * form.scale).max() * np.abs(rates / form.scale).max(axis=1).mean()
+    values = values.sum(axis=1)
+    if (allowance := form.phase.allowance) is not None and s is not None:
+        periods = np.searchsorted(
+            allowance.period * np.arange(1, s[-1] / allowance.period - 1e-9), s, "right"
+        )
+        values = values - np.where(periods < periods[-1], values[np.searchsorted(periods, periods)], 0)
     return Check(
         "hamiltonian",
-        _worst(np.abs(values.sum(axis=1)) / max(usual, 1e-300)),
+        worst_of(np.abs(values) / max(usual, 1e-300)),
         _HAMILTONIAN_LIMIT,
         CheckKind.FIRST_ORDER,
     )
@@ -185,7 +209,7 @@ def _unexplained(vector: Array, gradients: Array, equalities: int) -> float:
 
         gradients = np.hstack([gradients, -gradients[:, :equalities]])
         weights = nnls(gradients, vector)[0]
-    return _worst(np.abs(vector - gradients @ weights))
+    return worst_of(np.abs(vector - gradients @ weights))
 
 
 def transversality(extremal: Extremal) -> list[Check]:
@@ -201,7 +225,7 @@ def transversality(extremal: Extremal) -> list[Check]:
     pull, gradients, equalities = _gradients(extremal, scale)
     size = max(np.abs(signed).max(), np.abs(pull).max())
     left = _unexplained(signed - pull, gradients, equalities)
-    checks = [Check("transversality", left / size, _TRANSVERSALITY_LIMIT, CheckKind.FIRST_ORDER)]
+    checks = [Check("transversality", left / size, TRANSVERSALITY_LIMIT, CheckKind.FIRST_ORDER)]
     time = form.time_index - form.size
     if pull[time] != 0 and _unexplained(pull, gradients, equalities) > 1e-6 * size:
         # The weight that the costates give the cost, with H itself standing for minus the costate of time.

@@ -1,6 +1,7 @@
 """Flying a solution's control through each phase's check model, in one piece from its start to its end."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import casadi as ca
@@ -31,11 +32,15 @@ def _check_model(form: MayerPhase) -> CheckModel:
     return CheckModel(copy, rates, form.y / form.scale, ca.norm_inf(copy - form.y / form.scale))
 
 
-def _miss(form: MayerPhase, flown: Array, final_state: Array) -> float:
+@lru_cache(maxsize=8)
+def _distance(form: MayerPhase) -> ca.Function:
     check_model = _check_model(form)
-    function = compiled("miss", [check_model.states, form.y, form.constants], [check_model.miss])
-    apart = evaluate(function, flown, final_state, form.values())[0][0, 0]
-    return float(np.max([apart, check_model.arrival(flown)]))
+    return compiled("miss", [check_model.states, form.y, form.constants], [check_model.miss])
+
+
+def _miss(form: MayerPhase, flown: Array, final_state: Array) -> float:
+    apart = evaluate(_distance(form), flown, final_state, form.values())[0][0, 0]
+    return float(np.max([apart, _check_model(form).arrival(flown)]))
 
 
 @lru_cache(maxsize=8)
@@ -71,11 +76,12 @@ def begin_flight(arcs: Sequence[Arc], monitor: Monitor) -> Callable[[], float]:
     """
     form = arcs[0].form
     state_map, whole = _check_model(form).state_map, form.phase.check_model is not None
+    count = state_map.numel()
     segments = [
         (_coupled(arc.flow), arc.constants, *segment)
         for arc in arcs
         for segment in zip(
-            arc.nodes,
+            arc.starts,
             np.diff(arc.knots),
             form.measure(state_map, (arc.nodes * arc.scale)[:, : form.size]),
             strict=True,
@@ -85,7 +91,7 @@ def begin_flight(arcs: Sequence[Arc], monitor: Monitor) -> Callable[[], float]:
     def fly() -> list[Array]:
         ends: list[Array] = []
         for coupled, constants, node, span, mapped in segments:
-            start = np.append(node, ends[-1][len(node) :] if whole and ends else mapped)
+            start = np.append(node, ends[-1][-count:] if whole and ends else mapped)
             ends.append(coupled.run(start[None], np.array([span]), constants, monitor)[0].end)
         return ends
 
@@ -94,8 +100,8 @@ def begin_flight(arcs: Sequence[Arc], monitor: Monitor) -> Callable[[], float]:
     def miss() -> float:
         ends = flown()
         if whole:
-            return _miss(form, ends[-1][2 * form.size :], arcs[-1].final_state)
-        return sum(_miss(form, end[2 * form.size :], end[: form.size] * form.scale) for end in ends)
+            return _miss(form, ends[-1][-count:], arcs[-1].final_state)
+        return sum(_miss(form, end[-count:], end[: form.size] * form.scale) for end in ends)
 
     return miss
 
@@ -104,6 +110,7 @@ def fly_samples(form: MayerPhase, path: Trajectory, grid: Array, monitor: Monito
     """The miss when a sampled control is flown, by one eighth-order Runge-Kutta step between grid points."""
     check_model, places = _check_model(form), stages(EIGHTH_ORDER)
     inputs = column(form.u, form.authority, *(parameter.symbol for parameter in form.phase.parameters))
+    inputs = column(inputs, form.sides)
     rates = compiled("rates", [check_model.states, inputs, form.constants], [check_model.rates])
     step, given = ca.SX.sym("step"), ca.SX.sym("given", inputs.numel(), len(places))
     after = extrapolated(
@@ -121,6 +128,8 @@ def fly_samples(form: MayerPhase, path: Trajectory, grid: Array, monitor: Monito
         part = grid[begin : begin + _STEPS_AT_A_TIME + 1]
         steps = np.diff(part)
         states, _, controls = path.sample((part[:-1, None] + steps[:, None] * inside).ravel())
-        values = form.measure(inputs, states, controls, path.smoothing).reshape(len(steps), -1)
+        values = form.measure(inputs, states, controls, replace(path.smoothing, step_width=0.0)).reshape(
+            len(steps), -1
+        )
         flown = np.asarray(advance.fold(len(steps))(flown, steps[None], values.T)).ravel()
     return _miss(form, flown, last) if np.isfinite(flown).all() else np.inf

@@ -1,10 +1,6 @@
 """The second variation of the cost along an extremal, from its state-transition matrices.
 
-The path is cut into steps too short to hold a focal point. If a step's matrix is [[A, B], [C, D]] in state
-and costate, every variation of its control, switches included, comes down to
-
-    dy' = D^-T dy + E w,  at a cost of (w . w + dy . D^-1 C dy) / 2,  where E E^T = B D^-1.
-
+The path is cut into steps, each with a few variables for all the variations of its control (see `steps`).
 With the curvature of the point conditions and the arcs' free lengths, that is a quadratic form in finitely
 many variables, as broken geodesics give in Morse theory. On the variations that keep every condition, it has
 as many negative directions as the second variation itself. That is the test for conjugate and focal points,
@@ -13,6 +9,7 @@ and for folds at the switches, in one. Everything is in scaled variables.
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import casadi as ca
@@ -21,122 +18,30 @@ from numpy.typing import NDArray
 
 from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.indirect.verify.first_order import ENDS_LIMIT
+from extremal.indirect.verify.steps import WEAK, Looks, Step, integrated_stms, step_of, steps_of
 from extremal.models.core.arrays import Array, column, compiled, evaluate
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.monitor import Monitor
+from extremal.models.core.trajectory import interpolate
 
-# Focal points are looked for this often in a segment, and at least once in so many of the flow's strides. The
-# golden ratio keeps the looks from falling on the same place of a periodic motion.
-_LOOKS, _STRIDES_A_LOOK = 16, 1.236
-# The form is dense, and its cost grows as the cube of the number of steps.
-_MOST_STEPS = 100
-# A multiplier below this, scaled, may be zero. So may a singular value of the conditions, or a curvature.
-_WEAK, _DEPENDENT, _FLAT = 1e-7, 1e-8, 1e-9
+# A singular value of the conditions below the first may be zero, and so may a curvature below the second.
+_DEPENDENT, _FLAT = 1e-8, 1e-9
 # A curvature counts if it is this many times what the matrices' own errors could make of it.
 _SAFETY = 3.0
 _BISECTIONS = 14
-_FLOOR = 1e-8
-
-
-class Looks(NamedTuple):
-    """For an arc: places within each segment, the segments' matrices, and those up to the places.
-
-    An eigenvalue of B D^-1 below `floor` times its largest entry is lost in the matrices' errors.
-    """
-
-    places: Sequence[Array]
-    whole: Array
-    parts: Array
-    floor: float = _FLOOR
-
-
-class Step(NamedTuple):
-    """From s = `begin` in an arc: the state-transition matrix, and its A, E, signs of w . w, and D^-1 C."""
-
-    begin: float
-    stm: Array
-    carry: Array
-    inputs: Array
-    signs: Array
-    curvature: Array
-
-    @property
-    def defect(self) -> Array:
-        """How far the matrix is from symplectic, as it would be but for the errors of integration."""
-        half = len(self.carry)
-        crossed = self.stm[:half].T @ self.stm[half:]
-        return np.asarray(np.abs(crossed - crossed.T - np.eye(2 * half, k=half) + np.eye(2 * half, k=-half)))
-
-
-def _gramians(stms: Array, floor: float) -> tuple[Array, Array]:
-    """B D^-1 of each matrix, made symmetric, and the size below which an eigenvalue of it is noise."""
-    half = stms.shape[-1] // 2
-    raw = np.linalg.solve(stms[:, half:, half:].mT, stms[:, :half, half:].mT)
-    noise = 10 * np.abs(raw - raw.mT).max(axis=(1, 2)) + floor * np.abs(raw).max(axis=(1, 2)) + 1e-300
-    return (raw + raw.mT) / 2, noise
-
-
-def _step(begin: float, stm: Array, floor: float = _FLOOR) -> Step:
-    half = len(stm) // 2
-    (gramian,), (noise,) = _gramians(stm[None], floor)
-    values, vectors = np.linalg.eigh(gramian)
-    kept = (values > 1e-14 * values.max()) | (values < -noise)
-    inverse = np.linalg.inv(stm[half:, half:])
-    curvature = inverse @ stm[half:, :half]
-    inputs = vectors[:, kept] * np.sqrt(np.abs(values[kept]))
-    return Step(begin, stm, inverse.T, inputs, np.sign(values[kept]), (curvature + curvature.T) / 2)
-
-
-def _split(knot: float, places: Array, stms: Array, floor: float) -> list[Step]:
-    """A segment as steps, from its matrices at `places`. Beyond a focal point, B D^-1 is indefinite.
-
-    A single switch can make it so too. Such a step is kept to one look, and its w . w has that sign.
-    """
-    steps: list[Step] = []
-    begin = knot
-    while len(stms) and len(steps) <= _MOST_STEPS:
-        gramians, noise = _gramians(stms, floor)
-        beyond = np.flatnonzero(np.linalg.eigvalsh(gramians)[:, 0] < -noise)
-        taken = max(1, beyond[0] // 2) if len(beyond) else len(stms)
-        steps.append(_step(begin, stms[taken - 1], floor))
-        begin, places, stms = (
-            knot + places[taken - 1],
-            places[taken:],
-            stms[taken:] @ np.linalg.inv(stms[taken - 1]),
-        )
-    return steps
-
-
-def integrated_stms(arc: Arc, monitor: Monitor) -> Looks:
-    spans, look = np.diff(arc.knots), _STRIDES_A_LOOK * arc.form.stride
-    grids = [np.arange(0, span, min(span / (_LOOKS - 0.5), look))[1:] for span in spans]
-    return Looks(grids, *arc.flow.sampled_stms(arc.nodes, spans, arc.constants, monitor, grids))
-
-
-def _steps(arc: Arc, looks: Looks) -> list[Step]:
-    spans, (grids, whole, parts, floor) = np.diff(arc.knots), looks
-    if not (np.isfinite(whole).all() and np.isfinite(parts).all()):
-        raise Failure(Cause.NOT_FINITE, "the variational equations are not finite")
-    steps: list[Step] = []
-    within = np.split(parts, np.cumsum([len(grid) for grid in grids])[:-1])
-    for knot, span, grid, some, last in zip(arc.knots, spans, grids, within, whole, strict=False):
-        steps += _split(knot, np.append(grid, span), np.concatenate([some, last[None]]), floor)
-        if len(steps) > _MOST_STEPS:
-            raise Failure(Cause.SINGULAR_JACOBIAN, "the path has too many focal points to count")
-    return steps
+# Rates that differ by this share across a junction are continuous there.
+_CONTINUOUS = 1e-6
 
 
 class _Ends(NamedTuple):
     """At the arcs' scaled ends: the Hessian of cost + nu . conditions, and the conditions' unit gradients.
 
-    `weak` marks the inequalities that are met with equality but have no multiplier to speak of. `touches`
-    counts the touch points that have one.
+    `weak` marks the inequalities that are met with equality but have no multiplier to speak of.
     """
 
     hessian: Array
     gradients: Array
     weak: NDArray[np.bool_]
-    touches: int
 
 
 def _ends(extremal: Extremal, monitor: Monitor) -> _Ends:
@@ -162,11 +67,8 @@ def _ends(extremal: Extremal, monitor: Monitor) -> _Ends:
     ]
     multipliers = np.zeros(len(values))
     multipliers[active] = np.linalg.lstsq(unit.T, np.concatenate(signed) - pull * scale, rcond=1e-9)[0]
-    touches = int(np.sum(multipliers[len(values) - sum(arc.touch is not None for arc in arcs) :] >= _WEAK))
     hessian = evaluate(function, states, multipliers / lengths, constants.values)[3].reshape(len(scale), -1)
-    return _Ends(
-        hessian * scale * scale[:, None], unit, (~is_equality & (multipliers < _WEAK))[active], touches
-    )
+    return _Ends(hessian * scale * scale[:, None], unit, (~is_equality & (multipliers < WEAK))[active])
 
 
 class Variation(NamedTuple):
@@ -220,12 +122,22 @@ class _Form:
         constraints = np.vstack([self.links, conditions])
         lengths = np.maximum(np.linalg.norm(constraints, axis=1, keepdims=True), 1e-300)
         left, singular, right = np.linalg.svd(constraints / lengths)
-        noise = max(step.defect.max() / np.abs(step.stm).max() ** 2 for arc in self.steps for step in arc)
+        noise = max(step.noise for arc in self.steps for step in arc)
         rank = int(np.sum(singular > max(_DEPENDENT, 10 * noise)))
         values, vectors = np.linalg.eigh(right[rank:] @ self.matrix @ right[rank:].T)
         directions = right[rank:].T @ vectors
         multipliers = left[:, :rank] / singular[:rank] @ (right[:rank] @ self.matrix @ directions) / lengths
         return values, directions, multipliers[: len(self.links)]
+
+
+def _is_smooth(before: Arc, after: Arc) -> bool:
+    """Whether two arcs of a phase meet with the same rates. Moving that junction changes no path."""
+    if before.form is not after.form or before.flow.mode.sides != after.flow.mode.sides:
+        return False
+    size, z = before.form.size, before.propagations[-1].end
+    left = evaluate(before.flow.slopes, z, before.constants, before.flags(-1)[-1])[0][0, :size]
+    right = evaluate(after.flow.slopes, after.nodes[0], after.constants, after.flags(0)[0])[0][0, :size]
+    return bool(np.abs(left - right).max() <= _CONTINUOUS * np.abs(left).max())
 
 
 class SecondVariation:
@@ -236,10 +148,12 @@ class SecondVariation:
     ) -> None:
         self._extremal, self._monitor = extremal, monitor
         self._ends = ends = _ends(extremal, monitor)
-        self._form = form = _Form([_steps(arc, stms(arc, monitor)) for arc in extremal.arcs])
-        moves = []
-        for arc, states in zip(extremal.arcs, form.states, strict=True):
+        self._form = form = _Form([steps_of(arc, stms(arc, monitor)) for arc in extremal.arcs])
+        moves, self._fixed = [], []
+        for arc, after, states in zip_longest(extremal.arcs, extremal.arcs[1:], form.states):
             last, length = states[-1], states[-1].stop
+            if after is not None and _is_smooth(arc, after):
+                self._fixed.append(form.rows(slice(length, length + 1)))
             z, flags = arc.segment_ends(monitor)[-1], arc.flags(-1)[-1]
             motion, pull = np.split(arc.span * evaluate(arc.flow.slopes, z, arc.constants, flags)[0][0], 2)
             # Going on for ds more costs (lambda' . dy) ds + (lambda' . y') ds^2 / 2.
@@ -262,12 +176,7 @@ class SecondVariation:
         """All that are not clearly positive, or else the lowest. A minimum needs that without `hold_weak`."""
         form, ends = self._form, self._ends
         held = ends.gradients if hold_weak else ends.gradients[~ends.weak]
-        values, directions, multipliers = form.reduced(held @ self._moves)
-        # A touch point lies where its constraint is greatest, so moving it is a negative direction of no
-        # account.
-        values, directions, multipliers = (
-            part[..., ends.touches :] for part in (values, directions, multipliers)
-        )
+        values, directions, multipliers = form.reduced(np.vstack([held @ self._moves, *self._fixed]))
         errors, fields, row = np.full(len(values), _FLAT), [], 0
         for steps, states in zip(form.steps, form.states, strict=True):
             field = []
@@ -279,10 +188,12 @@ class SecondVariation:
         kept = np.flatnonzero((values <= errors) | (np.arange(len(values)) == 0))
 
         def variation(i: int, number: int) -> Variation:
-            at_knots = np.isin([step.begin for step in form.steps[number]], self._extremal.arcs[number].knots)
-            return Variation(
-                fields[number][at_knots, :, i], float(directions[form.states[number][-1].stop, i])
+            begins, knots = (
+                np.array([step.begin for step in form.steps[number]]),
+                self._extremal.arcs[number].knots,
             )
+            nodes = interpolate(knots[:-1], begins, fields[number][:, :, i])
+            return Variation(nodes, float(directions[form.states[number][-1].stop, i]))
 
         return Curvatures(
             values[kept], errors[kept], [[variation(int(i), n) for n in range(len(fields))] for i in kept]
@@ -302,17 +213,18 @@ class SecondVariation:
     def conjugate_point(self) -> float | None:
         """The s of the first point of the first arc that is conjugate to the start, if there is one."""
         arc, steps = self._extremal.arcs[0], self._form.steps[0]
-        if not self._has_conjugate_point(steps):
+        if arc.interior is not None or len(arc.nodes) > len(steps) or not self._has_conjugate_point(steps):
             return None
         count = 1 + bisect_left(
             range(1, len(steps)), True, key=lambda n: self._has_conjugate_point(steps[:n])
         )
         begin = low = steps[count - 1].begin
         high = steps[count].begin if count < len(steps) else arc.span
-        start = arc.scaled(np.array([begin]))[0]
+        z, flags = arc.scaled(np.array([begin]))
+        start = np.hstack([z, flags[:, arc.flow.ode.flags.numel() :]])
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             (stm,) = arc.flow.stms(start, np.array([middle - begin]), arc.constants, self._monitor)
-            found = self._has_conjugate_point([*steps[: count - 1], _step(begin, stm)])
+            found = self._has_conjugate_point([*steps[: count - 1], step_of(begin, stm)])
             low, high = (low, middle) if found else (middle, high)
         return high

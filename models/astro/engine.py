@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import casadi as ca
@@ -13,7 +13,8 @@ from extremal.models.astro.spacecraft import LEAST_MASS_SHARE, ConstantThrust, G
 from extremal.models.core.arrays import Array
 from extremal.models.core.controls import ControlSet, Direction, Throttled, Unbounded
 from extremal.models.core.mission import Integral, Quantity, Units
-from extremal.models.core.ocp import Conditions, Variable
+from extremal.models.core.ocp import Allowance, Conditions, Variable
+from extremal.models.core.trajectory import REVOLUTION
 
 # From a state in the inertial axes: the acceleration in the control's axes, and the rate of `spent`.
 Reference = Callable[[State], tuple[ca.SX, ca.SX]]
@@ -27,11 +28,15 @@ class Engine:
     `spent` is a state: the share of the mass used up, or the delta-v if there is no mass. `at` is the craft's
     state, for the forces. `acceleration` and `direction` are in the control's axes. `reference` is for the
     flight check. `parameters` holds the size of an engine that is to be found, over the craft's estimate. The
+    state of an `allowance`, which is the time of burning beyond the duty cycle, is in `cycle`. The
     fields from `throttle` on are for the mission's view.
     """
 
     time: Variable
     spent: Variable
+    cycle: list[Variable]
+    cycle_rates: list[ca.SX]
+    allowance: Allowance | None
     parameters: list[Variable]
     at: State
     spent_rate: ca.SX
@@ -54,7 +59,14 @@ class Engine:
 
     def states(self, spent: Array, times: Array) -> Array:
         """The engine's columns of a guess."""
-        return np.column_stack([spent, np.ones((len(spent), len(self.parameters))), times])
+        return np.column_stack(
+            [
+                spent,
+                np.zeros((len(spent), len(self.cycle))),
+                np.ones((len(spent), len(self.parameters))),
+                times,
+            ]
+        )
 
     def controls(self, directions: Array) -> Array:
         """Guessed controls for rows of unit directions: the estimated delta-v, spread evenly."""
@@ -108,12 +120,19 @@ def _thrust_limited(
     craft: Spacecraft, goal: Goal, vector: ca.SX, spent: ca.SX, authority: ca.SX, at: State, setting: Setting
 ) -> _Drive:
     units, constants = setting.units, setting.constants
+    if craft.scheduled:
+        craft = replace(craft, acceleration=craft.acceleration / craft.duty_cycle)
     push = craft.acceleration / units.acceleration
     control: ControlSet = Direction(vector)
     throttle = authority
-    if goal.minimize == "propellant":
+    if goal.minimize == "propellant" or craft.scheduled:
         flow = push if craft.mass is None else push * units.speed / craft.exhaust_velocity
-        control = Throttled(vector, ca.SX.sym("throttle"), price=flow)
+        prices = {
+            "propellant": flow,
+            "time": 1 / craft.duty_cycle,
+            "thrust": 1 / (craft.duty_cycle * setting.time.scale),
+        }
+        control = Throttled(vector, ca.SX.sym("throttle"), price=prices[goal.minimize])
         throttle = authority * control.throttle
     if craft.mass is None:
         level = constants("acceleration", push) * throttle
@@ -185,17 +204,28 @@ def make_engine(
         drive = _power_limited(craft, control, ca.SX(authority), at, setting)
     else:
         drive = _thrust_limited(craft, goal, vector, spent, authority * sizing, at, setting)
-        drive = drive._replace(throttle=ca.SX(authority)) if sized else drive
+        throttle = (
+            authority * drive.control.throttle if isinstance(drive.control, Throttled) else ca.SX(authority)
+        )
+        drive = drive._replace(throttle=throttle * (1.0 if craft.scheduled else craft.duty_cycle))
+    overrun = [ca.SX.sym("overrun")] * craft.scheduled
     used = spent_quantity = Quantity("delta_v", "m/s", units.speed)
     if craft.mass is not None:
         used, spent_quantity = Quantity("propellant", "kg", craft.mass), Quantity("mass", "kg", -craft.mass)
     cost, cost_scale, cost_quantity = {
         "time": (time.symbol, time.scale, Quantity("duration", "s", units.time)),
-        "thrust": (sizing, 1.0, Quantity("thrust", "N", craft.acceleration * (craft.mass or 1.0))),
+        "thrust": (
+            sizing,
+            1.0,
+            Quantity("thrust", "N", craft.acceleration / craft.duty_cycle * (craft.mass or 1.0)),
+        ),
     }.get(goal.minimize, (spent, size, used))
     return Engine(
         time=time,
         spent=Variable(spent, size, upper=np.inf if craft.mass is None else 1 - LEAST_MASS_SHARE),
+        cycle=[Variable(symbol, time.scale) for symbol in overrun],
+        cycle_rates=[drive.throttle - setting.constants("duty_cycle", craft.duty_cycle) for _ in overrun],
+        allowance=Allowance("duty cycle", overrun[0], REVOLUTION) if overrun else None,
         at=at,
         end=_duration_conditions(goal, setting),
         parameters=[Variable(sizing, lower=_LEAST_SIZING)] if sized else [],
@@ -204,6 +234,6 @@ def make_engine(
         mass=None if craft.mass is None else craft.mass * at.mass,
         spent_quantity=spent_quantity,
         cost_quantity=cost_quantity,
-        duty=_burn_time(craft, delta_v) / duration,
+        duty=_burn_time(craft, delta_v) / duration * (craft.duty_cycle if craft.scheduled else 1.0),
         **drive._asdict(),
     )

@@ -1,7 +1,7 @@
 """The spacecraft and what is to be minimised, as a problem file gives them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -60,6 +60,8 @@ class Spacecraft:
     """In the problem's units. With no `mass`, the acceleration is constant and nothing is used up.
 
     With a `thruster` of its own, `acceleration` and `exhaust_velocity` are typical values, for the guesses.
+    `acceleration` is a mean, of an engine that runs for `duty_cycle` of the time. If that is `scheduled`, the
+    solver places the burns within each revolution. Otherwise the engine counts as weaker by that factor.
     """
 
     acceleration: float
@@ -68,6 +70,8 @@ class Spacecraft:
     power: float | None = None
     dry_mass: float = 0.0
     thruster: Thruster | None = None
+    duty_cycle: float = 1.0
+    scheduled: bool = False
 
     def burn_time(self, delta_v: Array) -> Array:
         """The time at full thrust that gives `delta_v`, by the rocket equation."""
@@ -128,3 +132,15 @@ def read_spacecraft(problem: Table, goal: Goal, extra_keys: tuple[str, ...] = ()
     if speed is None:
         raise table.error("isp", 'missing; give isp, such as "1800 s", or exhaust_velocity')
     return Spacecraft(thrust / mass, mass, speed, thrust * speed / 2, dry_mass)
+
+
+def with_duty_cycle(problem: Table, craft: Spacecraft, goal: Goal, scheduled: bool) -> Spacecraft:
+    table = problem.table("spacecraft")
+    duty = table.number("duty_cycle", 1.0)
+    if not 0 < duty <= 1:
+        raise table.error("duty_cycle", "must be a share above 0 and at most 1, such as 0.42 for 42%")
+    if duty == 1:
+        return craft
+    if goal.minimize == "energy":
+        raise table.error("duty_cycle", 'cannot serve minimize = "energy", whose engine is never off')
+    return replace(craft, acceleration=duty * craft.acceleration, duty_cycle=duty, scheduled=scheduled)

@@ -27,6 +27,8 @@ from extremal.models.core.ocp import Conditions, Ocp, PathConstraint, PointCondi
 # geostationary orbit. A true jump would leave no extremal where the best path grazes the shadow.
 TRUE_SHADOW_WIDTH = 1e-4
 _ANGLE_REACH = 100.0
+# A discontinuity is a step, but a smoothing's width is never zero.
+_NO_WIDTH = 1e-30
 # An exterior penalty fades e-fold within this much of its constraint: about 30 km at the Earth's surface.
 _PENALTY_WIDTH = 5e-3
 
@@ -39,7 +41,8 @@ class Smoothing:
     The shadow function rises over `shadow_width` of its event function, about `shadow_centre`. A wide ramp
     normally straddles the shadow's edge, so that narrowing it does not move it. `spin_averaging` is the value
     of the phase's symbol. `exterior_penalty` is the greatest slope of the penalty that stands for the path
-    constraints of a penalised problem, in costs per unit of the constraint.
+    constraints of a penalised problem, in costs per unit of the constraint. The rates pass through each
+    discontinuity over `step_width` of its event function.
     """
 
     control: float = 0.0
@@ -47,6 +50,7 @@ class Smoothing:
     shadow_centre: float = TRUE_SHADOW_WIDTH / 2
     spin_averaging: float = 0.0
     exterior_penalty: float = 0.0
+    step_width: float = 0.0
 
 
 UNSMOOTHED = Smoothing()
@@ -74,7 +78,8 @@ def _is_local(point: PointCondition) -> bool:
 class MayerProblem:
     """The Mayer form of an `Ocp`. Nothing in it changes after it is made.
 
-    `points` holds every condition and the whole cost, with the start and the end of each phase in turn.
+    `points` holds every condition and the whole cost, with the start and the end of each phase in turn. The
+    inequalities of the phases' allowances come last.
     `couplings` holds only what the phases do not have as their own `start`, `end` and `cost`.
     A `penalised` problem has an exterior penalty on each path constraint that sees no control.
     """
@@ -95,7 +100,12 @@ class MayerProblem:
             for form in self.phases
             for side, conditions, cost in ((Side.START, form.start, 0.0), (Side.END, form.end, form.cost))
         ]
-        self.couplings, self.points = _gathered(ends, shared), _gathered(ends, local + shared)
+        allowances = [
+            _restated(Conditions((), [form.overdraft]), 0.0, form.y, ends[2 * form.index + Side.END])
+            for form in self.phases
+            if form.phase.allowance
+        ]
+        self.couplings, self.points = _gathered(ends, shared), _gathered(ends, local + shared + allowances)
 
     @property
     def only(self) -> "MayerPhase":
@@ -138,6 +148,8 @@ class MayerPhase:
     `start`, `end` and `cost` are the conditions and the cost that see one end of this phase and no other.
     `mean_start` and `mean_end` are those conditions for mean states; they differ at an end that
     `has_mean_form`. The symbol `authority` is the factor, from 0 to 1, on every effect of the control.
+    `allowed` is the index of an allowance's state. The path constraints' `multipliers` enter the Lagrangian
+    as the integral over s of their product with the constraints.
     """
 
     def __init__(self, problem: MayerProblem, index: int, penalised: bool) -> None:
@@ -155,6 +167,10 @@ class MayerPhase:
             rates.append(phase.running_cost)
             start = Conditions([*start.equalities, integral / ocp.cost_scale], start.inequalities)
             self.cost = self.cost + integral
+        self.names: list[str] = [variable.symbol.name() for variable in self.variables]
+        self.allowed = None if phase.allowance is None else self.names.index(phase.allowance.state.name())
+        if phase.allowance:
+            start = Conditions([*start.equalities, self.overdraft], start.inequalities)
         osculation = ca.SX.sym("osculation") if phase.osculation is None else phase.osculation
         self.start, self.mean_start, self.end, self.mean_end = (
             _with_value(own, osculation, value) for own in (start, end) for value in (1, 0)
@@ -164,11 +180,11 @@ class MayerPhase:
             for own in (start, end)
         ]
         self.size = len(self.variables)
-        self.names: list[str] = [variable.symbol.name() for variable in self.variables]
         self.scale: Array = np.array([variable.scale for variable in self.variables], dtype=float)
         self.y = column(*(variable.symbol for variable in self.variables))
         self.u = column(*(control.symbols for control in phase.controls))
         self.costate = ca.SX.sym("costate", self.size)
+        self.multipliers = ca.SX.sym("multiplier", len(self.path_constraints))
         self.rates = phase.sundman * column(*rates)
         self.fast_angle = None if phase.fast_angle is None else self.names.index(phase.fast_angle.name())
 
@@ -176,6 +192,22 @@ class MayerPhase:
         self._width, centre, duty, slope = map(ca.SX.sym, ("width", "centre", "duty", "slope"))
         spin = ca.SX.sym("spin_averaging") if phase.spin_averaging is None else phase.spin_averaging
         self.constants = column(ocp.constants.symbols, self.weights, self._width, centre, spin, duty, slope)
+        self.sides, self._steps = column(*(jump.side for jump in phase.discontinuities)), column()
+        if phase.discontinuities:
+            self.constants = column(self.constants, step_width := ca.SX.sym("step_width"))
+            for jump in phase.discontinuities:
+                step = ramp(
+                    ca.fmin(
+                        1,
+                        ca.fmax(
+                            0,
+                            ca.substitute(jump.event, self.sides[: self._steps.numel()], self._steps)
+                            / step_width
+                            + 0.5,
+                        ),
+                    )
+                )
+                self._steps = column(self._steps, step)
         shadow = phase.shadow
         self.authority = shadow.function if shadow else ca.SX.sym("authority")
         self.on_ramp = on_ramp = (shadow.event - centre) * (1 / self._width) + 0.5 if shadow else ca.SX(1)
@@ -215,12 +247,21 @@ class MayerPhase:
             smoothing.spin_averaging,
             min(self.duty, 0.5),
             smoothing.exterior_penalty * per_radian,
+            *([max(smoothing.step_width, _NO_WIDTH)] if self.phase.discontinuities else []),
         ]
         return np.concatenate([self.problem.ocp.constants.values, weights, rest])
 
     def explicit(self, expression: ca.SX) -> ca.SX:
-        """`expression` with `authority` written as a function of the state."""
-        return ca.substitute(expression, self.authority, self._authority_of_state)
+        """`expression` with `authority` and `sides` written as functions of the state."""
+        return ca.substitute(
+            expression, column(self.authority, self.sides), column(self._authority_of_state, self._steps)
+        )
+
+    @property
+    def overdraft(self) -> ca.SX:
+        """The allowance's state over its scale."""
+        assert self.allowed is not None
+        return self.variables[self.allowed].symbol / self.variables[self.allowed].scale
 
     @property
     def authority_events(self) -> ca.SX:

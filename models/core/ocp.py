@@ -59,13 +59,14 @@ class Variable:
 
     `scale` is its typical size, or the size of its change if that is much smaller. `lower` and `upper` keep
     the NLP's iterates where the equations make sense: they are not part of the problem, and must stay
-    inactive.
+    inactive. The equations have a value from `typical` to about one scale above it.
     """
 
     symbol: ca.SX
     scale: float = 1.0
     lower: float = -np.inf
     upper: float = np.inf
+    typical: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,30 @@ class PathConstraint:
     expression: ca.SX
     mean: ca.SX | None = None
     safeguard: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Allowance:
+    """A limit on an integral over each `period` of the independent variable, counted from the phase's start.
+
+    The integral is `state`, which starts each period at zero. It must not be positive where a period ends,
+    nor where the phase does. No rate depends on it.
+    """
+
+    name: str
+    state: ca.SX
+    period: float
+
+
+@dataclass(frozen=True, eq=False)
+class Discontinuity:
+    """A surface at which the rates jump. In them the symbol `side` is 1 where `event` is positive, or else 0.
+
+    `event` sees no control, and changes by about one along the path.
+    """
+
+    side: ca.SX
+    event: ca.SX
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +178,8 @@ class Phase:
     mean_correction: ca.SX | None = None
     rotation: Callable[[ca.SX], ca.SX] | None = None
     check_model: CheckModel | None = None
+    allowance: Allowance | None = None
+    discontinuities: Sequence[Discontinuity] = ()
 
     @property
     def variables(self) -> list[Variable]:

@@ -59,6 +59,14 @@ class Trajectory(ABC):
         """The values of s at which a first mesh should have the ends of intervals."""
         return self.switches()
 
+    def resolution(self) -> Array:
+        """Values of s that crowd together where the path changes fast, if it knows of any."""
+        return np.zeros(0)
+
+    def constraint_multipliers(self, s: Array, form: MayerPhase) -> Array:
+        """A row of the values of `form.multipliers` at each s; zero unless the path knows them."""
+        return np.zeros((len(s), form.multipliers.numel()))
+
     def around(self, s: Array, fast_angle: int, angles: Array) -> tuple[Array, Array]:
         """The states at `s`, and the controls used near there when the `fast_angle` stands at `angles`."""
         states = self.sample(s).states

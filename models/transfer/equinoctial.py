@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from extremal.models.astro.duty_cycle import duty_check
 from extremal.models.astro.elements import cartesian_to_classical
 from extremal.models.astro.ends.mean_elements import to_mean
 from extremal.models.astro.engine import flight_time, make_engine
@@ -161,13 +162,14 @@ def transfer_mission(request: Request) -> Mission:
     engine = make_engine(craft, request.goal, setting, delta_v, place, lit)
     perturbation = total(force.acceleration(engine.at, setting) for force in request.forces)
     position, velocity = axes @ orbit.position, axes @ orbit.velocity
-    states = [*_variables(orbit, plan), engine.spent]
+    states = [*_variables(orbit, plan), engine.spent, *engine.cycle]
     ends = Ends(request, orbit, axes, setting, plan.span)
     start, target = ends.start(), ends.target()
     phase = Phase(
         time=engine.time,
         states=states,
-        rates=column(orbit.rates(engine.acceleration + perturbation), engine.spent_rate),
+        rates=column(orbit.rates(engine.acceleration + perturbation), engine.spent_rate, *engine.cycle_rates),
+        allowance=engine.allowance,
         controls=[engine.control],
         parameters=engine.parameters,
         osculation=ends.osculation,
@@ -177,7 +179,9 @@ def transfer_mission(request: Request) -> Mission:
         fast_angle=orbit.longitude,
         shadow=conical_shadow(lit, sun, request.body.radius, orbit.position, axes, setting) if sun else None,
         spin_averaging=spin_symbol(request.forces, setting),
-        rotation=_symmetry(request, ways[0], orbit, engine.spent.symbol) if ways else None,
+        rotation=_symmetry(request, ways[0], orbit, column(*(state.symbol for state in states[6:])))
+        if ways
+        else None,
         check_model=cartesian_check_model(request, engine, setting, column(position, velocity), ends),
     )
     ocp = one_phase(
@@ -214,6 +218,8 @@ def transfer_mission(request: Request) -> Mission:
         found = [] if view.mass is None else craft.mass_checks(final(path, view.mass)[0])
         found += [check for force in request.forces for check in force.checks(final(path, time)[0], setting)]
         found += ends.checks(final(path, time)[0])
+        if craft.scheduled:
+            found.append(duty_check(mission.form, path, engine, lit, craft.duty_cycle))
         if sun:
             s = np.sort(np.concatenate([np.linspace(0, path.span, _SHADOW_SAMPLES), path.switches()]))
             rows = mission.form.measure(
@@ -257,6 +263,7 @@ def transfer_mission(request: Request) -> Mission:
             *map(Quantity, ELEMENTS[1:5]),
             Quantity("true_longitude", "rad"),
             engine.spent_quantity,
+            *[Quantity("overrun", "s", units.time)] * len(engine.cycle),
             *[engine.cost_quantity] * len(engine.parameters),
         ],
         cost=engine.cost_quantity,

@@ -48,7 +48,12 @@ def mean_correction(request: Request, orbit: Orbit, at: State, setting: Setting)
     # theory without drag"). It is a thousandth of the drift, which a rendezvous would have to make up.
     terms = (9 * bound + 12 * root - 5) * cos - (5 * bound + 36 * root + 35) * cos**3
     turn = 1.5 * (size / orbit.p) ** 2 * terms * float(np.trunc(request.axes[2, 2]))
-    return column(orbit.change(more) + turn * ca.vertcat(0, -orbit.g, orbit.f, -orbit.k, orbit.h, 1), 0, lag)
+    return column(
+        orbit.change(more) + turn * ca.vertcat(0, -orbit.g, orbit.f, -orbit.k, orbit.h, 1),
+        0,
+        *[0] * request.craft.scheduled,
+        lag,
+    )
 
 
 def osculating_warnings(request: Request, form: MayerPhase) -> list[str]:

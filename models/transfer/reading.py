@@ -21,7 +21,7 @@ def read_mission(problem: Table) -> Mission:
     """With such thrust the quickest way may stop or reverse the orbit, which no elements can follow."""
     request = read_request(problem)
     mission = transfer_mission(request)
-    special = request.departure or request.arrival or request.is_open
+    special = request.departure or request.arrival or request.is_open or request.craft.scheduled
     plain = not (special or request.forces or request.eclipse or mission.obstacle)
     if plain and request.goal.minimize == "time" and _outruns_gravity(request):
         starts = Starts(course_of(request))

@@ -15,7 +15,7 @@ from extremal.models.astro.ends.reading import End, Scene, is_state, read_arriva
 from extremal.models.astro.forces.reading import read_forces
 from extremal.models.astro.frames import in_frame
 from extremal.models.astro.physics import Ephemeris, Force
-from extremal.models.astro.spacecraft import Goal, Spacecraft, read_goal, read_spacecraft
+from extremal.models.astro.spacecraft import Goal, Spacecraft, read_goal, read_spacecraft, with_duty_cycle
 from extremal.models.core.arrays import Array
 from extremal.models.core.mission import Units
 from extremal.models.core.revision import REVISION
@@ -192,7 +192,8 @@ def read_request(problem: Table) -> Request:
         problem = problem.adding("epoch", own)
     goal = read_goal(problem, ("time", "propellant", "energy", "thrust"))
     body = in_frame(problem, read_body(problem.table("body")))
-    craft = read_spacecraft(problem, goal, ("area", "drag_coefficient", "reflectivity"))
+    craft = read_spacecraft(problem, goal, ("area", "drag_coefficient", "reflectivity", "duty_cycle"))
+    craft = with_duty_cycle(problem, craft, goal, scheduled=body.name != "sun")
     first, last = (problem.table(name, required=True) for name in ("start", "target"))
     scene = Scene(body, problem.epoch("epoch"), read_forces(problem, body)[0], [])
     end = read_arrival(last, scene)

@@ -74,6 +74,13 @@ class AveragedPhase(RadauPhase):
     def _add_stretches(self) -> Indices:
         return self._builder.add_unknowns(np.ones(len(self.mesh)), LEAST_SPAN, np.inf)
 
+    def _period_ends(self) -> Array:
+        return np.zeros(0)
+
+    def _allowance_points(self) -> Indices:
+        """Each place that has a throttle of its own stands for a revolution."""
+        return np.arange(0, self.nodes + 1, self.mesh.degree if self.options.piecewise_constant else 1)
+
     def _copy_state(self, label: ca.SX) -> tuple[ca.SX, Array]:
         state = self._y * self.form.scale
         state[self._angle] = label

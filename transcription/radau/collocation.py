@@ -65,7 +65,8 @@ class RadauPhase:
     copies = 1
 
     def __init__(self, form: MayerPhase, mesh: Mesh, guess: Trajectory, options: Options) -> None:
-        self.form, self.mesh, self.guess, self.options = form, mesh, guess, options
+        self.form, self.guess, self.options = form, guess, options
+        self.mesh = mesh = mesh.with_breaks(self._period_ends())
         self.nodes = len(mesh) * mesh.degree
         self._cones = ThrustCones(form, options.relaxation)
         self._y, self._u = ca.SX.sym("y", form.size), ca.SX.sym("u", form.u.numel())
@@ -91,6 +92,7 @@ class RadauPhase:
         self._constrain(
             [constraint for constraint in form.phase.path_constraints if constraint.safeguard], 0.0
         )
+        self._keep_allowance()
         self.ends = [self._end(side) for side in Side]
         for end, conditions in zip(
             self.ends, (self._start_conditions(), self._end_conditions()), strict=True
@@ -119,7 +121,33 @@ class RadauPhase:
         return np.asarray(self._builder.add_unknowns(*unknowns).ravel()[serving])
 
     def _add_stretches(self) -> Indices:
-        return self._builder.add_unknowns(np.ones(1), LEAST_SPAN, np.inf)
+        """With an allowance the whole periods keep their length, and the last cannot outgrow them."""
+        if self.form.phase.allowance is None:
+            return self._builder.add_unknowns(np.ones(1), LEAST_SPAN, np.inf)
+        last = self._period_ends().max(initial=0)
+        longest = self.form.phase.allowance.period / (self.guess.span * (1 - last))
+        columns = self._builder.add_unknowns(np.ones(2), [1, LEAST_SPAN], [1, longest])
+        return np.where(self.mesh.breaks[:-1] < last, *columns)
+
+    def _period_ends(self) -> Array:
+        """Those of an allowance, as fractions of the guess."""
+        if (allowance := self.form.phase.allowance) is None:
+            return np.zeros(0)
+        return (
+            np.arange(allowance.period, self.guess.span - LEAST_SPAN / 2, allowance.period) / self.guess.span
+        )
+
+    def _allowance_points(self) -> Indices:
+        ends = np.searchsorted(self.mesh.breaks, self._period_ends())
+        return np.concatenate([[0], ends * self.mesh.degree, [self.nodes]])
+
+    def _keep_allowance(self) -> None:
+        """Its state is not started again here, so it must not rise from one of its points to the next."""
+        if self.form.allowed is not None:
+            columns = self.state_columns[self._allowance_points(), self.form.allowed]
+            rows = self._builder.add_rows((len(columns) - 1, 1), -np.inf).ravel()
+            for points, sign in ((columns[1:], 1.0), (columns[:-1], -1.0)):
+                self._builder.linear.append(Linear(rows, points, np.full(len(rows), sign)))
 
     def _add_block(
         self,

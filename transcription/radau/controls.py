@@ -5,12 +5,15 @@ the set is the convex cone |w| <= throttle. The cone's tip is rounded off, which
 the thrust then costs nothing, but IPOPT needs far fewer iterations than with the product.
 """
 
+from functools import lru_cache
+
 import casadi as ca
 import numpy as np
 
 from extremal.models.core.arrays import Array, Indices, column
 from extremal.models.core.controls import Direction, Throttled
 from extremal.models.core.mayer import MayerPhase
+from extremal.models.core.probing import scales_with_throttle
 from extremal.transcription.radau.mesh import Mesh
 
 # A throttle below this share of its greatest is a coast.
@@ -30,15 +33,20 @@ def _slices(form: MayerPhase) -> list[tuple[Throttled, slice]]:
     ]
 
 
+@lru_cache(maxsize=16)
+def _is_conical(form: MayerPhase, control: Throttled) -> bool:
+    """Whether the rates and the path constraints see its direction only through the thrust."""
+    every = column(form.rates, *(constraint.expression for constraint in form.phase.path_constraints))
+    return scales_with_throttle(form, every, control.direction, control.throttle)
+
+
 class ThrustCones:
     """The cones of one phase, relaxed by about `relaxation` of the mean thrust. Zero asks for no cones."""
 
     def __init__(self, form: MayerPhase, relaxation: float) -> None:
         self._form = form
         self._cones = {
-            control: place
-            for control, place in _slices(form)
-            if relaxation and ca.is_linear(form.rates, control.direction)
+            control: place for control, place in _slices(form) if relaxation and _is_conical(form, control)
         }
         self.relaxation = relaxation * min(1.0, 2 * form.duty) if self._cones else 0.0
 
@@ -65,17 +73,15 @@ class ThrustCones:
         """`expression` with each cone's direction standing for direction times throttle."""
         for control in self._cones:
             direction, throttle = control.direction, control.throttle
-            if ca.is_linear(expression, direction):
-                pushed = ca.jtimes(ca.substitute(expression, throttle, ca.SX(1)), direction, direction)
-                expression = ca.substitute(expression, direction, ca.SX.zeros(direction.shape)) + pushed
-            else:
-                expression = ca.substitute(expression, direction, direction / throttle)
+            pushed = ca.jtimes(ca.substitute(expression, throttle, ca.SX(1)), direction, direction)
+            expression = ca.substitute(expression, direction, ca.SX.zeros(direction.shape)) + pushed
         return expression
 
     def norm_constraints(self) -> tuple[ca.SX, list[float]]:
         """For each direction, an expression that is at most zero, and its least value.
 
-        Where the rates are linear in u, |u| <= 1 has the same optimum as |u| = 1, and is convex.
+        Where the rates are linear in u and no constraint sees it, |u| <= 1 has the same optimum as |u| = 1,
+        and is convex.
         """
         form, relaxation = self._form, self.relaxation
         units = [c for c in form.phase.controls if isinstance(c, Direction | Throttled)]
@@ -87,7 +93,13 @@ class ThrustCones:
             full = np.hypot(1, relaxation) - relaxation
             return ca.sqrt(square + relaxation**2) - relaxation - full * control.throttle
 
-        floor = [-np.inf if ca.is_linear(form.rates, unit.direction) else 0.0 for unit in units]
+        limits = column(*(constraint.expression for constraint in form.path_constraints))
+        convex = [
+            unit in self._cones
+            or (ca.is_linear(form.rates, unit.direction) and not ca.depends_on(limits, unit.direction))
+            for unit in units
+        ]
+        floor = [-np.inf if each else 0.0 for each in convex]
         return column(*map(excess, units)), floor
 
 

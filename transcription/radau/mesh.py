@@ -91,6 +91,14 @@ class Mesh:
             np.maximum(2, np.ceil(np.diff(marks) * len(self))).astype(np.int64)
         )
 
+    def with_breaks(self, fractions: Array) -> "Mesh":
+        """With breaks at those increasing `fractions`, in place of any that would leave a sliver."""
+        if not len(fractions):
+            return self
+        inner, room = self.breaks[1:-1], np.minimum(self.widths[1:], self.widths[:-1]) / 3
+        clear = np.searchsorted(fractions, inner - room) == np.searchsorted(fractions, inner + room)
+        return Mesh(np.unique(np.concatenate([[0.0, 1.0], inner[clear], fractions])), self.degree)
+
     def split(self, pieces: Indices) -> "Mesh":
         """Each interval cut into that many equal pieces."""
         edges = np.append(0, np.cumsum(pieces))

@@ -58,6 +58,18 @@ class Collocated(Trajectory):
         )
         return Samples(states, costates, self.steering(fractions)[:, 0])
 
+    def resolution(self) -> Array:
+        return self.mesh.breaks * self.span
+
+    def constraint_multipliers(self, s: Array, form: MayerPhase) -> Array:
+        """The mean over each interval, since those of single nodes ring."""
+        if not self.multipliers.size:
+            return super().constraint_multipliers(s, form)
+        totals = self.multipliers.reshape(len(self.mesh), self.mesh.degree, -1).sum(axis=1) * form.cost_scale
+        return np.asarray(
+            (totals / (self.span * self.mesh.widths[:, None]))[self.mesh.locate(s / self.span)[0]]
+        )
+
     def at_nodes(self) -> Samples:
         """The points at which the discrete conditions of optimality hold, with the controls as solved."""
         states, costates = (
