@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from extremal.guiding import guide
     from extremal.models.core.controls import Box, Direction, Throttled, Unbounded
     from extremal.models.core.errors import InputError
-    from extremal.problem import Problem
+    from extremal.problem import Phase, Problem
     from extremal.pyomo_export import pyomo_problem
     from extremal.result import Result, load
     from extremal.solving import solve
@@ -22,6 +22,7 @@ __all__ = [
     "Box",
     "Direction",
     "InputError",
+    "Phase",
     "Problem",
     "Result",
     "Throttled",
@@ -38,6 +39,7 @@ _HOMES = {
     "Box": "models.core.controls",
     "Direction": "models.core.controls",
     "InputError": "models.core.errors",
+    "Phase": "problem",
     "Problem": "problem",
     "Result": "result",
     "Throttled": "models.core.controls",

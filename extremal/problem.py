@@ -4,7 +4,8 @@ import copy
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -16,8 +17,29 @@ from extremal.models.core.controls import Box, ControlSet, Direction, Throttled,
 from extremal.models.core.errors import InputError
 from extremal.models.user.graph import Writer
 
+_T = TypeVar("_T")
+# CasADi's columns cannot be the keys of a dict, so a list of pairs will do as well.
+Keyed = Mapping[ca.SX, _T] | list[tuple[ca.SX, _T]]
 Range = tuple[float | None, float | None]
 _RELATIONS = {ca.OP_EQ: "==", ca.OP_LE: "<=", ca.OP_LT: "<="}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Phase:
+    """One part of a `Problem` that has several. All share its states, parameters and time.
+
+    `rates` and `integrand` replace the problem's, and `limits` are added to its own. `duration` is the
+    phase's own length: a number, a range, or None if free. `end` holds where the phase ends, and is written
+    like the problem's. `jump` then maps states to their values at the start of the next phase.
+    """
+
+    rates: ca.SX | Sequence[ca.SX | float] | None = None
+    duration: float | Range | None = None
+    end: ca.SX | Sequence[ca.SX | float | None] = ()
+    jump: Keyed[ca.SX | ArrayLike] | None = None
+    limits: ca.SX | Sequence[ca.SX] = ()
+    integrand: ca.SX | float | None = None
+    name: str = ""
 
 
 class Problem(Mapping[str, Any]):
@@ -32,6 +54,9 @@ class Problem(Mapping[str, Any]):
     longest) range, or None if free. The cost is `minimize` or `maximize`, taken at the end, plus the
     integral of `integrand`; with neither, that integral is minimised. `minimize="time"` needs no symbol.
 
+    `phases` are flown one after the other, between `start` and `end`. The states `periodic` end as they
+    start.
+
     The rest never changes what an optimum is. `scales` maps states, parameters or the time to typical sizes.
     `guess` maps any symbol to a value, or to values spread evenly over the path; the time's is the duration.
     `pace` is dt/ds, positive, for a variable s in which the mesh should be even. `phase` is the state that
@@ -45,10 +70,10 @@ class Problem(Mapping[str, Any]):
         self,
         *,
         states: ca.SX | Sequence[ca.SX],
-        rates: ca.SX | Sequence[ca.SX | float],
+        rates: ca.SX | Sequence[ca.SX | float] = (),
         controls: ControlSet | Sequence[ControlSet] = (),
         time: ca.SX | None = None,
-        parameters: Mapping[ca.SX, Range] | None = None,
+        parameters: Keyed[Range] | None = None,
         start: ca.SX | Sequence[ca.SX | float | None] = (),
         end: ca.SX | Sequence[ca.SX | float | None] = (),
         limits: ca.SX | Sequence[ca.SX] = (),
@@ -56,11 +81,13 @@ class Problem(Mapping[str, Any]):
         minimize: ca.SX | str | float | None = None,
         maximize: ca.SX | str | float | None = None,
         integrand: ca.SX | float | None = None,
-        scales: Mapping[ca.SX, float] | None = None,
-        guess: Mapping[ca.SX, ArrayLike] | None = None,
+        scales: Keyed[float] | None = None,
+        guess: Keyed[ArrayLike] | None = None,
         pace: ca.SX | None = None,
         phase: ca.SX | None = None,
         name: str = "",
+        phases: Sequence[Phase] = (),
+        periodic: ca.SX | Sequence[ca.SX] = (),
     ) -> None:
         clock = ca.SX.sym("time") if time is None else _symbol("time", time)
         moving, constant = _symbols("states", states), _pairs("parameters", parameters)
@@ -78,11 +105,8 @@ class Problem(Mapping[str, Any]):
             "end": _conditions("end", end, moving, graph),
             "limits": [_relation("limits", limit, graph) for limit in _scalars("limits", limits)],
         }
-        if isinstance(duration, numbers.Real):
-            data["duration"] = _number("duration", duration)
-        elif duration is not None:
-            shortest, longest = _range("duration", duration)
-            data["duration"] = [0.0 if shortest == -math.inf else shortest, longest]
+        data["duration"] = _duration("duration", duration)
+        data["periodic"] = [graph.operand("periodic", symbol) for symbol in _symbols("periodic", periodic)]
         single = {"minimize": minimize, "maximize": maximize, "integrand": integrand, "pace": pace}
         for key, value in single.items():
             if value is not None:
@@ -100,10 +124,11 @@ class Problem(Mapping[str, Any]):
             {"name": graph.operand("guess", symbol), "values": _numbers("guess", values)}
             for symbol, values in _pairs("guess", guess)
         ]
+        if not isinstance(phases, list | tuple) or not all(isinstance(each, Phase) for each in phases):
+            raise InputError("phases", "must be a list of extremal.Phase")
+        data["phases"] = [_phase(f"phases[{n}]", each, moving, graph) for n, each in enumerate(phases)]
         data["graph"] = graph.lines
-        self._data = {
-            key: value for key, value in data.items() if not (isinstance(value, list) and not value)
-        }
+        self._data = _filled(data)
         if len(problem_text(self._data).encode(errors="replace")) > MAX_FILE_BYTES:
             raise InputError("rates", f"{len(graph.lines):,} operations are too many for a problem file")
         mission_of(self._data)
@@ -119,6 +144,40 @@ class Problem(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return f"<Problem {self._data['name']!r} in the states {', '.join(self._data['states'])}>"
+
+
+def _filled(data: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in data.items() if not (isinstance(value, list) and not value)}
+
+
+def _duration(key: str, duration: object) -> float | list[float]:
+    if duration is None or isinstance(duration, numbers.Real):
+        return [] if duration is None else _number(key, duration)
+    shortest, longest = _range(key, duration)
+    return [0.0 if shortest == -math.inf else shortest, longest]
+
+
+def _phase(key: str, phase: Phase, states: Sequence[ca.SX], graph: Writer) -> dict[str, Any]:
+    jumps, place = [], f"{key}.jump"
+    for symbol, value in _pairs(place, phase.jump, spread=False):
+        if not any(ca.is_equal(symbol, state) for state in states):
+            raise InputError(place, f'has "{symbol.name()}", but only a state can jump')
+        jumps.append(f"{symbol.name()} = {graph.operand(place, value)}")
+    rates = [] if phase.rates is None else _scalars(f"{key}.rates", phase.rates)
+    integrand = [] if phase.integrand is None else _scalar(f"{key}.integrand", phase.integrand)
+    return _filled(
+        {
+            "name": phase.name or [],
+            "rates": [graph.operand(f"{key}.rates", rate) for rate in rates],
+            "duration": _duration(f"{key}.duration", phase.duration),
+            "end": _conditions(f"{key}.end", phase.end, states, graph),
+            "jump": jumps,
+            "limits": [
+                _relation(f"{key}.limits", limit, graph) for limit in _scalars(f"{key}.limits", phase.limits)
+            ],
+            "integrand": [] if phase.integrand is None else graph.operand(f"{key}.integrand", integrand),
+        }
+    )
 
 
 def _entries(key: str, value: object) -> list[ca.SX | None]:
@@ -196,12 +255,26 @@ def _range(key: str, value: object) -> tuple[float, float]:
     )
 
 
-def _pairs(key: str, mapping: object) -> list[tuple[ca.SX, object]]:
+def _pairs(key: str, mapping: object, spread: bool = True) -> list[tuple[ca.SX, Any]]:
+    """From a dict, or a list of pairs, whose keys may be columns. A value is `spread` to each symbol of its
+    column, or else has one entry for each.
+    """
     if mapping is None:
         return []
-    if not isinstance(mapping, Mapping):
-        raise InputError(key, f"must be a dict whose keys are symbols, not a {type(mapping).__name__}")
-    return [(_symbol(key, symbol), value) for symbol, value in mapping.items()]
+    items = list(mapping.items()) if isinstance(mapping, Mapping) else mapping
+    if not (isinstance(items, list) and all(isinstance(item, tuple) and len(item) == 2 for item in items)):
+        raise InputError(
+            key,
+            f"must be a dict whose keys are symbols, or a list of pairs, not this {type(mapping).__name__}",
+        )
+    pairs: list[tuple[ca.SX, Any]] = []
+    for given, value in items:
+        symbols = _symbols(key, given)
+        values = [value] * len(symbols) if spread else _scalars(key, value)
+        if len(values) != len(symbols):
+            raise InputError(key, f"has {len(values)} values for {len(symbols)} states")
+        pairs += zip(symbols, values, strict=True)
+    return pairs
 
 
 def _parameter(symbol: ca.SX, bounds: object) -> dict[str, Any]:

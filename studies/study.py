@@ -18,10 +18,18 @@ STUDIES = {
     "asteroid": "Shornikov's least-time flight near Eros",
     "benchmarks": "Published optima from beyond the five papers",
     "campaign": "One hundred random transfers, and the share that is verified",
+    "operators": "Random missions of satellite operators, and the share that is verified",
+    "classics": "Textbook problems of optimal control, beside their published optima",
     "speed": "Whole processes timed beside two peers, which it installs with pip",
 }
-# A study's module has a function run(folder: Path, say: Say) -> Findings. The rest are in `papers`.
-_MODULES = {"benchmarks": "benchmarks", "campaign": "campaign.running", "speed": "speed.running"}
+# Each is a function of (folder: Path, log: Log) that gives `Findings`. The rest are `run` in `papers`.
+_FUNCTIONS = {
+    "benchmarks": "benchmarks.run",
+    "campaign": "campaign.running.run",
+    "operators": "campaign.running.run_operators",
+    "classics": "classics.run",
+    "speed": "speed.running.run",
+}
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,7 @@ def run(name: str, folder: Path, log: Log) -> Findings:
     """Run a study, leaving its figures and its text in `folder`."""
     name = Table({"study": name}).choice("study", STUDIES)
     folder.mkdir(parents=True, exist_ok=True)
-    module = _MODULES.get(name, f"papers.{name.replace('-', '_')}")
-    findings: Findings = import_module(f"extremal.studies.{module}").run(folder, log)
+    module, function = _FUNCTIONS.get(name, f"papers.{name.replace('-', '_')}.run").rsplit(".", 1)
+    findings: Findings = getattr(import_module(f"extremal.studies.{module}"), function)(folder, log)
     (folder / "study.txt").write_text(f"{findings}\n", encoding="utf-8")
     return findings

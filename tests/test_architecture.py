@@ -127,7 +127,7 @@ def test_every_package_is_installed():
 def test_the_public_names_are_these_and_all_resolve():
     assert set(extremal.__all__) == {
         *("solve", "guide", "sweep", "load", "verify", "pyomo_problem", "Result", "InputError"),
-        *("Problem", "Direction", "Throttled", "Box", "Unbounded"),
+        *("Problem", "Phase", "Direction", "Throttled", "Box", "Unbounded"),
     }
     assert all(callable(getattr(extremal, name)) for name in extremal.__all__)
     # A submodule of the same name would take the function's place once it is imported.

@@ -102,7 +102,7 @@ def _write(result: Record, folder: Path) -> None:
         return
     np.savez(folder / STAGES, allow_pickle=False, **pack(result._legs))
     write_table(folder / TRAJECTORY, *trajectory_table(result._legs))
-    if any(leg.mission.form.switches or leg.mission.form.phase.shadow for leg in result._legs):
+    if any(leg.mission.problem.switches or leg.mission.form.phase.shadow for leg in result._legs):
         write_table(folder / BURNS, *burn_table(result._legs))
     if "epoch" in result.problem:
         from extremal.files.export import export

@@ -52,8 +52,8 @@ def _at_angles(scene: Scene, rows: NDArray[np.intp], fast_angle: int) -> Sample:
     return describe(direct, Samples(*(np.where(beyond, np.nan, values) for values in samples)))
 
 
-def _in_the_same_leg(scene: Scene) -> NDArray[np.bool_]:
-    """Costates jump between legs, and the two stages change legs at slightly different times."""
+def _in_the_same_phase(scene: Scene) -> NDArray[np.bool_]:
+    """Costates jump between phases, and the two stages change phase at slightly different times."""
     time, stages = scene.sample.time, (scene.rows, stage_rows(scene.result._legs, "direct"))
     changes = np.array([np.cumsum([rows.figures.duration for rows in stage])[:-1] for stage in stages])
     margin = _NEGLIGIBLE * abs(time[-1])
@@ -66,7 +66,7 @@ def _in_the_same_leg(scene: Scene) -> NDArray[np.bool_]:
 def _pairing(scene: Scene) -> Pairing:
     legs, fast_angle = scene.result._legs, scene.mission.form.fast_angle
     both = all(leg.direct and leg.extremal for leg in legs)
-    rows, bins = np.flatnonzero(_in_the_same_leg(scene)) if both else np.arange(len(scene.turns)), None
+    rows, bins = np.flatnonzero(_in_the_same_phase(scene)) if both else np.arange(len(scene.turns)), None
     if scene.many:
         rows = rows[np.isin(np.floor(scene.turns[rows]), scene.spread(_REVOLUTIONS_COMPARED))]
         bins = np.flatnonzero(np.diff(np.floor(scene.turns[rows]), prepend=-1))
@@ -107,14 +107,14 @@ def _states(scene: Scene, sample: Sample, by_angle: bool) -> list[Series]:
 
 def _controls(scene: Scene, sample: Sample) -> list[Series]:
     """A direction means nothing while its throttle is shut, so the two are shown multiplied."""
-    if not any(leg.mission.form.phase.controls for leg in scene.result._legs):
+    if not any(leg.mission.controls for leg in scene.result._legs):
         return []
     if not scene.own:
         thrust = sample.throttle[:, None] * local_components(sample, scene.mission.view.inertial)
         names = ["radial", "along-track", "cross-track"]
         return [Series(f"{name} thrust", "share of full", thrust[:, n], 1.0) for n, name in enumerate(names)]
     series: list[Series] = []
-    for control in scene.mission.form.phase.controls:
+    for control in scene.mission.controls:
         names = [symbol.name() for symbol in control.symbols.nonzeros()]
         values = sample.control[:, len(series) : len(series) + len(names)].copy()
         if isinstance(control, Throttled):

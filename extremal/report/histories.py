@@ -155,13 +155,13 @@ def steering_plate(scene: Scene) -> Plate | None:
 def throttle_plate(scene: Scene) -> Plate | None:
     sample, view = scene.sample, scene.mission.view
     switching = [column for column in sample.switching.T if np.isfinite(column).any()]
-    if len(scene.rows) > 1:  # A leg with no bounded control has zeros there.
+    if len(scene.rows) > 1:  # A phase with no bounded control has zeros there.
         switching = [np.where(column == 0, np.nan, column) for column in switching]
     names = [f"switching function {n}" for n in range(1, len(switching) + 1)]
     names = ["switching function"] if len(names) == 1 else names
     shown: list[Panel] = [] if scene.own else [("throttle", "", sample.throttle)]
     shown += [(name, "", values) for name, values in zip(names, switching, strict=True)]
-    if not (shown and scene.mission.form.phase.controls):
+    if not (shown and scene.mission.controls):
         return None
     title, caption = (
         "Switching" if scene.own else "Throttle",

@@ -77,7 +77,7 @@ class Scene:
         """Revolutions since the start, at each row. They never fall, even on the path of a failed solve."""
         total, parts = 0.0, []
         for rows in self.rows:
-            count = rows.mission.view.revolutions
+            count = rows.view.revolutions
             parts.append(total + (0 * rows.grid if count is None else np.nan_to_num(rows.running(count))))
             total = parts[-1][-1]
         turns = np.concatenate(parts)

@@ -6,8 +6,9 @@ from functools import cached_property
 
 from extremal.indirect.pmp.arcs import Extremal
 from extremal.models.core.errors import Cause, Reason
-from extremal.models.core.mission import Check, Mission
-from extremal.models.core.trajectory import Path, Tabulated, Trajectory, cost_of, span_of
+from extremal.models.core.mission import Check, CheckKind, Mission
+from extremal.models.core.modes import FREE
+from extremal.models.core.trajectory import Path, Tabulated, Trajectory, cost_of, last_phase, span_of
 from extremal.results.optimality import Assessment
 from extremal.results.rows import Rows, rows_of
 from extremal.transcription.radau.solution import DirectSolution
@@ -39,13 +40,13 @@ class Candidate:
 
     @property
     def path(self) -> Trajectory:
-        """The last stage of a mission that has one phase."""
-        (path,) = self.solution.phases
-        return path
+        """The last phase of the last stage."""
+        return last_phase(self.solution)
 
     @property
     def rows(self) -> Rows:
-        return rows_of(self.mission, self.path)
+        """Of the first phase."""
+        return rows_of(self.mission, self.solution.phases[0])
 
     @cached_property
     def cost(self) -> float:
@@ -54,6 +55,11 @@ class Candidate:
     @property
     def span(self) -> float:
         return span_of(self.solution)
+
+    @property
+    def has_plain_arcs(self) -> bool:
+        """Whether no arc of its extremal has anything fixed."""
+        return self.extremal is None or all(arc.flow.mode == FREE for arc in self.extremal.arcs)
 
     def has(self, cause: Cause) -> bool:
         return any(reason.cause == cause for reason in self.reasons)
@@ -72,6 +78,12 @@ class Candidate:
     def flies(self) -> bool:
         """Whether it was checked, and failed at most some conditions of optimality."""
         return bool(self.checks) and all(check.passed or check.kind.of_optimality for check in self.checks)
+
+    @property
+    def breaks_limits(self) -> bool:
+        """Whether it is an extremal with nothing against it but path constraints, and perhaps its direct stage."""
+        failed = {check.kind for check in self.checks if not check.passed} - {CheckKind.COMPARISON}
+        return self.extremal is not None and failed == {CheckKind.PATH_CONSTRAINT}
 
     @property
     def final(self) -> bool:

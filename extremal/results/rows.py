@@ -11,7 +11,7 @@ from extremal.indirect.pmp.arcs import Arc
 from extremal.models.core.arrays import Array, accumulated, column
 from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.mission import Integral, Mission, View
-from extremal.models.core.trajectory import Samples, Tabulated, Trajectory
+from extremal.models.core.trajectory import Path, Samples, Tabulated, Trajectory
 
 _ROWS_A_REVOLUTION = 33
 _LEAST_ROWS = 801
@@ -95,6 +95,15 @@ class Rows:
         return self._accumulate(total, self.grid, self.samples)
 
     @cached_property
+    def start_time(self) -> float:
+        """From the start of the mission, in the problem's units."""
+        return (
+            float(self.path.ends().states[0, self.form.time_index] * self.mission.units.time)
+            if self.phase
+            else 0.0
+        )
+
+    @cached_property
     def figures(self) -> Figures:
         view, ends = self.view, self.path.ends()
 
@@ -106,7 +115,7 @@ class Rows:
 
         mass = None if view.mass is None else self.measure(view.mass, ends)[:, 0].tolist()
         return Figures(
-            duration=float(ends.states[1, self.form.time_index] * self.mission.units.time),
+            duration=float(ends.states[1, self.form.time_index] * self.mission.units.time) - self.start_time,
             delta_v=final(view.delta_v),
             propellant=mass and mass[0] - mass[1],
             final_mass=mass and mass[1],
@@ -132,3 +141,7 @@ def rows_of(mission: Mission, path: Trajectory, phase: int = 0) -> Rows:
     if rows is None or rows.mission is not mission:
         rows = path.__dict__["_rows"] = Rows(mission, path, phase)
     return rows
+
+
+def rows_by_phase(mission: Mission, path: Path) -> list[Rows]:
+    return [rows_of(mission, phase, index) for index, phase in enumerate(path.phases)]

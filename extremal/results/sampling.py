@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import lru_cache
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -14,7 +16,7 @@ from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.modes import Level, Mode
 from extremal.models.core.trajectory import Samples, Tabulated
 from extremal.results.candidate import Candidate
-from extremal.results.rows import Rows, rows_of
+from extremal.results.rows import Rows, rows_by_phase
 
 _COLUMNS = (
     *(("time", "_s"), ("x", "_m"), ("y", "_m"), ("z", "_m"), ("vx", "_m_s"), ("vy", "_m_s"), ("vz", "_m_s")),
@@ -51,7 +53,7 @@ class Sample:
 
 def _places(rows: Rows, times: Array) -> Samples:
     """The path at increasing `times` in the model's units, by Newton's method from the table."""
-    form, path = rows.mission.form, rows.path
+    form, path = rows.form, rows.path
     s = np.interp(times, np.maximum.accumulate(rows.samples.states[:, form.time_index]), rows.grid)
     for _ in range(6):
         samples = path.sample(s)
@@ -63,27 +65,46 @@ def _places(rows: Rows, times: Array) -> Samples:
     return samples
 
 
-def _switching(form: MayerPhase, samples: Samples) -> Array:
+@lru_cache(maxsize=8)
+def _switching_function(form: MayerPhase) -> tuple[list[str], ca.Function]:
+    """With the sides of any discontinuities, and every bang-bang control, taken from the path."""
     try:
         law = derive_law(form, Mode(tuple((i, Level.UPPER) for i in form.bang_bang)))
+        functions, usual = law.switching, law.usual
     except NoControlLaw:
-        return np.zeros((len(samples.states), 0))
-    switching = form.explicit(column(*law.switching.values()) / form.phase.sundman)
-    function = compiled("switching", [form.y, form.costate, form.u, law.usual, form.constants], [switching])
-    return evaluate(function, *samples, [0.0], form.values())[0]
+        functions, usual = {}, ca.SX.sym("usual")
+    values = form.explicit(ca.substitute(column(*functions.values()), usual, 0) / form.phase.sundman)
+    inputs = [form.y, form.costate, form.u, form.constants]
+    return [form.u[i].name() for i in functions], compiled("switching", inputs, [values])
+
+
+def _switching(form: MayerPhase, samples: Samples) -> dict[str, Array]:
+    names, function = _switching_function(form)
+    return dict(zip(names, evaluate(function, *samples, form.values())[0].T, strict=True))
 
 
 def describe(rows: Rows, samples: Samples, offset: float = 0.0) -> Sample:
     """`samples` of a leg that begins at the time `offset`."""
-    mission, form = rows.mission, rows.mission.form
+    mission, form = rows.mission, rows.form
     table = rows.measure(rows.expressions, samples)
     per_time = abs(mission.cost.factor) / mission.units.time
     known = np.nan if isinstance(rows.path, Tabulated) else 1.0
     rates = rows.measure(form.rates / form.phase.sundman, samples)
     hamiltonian = np.delete(samples.costates * rates, form.time_index, axis=1).sum(axis=1)
     states = {q.name: samples.states[:, i] * q.factor for i, q in enumerate(mission.states)}
-    if "mass" in states and mission.view.mass is not None:
+    if "mass" in states and rows.view.mass is not None:
         states["mass"] = table[:, 7]
+    controls, switching = samples.controls, _switching(form, samples)
+    if mission.all_controls:
+        # A control that this phase lacks is zero, and so is its switching function.
+        own, none = (
+            dict(zip((u.name() for u in form.u.elements()), controls.T, strict=True)),
+            np.zeros(len(table)),
+        )
+        names = [symbol.name() for control in mission.controls for symbol in control.symbols.elements()]
+        bounded = np.isfinite(np.hstack([control.bounds()[1] for control in mission.controls]))
+        controls = np.column_stack([own.get(name, none) for name in names])
+        switching = {name: switching.get(name, none) for name in compress(names, bounded)}
     return Sample(
         time=table[:, 0] + offset,
         position=table[:, 1:4],
@@ -91,9 +112,9 @@ def describe(rows: Rows, samples: Samples, offset: float = 0.0) -> Sample:
         mass=table[:, 7],
         throttle=table[:, 8],
         direction=table[:, 9:12],
-        control=samples.controls,
+        control=controls,
         hamiltonian=known * hamiltonian * per_time,
-        switching=known * _switching(form, samples) * per_time,
+        switching=known * np.reshape([*switching.values()], (-1, len(table))).T * per_time,
         state=states,
         costate={
             q.name: known * samples.costates[:, i] * abs(mission.cost.factor) / q.factor
@@ -125,6 +146,7 @@ def _gathered(parts: Sequence[Sample], order: object) -> Sample:
 
 
 def stage_rows(legs: Sequence[Candidate], stage: str | None) -> list[Rows]:
+    """Those of each phase of each leg."""
     if stage not in (None, "direct", "indirect"):
         raise InputError("stage", 'must be "direct" or "indirect"')
     paths = [
@@ -132,15 +154,17 @@ def stage_rows(legs: Sequence[Candidate], stage: str | None) -> list[Rows]:
     ]
     if not paths or None in paths:
         raise InputError("stage", f"this result has no {stage + ' stage' if stage else 'trajectory'}")
-    return [
-        rows_of(leg.mission, path.phases[0])
-        for leg, path in zip(legs, paths, strict=True)
-        if path is not None
-    ]
+    pairs = zip(legs, paths, strict=True)
+    return [rows for leg, path in pairs if path is not None for rows in rows_by_phase(leg.mission, path)]
 
 
 def _beginnings(each: Sequence[Rows]) -> Array:
     return np.append(0.0, np.cumsum([rows.figures.duration for rows in each]))
+
+
+def leg_offsets(each: Sequence[Rows]) -> Array:
+    """For each phase, the time at which its leg begins."""
+    return np.asarray(_beginnings(each)[:-1] - [rows.start_time for rows in each])
 
 
 def sample_legs(legs: Sequence[Candidate], times: ArrayLike, stage: str | None) -> Sample:
@@ -154,7 +178,7 @@ def sample_legs(legs: Sequence[Candidate], times: ArrayLike, stage: str | None) 
     parts = [
         describe(rows, _places(rows, (part - begin) / rows.mission.units.time), begin)
         for rows, begin, part in zip(
-            each, begins, np.split(unique, np.searchsorted(unique, begins[1:-1])), strict=False
+            each, leg_offsets(each), np.split(unique, np.searchsorted(unique, begins[1:-1])), strict=False
         )
         if len(part)
     ]
@@ -165,7 +189,7 @@ def dense_sample(legs: Sequence[Candidate]) -> Sample:
     """The solution at the rows of its table."""
     each = stage_rows(legs, None)
     parts = [
-        describe(rows, rows.samples, begin) for rows, begin in zip(each, _beginnings(each), strict=False)
+        describe(rows, rows.samples, begin) for rows, begin in zip(each, leg_offsets(each), strict=False)
     ]
     return _gathered(parts, slice(None))
 
@@ -175,9 +199,9 @@ def trajectory_table(legs: Sequence[Candidate]) -> tuple[list[str], Array]:
     mission = each[0].mission
     names = [name + ("" if mission.units.canonical else unit) for name, unit in _COLUMNS]
     parts = [rows.measure(rows.expressions) for rows in each]
-    for part, begin in zip(parts, _beginnings(each), strict=False):
+    for part, begin in zip(parts, leg_offsets(each), strict=False):
         part[:, 0] += begin
-    derived = [rows.mission.view.derived(rows.samples) for rows in each]
+    derived = [rows.view.derived(rows.samples) for rows in each]
     if derived[0]:
         parts = [np.column_stack([part, *more.values()]) for part, more in zip(parts, derived, strict=True)]
     return [*names, *mission.view.columns, *derived[0]], np.vstack(parts) if len(parts) > 1 else parts[0]
@@ -187,9 +211,9 @@ def burn_table(legs: Sequence[Candidate]) -> tuple[list[str], Array]:
     """The start, end and delta-v of each stretch of thrust."""
     each = stage_rows(legs, None)
     burns = []
-    for rows, begin in zip(each, _beginnings(each), strict=False):
-        time, throttle = rows.measure(ca.vertcat(rows.expressions[0], rows.mission.view.throttle)).T
-        total = rows.mission.view.delta_v
+    for rows, begin in zip(each, leg_offsets(each), strict=False):
+        time, throttle = rows.measure(ca.vertcat(rows.expressions[0], rows.view.throttle)).T
+        total = rows.view.delta_v
         gained = np.full_like(time, np.nan) if total is None else rows.running(total)
         edges = np.diff(np.concatenate([[0], np.abs(throttle) > BURNING, [0]]))
         first, last = np.flatnonzero(edges > 0), np.flatnonzero(edges < 0) - 1

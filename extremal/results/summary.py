@@ -10,10 +10,11 @@ from extremal.indirect.verify.first_order import DIRECT_FLIGHT_LIMIT
 from extremal.models.core.errors import Cause, Reason
 from extremal.models.core.mission import Check, CheckKind, Mission
 from extremal.models.core.monitor import Monitor, TraceEntry
-from extremal.models.core.trajectory import Trajectory
+from extremal.models.core.trajectory import Path
+from extremal.results.arcs import arcs_of
 from extremal.results.candidate import Candidate, explained
 from extremal.results.optimality import Assessment, Optimality
-from extremal.results.rows import Figures, rows_of
+from extremal.results.rows import Figures, rows_by_phase
 from extremal.transcription.averaged.solution import Averaged
 from extremal.transcription.radau.errors import cost_error
 
@@ -35,9 +36,9 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def total_figures(parts: Sequence[tuple[Mission, Trajectory]]) -> dict[str, float | None]:
-    """The figures of legs flown one after the other."""
-    each = [rows_of(mission, path).figures for mission, path in parts]
+def total_figures(parts: Sequence[tuple[Mission, Path]]) -> dict[str, float | None]:
+    """The figures of legs, and their phases, flown one after the other."""
+    each = [rows.figures for mission, path in parts for rows in rows_by_phase(mission, path)]
     totals: dict[str, float | None] = dict.fromkeys(Figures._fields)
     for name, values in zip(Figures._fields, zip(*each, strict=True), strict=False):
         if None not in values:
@@ -45,9 +46,9 @@ def total_figures(parts: Sequence[tuple[Mission, Trajectory]]) -> dict[str, floa
     return totals
 
 
-def costates_at_start(mission: Mission, path: Trajectory) -> list[dict[str, Any]]:
+def costates_at_start(mission: Mission, path: Path) -> list[dict[str, Any]]:
     """Each costate in units of the cost per unit of its state."""
-    values, cost = path.ends().costates[0], mission.cost
+    values, cost = path.phases[0].ends().costates[0], mission.cost
 
     def unit(of: str) -> str:
         if mission.units.canonical:
@@ -70,7 +71,7 @@ def _stage(name: str, legs: Sequence[Candidate], monitor: Monitor) -> dict[str, 
     solutions = [solution for leg in legs if (solution := leg.direct if name == "direct" else leg.extremal)]
     if not solutions or len(solutions) < len(legs):
         return None
-    parts = [(leg.mission, solution.phases[0]) for leg, solution in zip(legs, solutions, strict=True)]
+    parts = [(leg.mission, solution) for leg, solution in zip(legs, solutions, strict=True)]
     stage: dict[str, Any] = {
         **total_figures(parts),
         "cost": sum(one.cost * leg.mission.cost.factor for leg, one in zip(legs, solutions, strict=True)),
@@ -79,10 +80,10 @@ def _stage(name: str, legs: Sequence[Candidate], monitor: Monitor) -> dict[str, 
         "costates": costates_at_start(*parts[0]),
     }
     if name == "direct":
-        stage["transcription"] = "averaged" if isinstance(parts[0][1], Averaged) else "full"
+        stage["transcription"] = "averaged" if isinstance(solutions[0].phases[0], Averaged) else "full"
         stage["intervals"] = sum(leg.direct.intervals for leg in legs if leg.direct)
     else:
-        stage["switches"] = sum(len(path.switches()) for _, path in parts)
+        stage["switches"] = sum(len(path.switches()) for solution in solutions for path in solution.phases)
     return stage
 
 
@@ -105,14 +106,17 @@ def _other_optima(best: Candidate, others: Sequence[Candidate]) -> list[dict[str
             if not (c.passed or c.kind in (CheckKind.PATH_CONSTRAINT, CheckKind.MODEL, CheckKind.CERTIFICATE))
         ]
         seen = any(
-            abs(leg.cost - k.cost) < _SAME_COST * scale
-            and abs(leg.path.span - k.path.span) < _SAME_SPAN * k.path.span
+            abs(leg.cost - k.cost) < _SAME_COST * scale and abs(leg.span - k.span) < _SAME_SPAN * k.span
             for k in kept
         )
         if leg.extremal and leg.checks and not failed and not seen:
             kept.append(leg)
     return [
-        {**leg.rows.figures._asdict(), "cost": leg.cost * leg.mission.cost.factor, "verified": leg.verified}
+        {
+            **total_figures([(leg.mission, leg.solution)]),
+            "cost": leg.cost * leg.mission.cost.factor,
+            "verified": leg.verified,
+        }
         | {
             "failed_checks": [check.name for check in leg.checks if not check.passed],
             **leg.mission.notes(leg.path),
@@ -124,7 +128,9 @@ def _other_optima(best: Candidate, others: Sequence[Candidate]) -> list[dict[str
 def _cheaper_paths(best: Candidate, others: Sequence[Candidate]) -> list[str]:
     """A warning if a clearly cheaper path was found, and could not be verified."""
     unfinished = [
-        c.direct for c in others if c.direct and not c.final and c.reasons and c.converged and not c.flies
+        c.direct
+        for c in others
+        if c.direct and not (c.final or c.flies or c.breaks_limits) and c.reasons and c.converged
     ]
     costs = [path.cost for path in unfinished if path.cost + cost_error(path) < best.cost]
     costs += [c.cost for c in others if c.flies and c.cost < best.cost - DIRECT_FLIGHT_LIMIT * abs(best.cost)]
@@ -233,6 +239,7 @@ def outline(
         "direct": _stage("direct", legs, monitor),
         "indirect": _stage("indirect", legs, monitor),
         "checks": check_rows(legs),
+        "arcs": arcs_of(list(legs)),
         "details": details,
         "other_optima": [],
         "trace": [*map(_trace_row, monitor.trace)],

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from extremal.indirect.homotopy.smoothing import SINGULAR_SMOOTHING
-from extremal.indirect.pmp.arcs import Extremal
+from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.indirect.verify import arc_conditions, first_order
 from extremal.indirect.verify.first_arrival import earlier_arrival, has_free_end
 from extremal.indirect.verify.repropagate import begin_flight, fly_samples
@@ -14,10 +14,18 @@ from extremal.models.core.arrays import Array
 from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mission import Check, CheckKind, Mission
 from extremal.models.core.monitor import Monitor
-from extremal.models.core.trajectory import REVOLUTION, Multiphase, Path, Truncated, cost_of
+from extremal.models.core.trajectory import (
+    REVOLUTION,
+    Multiphase,
+    Path,
+    Samples,
+    Truncated,
+    cost_of,
+    last_phase,
+)
 from extremal.results.candidate import Candidate, explained
 from extremal.results.optimality import Assessment, Optimality, assess
-from extremal.results.rows import Rows, rows_of
+from extremal.results.rows import Rows, rows_by_phase, rows_of
 from extremal.results.text import time_text
 from extremal.transcription.averaged.solve import mean_of
 from extremal.transcription.radau.errors import cost_error
@@ -70,22 +78,31 @@ def _worst_by_name(checks: Iterable[Check]) -> list[Check]:
 def _rows(mission: Mission, solution: Path) -> list[Rows]:
     if isinstance(solution, Extremal):
         return [rows_of(mission, arc, arc.form.index) for arc in solution.arcs]
-    return [rows_of(mission, path, index) for index, path in enumerate(solution.phases)]
+    return rows_by_phase(mission, solution)
+
+
+def _least_effect(arcs: Sequence[Arc]) -> float:
+    """Where a control has no effect on K, it is measured against the usual size of K's terms instead."""
+    singular = any(arc.flow.mode.between for arc in arcs)
+    return arcs[0].cost_unit / sum(arc.span for arc in arcs) * singular
 
 
 def _pontryagin(mission: Mission, extremal: Extremal) -> Iterator[Check]:
     yield first_order.continuity(extremal)
     each = list(zip(extremal.arcs, _rows(mission, extremal), strict=True))
-    for arc, rows in each:
+    # The ends of an arc may lie on a discontinuity, where the state alone does not say which rates hold.
+    inner = slice(1, -1) if any(arc.flow.mode.sides for arc in extremal.arcs) else slice(None)
+    within = [Samples(*(values[inner] for values in rows.samples)) for _, rows in each]
+    for (arc, rows), samples in zip(each, within, strict=True):
         if rows.form.u.numel():
-            yield first_order.control_law(rows.form, rows.samples)
+            yield first_order.control_law(rows.form, samples, _least_effect([arc]))
         if rows.form.bang_bang:
             yield first_order.switching(arc, *rows.scaled)
         yield from arc_conditions.along_arc(arc, *rows.scaled, rows.samples)
         yield from arc_conditions.at_knots(arc)
     yield from first_order.transversality(extremal)
-    for arc, rows in each:
-        yield first_order.hamiltonian(rows.form, rows.samples, arc.smoothing, rows.grid)
+    for (arc, rows), samples in zip(each, within, strict=True):
+        yield first_order.hamiltonian(rows.form, samples, arc.smoothing, rows.grid[inner])
 
 
 def _agreement(direct: DirectSolution, extremal: Extremal) -> Check:
@@ -99,9 +116,11 @@ def _agreement(direct: DirectSolution, extremal: Extremal) -> Check:
 
 
 def _comparisons(direct: DirectSolution, extremal: Extremal) -> Iterator[Check]:
-    for path in direct.phases:
+    for path, arcs in zip(direct.phases, extremal.arcs_by_phase, strict=True):
         if path.form.u.numel():
-            yield first_order.collocated_law(path.form, path.at_nodes(), path.smoothing, path.relaxation)
+            yield first_order.collocated_law(
+                path.form, path.at_nodes(), path.smoothing, path.relaxation, _least_effect(arcs)
+            )
     yield _agreement(direct, extremal)
 
 
@@ -240,17 +259,9 @@ def _path_constraints(mission: Mission, solution: Path) -> Iterator[Check]:
         yield from first_order.path_constraints(rows.form, rows.path, rows.grid, rows.samples)
 
 
-def active_constraint(names: Sequence[str]) -> Reason:
-    limits = " and ".join(f"the {name} limit" for name in names)
-    message = f"{limits} {'is' if len(names) == 1 else 'are'} active"
-    return Reason(
-        Cause.ACTIVE_CONSTRAINT, f"{message}, and the shooting stage does not cover active path limits"
-    )
-
-
 def _check_any(found: _Findings, mission: Mission, solution: Path) -> None:
     found.add("limits", CheckKind.PATH_CONSTRAINT, lambda: _path_constraints(mission, solution))
-    found.add("model's checks", CheckKind.MODEL, lambda: mission.checks(solution.phases[-1]))
+    found.add("model's checks", CheckKind.MODEL, lambda: mission.checks(last_phase(solution)))
 
 
 def checked(candidate: Candidate, monitor: Monitor, own_ends: bool = True) -> Candidate:

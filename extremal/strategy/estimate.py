@@ -100,6 +100,7 @@ class Estimate(Task):
                 iterate,
                 self._shadow_width,
                 persistent=not self.brief and control == self._size,
+                patient=context.is_spiral or not self.brief,
                 narrowed=narrowed,
                 flat=flat and not self.brief,
                 symmetric=self._symmetric,

@@ -114,7 +114,7 @@ def collocate_fully(context: Context, guesses: Iterable[Path], iterations: int, 
     ):
         small = not context.is_spiral or solution.intervals <= _LISTED_INTERVALS
         listed = rank < mission.optima and small and not context.direct_only
-        if listed and solution.active_constraints:
+        if listed and solution.active_constraints and (context.is_spiral or not solution.problem.switches):
             _list_unconstrained(context, solution)
         if not passed:
             effort = Effort.THOROUGH
@@ -133,5 +133,6 @@ def collocate_fully(context: Context, guesses: Iterable[Path], iterations: int, 
                 doubt = min(doubt, _DOUBT * abs(candidate.cost - solution.cost) + 1e-3 * abs(candidate.cost))
     if not passed:
         raise optimum.failure()
-    if (best := min(passed, key=lambda candidate: candidate.cost)).verified:
+    # The direct stage beside an extremal of several arcs is on a fine mesh already.
+    if (best := min(passed, key=lambda candidate: candidate.cost)).verified and best.has_plain_arcs:
         _compare_closely(context, best)

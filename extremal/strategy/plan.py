@@ -11,6 +11,7 @@ from extremal.strategy.refinement import Optimum
 from extremal.strategy.shooting import Shooting
 from extremal.strategy.start import Salvage, Start
 from extremal.strategy.steps import Budget, Step, Strategy
+from extremal.strategy.structure import Arcs
 
 NESTED, ONCE = Budget(0, "nested"), Budget(1, "evaluation")
 
@@ -47,20 +48,27 @@ STRATEGY: Strategy = (
     Step(Mean, "short-period terms", Mean.is_long, Mean.match_ends, iterations(200)),
     Step(Mean, "mean optimum", Mean.is_close, Mean.refine, NESTED),
     Step(Mean, "unrolled collocation", Mean.may_unroll, Mean.unroll, iterations(200)),
+    Step(Optimum, "maximum condition", Optimum.may_be_trapped, Optimum.leave_traps, rounds(4)),
     Step(Optimum, "mesh refinement", Optimum.is_constrained, Optimum.refine, rounds(2)),
-    Step(Optimum, "collocated costates", Optimum.may_shoot, Optimum.shoot, NESTED),
+    Step(Optimum, "collocated costates", Optimum.may_shoot_at_once, Optimum.shoot, NESTED),
+    Step(Optimum, "touch points", Optimum.breaches_limit, Optimum.shoot_with_touches, NESTED),
     Step(Optimum, "early feasible path", Optimum.is_short_of_time, Optimum.secure, rounds(6)),
     Step(Optimum, "held arrival", Optimum.may_regularise, Optimum.shoot_regularised, NESTED),
     Step(Optimum, "model's costates", Optimum.has_known_costates, Optimum.shoot_from_known, NESTED),
+    Step(Optimum, "arc structure", Optimum.has_arcs, Optimum.shoot_arcs, NESTED),
     Step(Optimum, "finer mesh", Optimum.is_coarse, Optimum.shoot_from_finer, rounds(2)),
     Step(Optimum, "smoothed collocation", Optimum.has_switches, Optimum.shoot_from_smoothed, rounds(1)),
+    Step(Optimum, "switching times", Optimum.has_switching_times, Optimum.shoot_arcs, NESTED),
     Step(Optimum, "finest mesh", Optimum.is_the_only_one, Optimum.shoot_from_finest, rounds(2)),
+    Step(Optimum, "no extremal", Optimum.is_beyond_shooting, Optimum.name_obstacle, ONCE),
     Step(Optimum, "exterior penalty", Optimum.is_constrained_mean, Optimum.penalise, rounds(2)),
     Step(Optimum, "feasible path", Optimum.must_only_fly, Optimum.make_feasible, rounds(6)),
     Step(Optimum, "earlier arrival", Optimum.arrives_late, Optimum.arrive_earlier, NESTED),
     Step(Optimum, "collocation off a saddle", Optimum.is_short_saddle, Optimum.collocate_downhill, NESTED),
     Step(Optimum, "descent off a saddle", Optimum.is_saddle, Optimum.descend_downhill, NESTED),
     Step(Optimum, "second collocation", Optimum.is_disputed, Optimum.collocate_beside, rounds(3)),
+    Step(Arcs, "first reading", Arcs.is_unsolved, Arcs.read_first, rounds(3)),
+    Step(Arcs, "finer reading", Arcs.can_refine, Arcs.read_finer, rounds(3)),
     Step(Estimate, "narrow-shadow shooting", Estimate.can_narrow, Estimate.start_narrowed, NESTED),
     Step(Estimate, "shooting", Estimate.is_unsolved, Estimate.start, NESTED),
     Step(Estimate, "smoothed shooting", Estimate.can_smooth, Estimate.start_smoothed, NESTED),

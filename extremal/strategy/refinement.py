@@ -1,6 +1,6 @@
 """The task of taking one collocated local optimum to a checked extremal, or else to a path that flies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -12,10 +12,12 @@ from extremal.indirect.bvp.shooting import TOLERANCE
 from extremal.indirect.homotopy.smoothing import switching_size
 from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mission import CheckKind
+from extremal.models.core.modes import Structure
+from extremal.models.core.probing import order_of
 from extremal.models.core.trajectory import Path
 from extremal.results.candidate import Candidate
 from extremal.results.optimality import displaced
-from extremal.results.verification import active_constraint, checked, compared
+from extremal.results.verification import checked, compared
 from extremal.strategy.context import (
     AFFORDABLE_REVOLUTIONS,
     FEW_REVOLUTIONS,
@@ -27,9 +29,11 @@ from extremal.strategy.context import (
 from extremal.strategy.estimate import Estimate
 from extremal.strategy.feasible import is_cheap, make_feasible, penalised_flight
 from extremal.strategy.recovery import Recovery
-from extremal.strategy.steps import Task
+from extremal.strategy.steps import Task, Unneeded
+from extremal.strategy.structure import Arcs
 from extremal.transcription.averaged.solve import mean_of, resolved
 from extremal.transcription.radau.errors import has_singular_arc
+from extremal.transcription.radau.maximum import may_be_trapped, with_best_controls
 from extremal.transcription.radau.solution import DirectSolution
 
 # The most control smoothing of a second collocation, when shooting fails from a path that switches.
@@ -38,6 +42,8 @@ _SOFT = 0.15
 # more.
 _STEEPNESS = 100.0
 _ESCAPES = 3
+# A share of the cost's scale that is more than IPOPT's tolerance.
+_LEAST_GAIN = 1e-6
 # A saddle is left by this much in the scaled variables: for collocation, and for proximal descent.
 _LEAP, _NUDGE = 0.3, 0.05
 # With fewer seconds than this left, a path that flies is secured before the slower ways of shooting.
@@ -63,6 +69,7 @@ class Optimum(Task):
     shared: bool = True
     escapes: int = _ESCAPES
     found: list[Candidate] = field(default_factory=list)
+    _singular: bool = False
 
     @property
     def done(self) -> bool:
@@ -90,26 +97,49 @@ class Optimum(Task):
     def _refine(self, tolerance: float, rounds: int) -> None:
         self.direct = self.context.direct.refine(self.direct, tolerance, rounds, SEED_INTERVALS)
 
-    def _obstacle(self, brief: bool) -> Reason | None:
-        direct = self.direct
-        if names := direct.active_constraints:
-            return active_constraint(names)
-        # Only a refined mesh, with no cone relaxed and no burn on each revolution, can tell a singular arc.
-        plain = [p for p in direct.phases if not (brief or p.relaxation) and p.form.fast_angle is None]
-        if any(map(has_singular_arc, plain)):
-            return Reason(
-                Cause.SINGULAR_ARC, "the path has a singular arc, which the shooting stage does not cover"
+    @property
+    def _touched(self) -> list[Structure]:
+        """Each phase as one arc, which may touch the state constraints that are active in it."""
+        return [
+            Structure(
+                touched=tuple(
+                    j for j, c in enumerate(path.form.path_constraints) if c.name in path.active_constraints
+                )
             )
-        return None
+            for path in self.direct.phases
+        ]
 
-    def _shoot(self, path: Path, brief: bool, regularised: bool = False) -> None:
+    @property
+    def _only_touches(self) -> bool:
+        """Whether a spiral's active constraints are of the kind that is touched once in a revolution."""
+        pairs = zip(self.direct.phases, self._touched, strict=True)
+        return self.context.is_spiral and all(
+            order_of(path.form, j) > 1 for path, each in pairs for j in each.touched
+        )
+
+    @property
+    def _is_singular(self) -> bool:
+        """A burn on each revolution can look like a singular arc on a coarse mesh."""
+        return any(has_singular_arc(path) for path in self.direct.phases if path.form.fast_angle is None)
+
+    def _has_one_arc(self) -> bool:
+        """Whether, for all that is known, one control law holds throughout each phase."""
+        context = self.context
+        if context.has_discontinuities or (self.direct.active_constraints and not self._only_touches):
+            return False
+        return not self._singular and not any(reason.cause == Cause.COUPLED for reason in self.reasons)
+
+    def _shoot(
+        self, path: Path, brief: bool, regularised: bool = False, structures: Sequence[Structure] = ()
+    ) -> None:
         context, direct = self.context, self.direct
-        if obstacle := self._obstacle(brief):
-            self.keep(Candidate(context.mission, direct, reasons=[obstacle]))
-            raise Failure(*obstacle)
         _ = context.flows  # Raises if there is no control law.
+        if not self._has_one_arc():
+            raise Unneeded
         regularised = self.context.is_spiral and (regularised or not brief)
-        estimate = Estimate(context, direct, path, self.keep, regularised, brief)
+        estimate = Estimate(
+            context, direct, path, self.keep, regularised, brief, structures=structures or self._touched
+        )
         if not context.pursue(estimate):
             failure = estimate.failure()
             if not estimate.is_exact():
@@ -118,15 +148,47 @@ class Optimum(Task):
                 self.keep(Candidate(context.mission, direct, reasons=[reason]))
             raise failure
 
+    def may_be_trapped(self) -> bool:
+        return self._full and any(may_be_trapped(path.form) for path in self.direct.phases)
+
+    def leave_traps(self, rounds: int) -> None:
+        context, first = self.context, self.direct
+        for _ in range(rounds):
+            if (phases := [*map(with_best_controls, self.direct.phases)]) == [*self.direct.phases]:
+                break
+            context.monitor.log("collocating again from the controls that maximise the Hamiltonian")
+            better = context.direct.solve(
+                DirectSolution(phases), self.direct.meshes, self.direct.smoothing, True
+            )
+            if not better.cost < self.direct.cost - _LEAST_GAIN * context.mission.ocp.cost_scale:
+                break
+            self.direct = better
+        if self.direct is first:
+            raise Unneeded
+
     def is_constrained(self) -> bool:
         """A coarse mesh can meet a path constraint that a finer one does not."""
-        return self._full and self.effort > Effort.BRIEF and bool(self.direct.active_constraints)
+        return (
+            self._full
+            and self.effort > Effort.BRIEF
+            and self.context.is_spiral
+            and bool(self.direct.active_constraints)
+        )
 
     def refine(self, rounds: int) -> None:
         self._refine(SEED_TOLERANCE, rounds)
 
-    def may_shoot(self) -> bool:
+    def _is_open(self) -> bool:
         return not (self.context.direct_only or self._obstacles or self._saddle or self._late)
+
+    def may_shoot(self) -> bool:
+        return self._is_open() and self._has_one_arc()
+
+    def may_shoot_at_once(self) -> bool:
+        """What looks like a singular arc is read as one first, unless the model knows its costates."""
+        return self.may_shoot() and not (
+            self.has_arcs() and self._is_singular and not self.has_known_costates()
+        )
 
     def shoot(self, _: int) -> None:
         self._shoot(self.direct, self._full, self._is_long)
@@ -171,6 +233,79 @@ class Optimum(Task):
     def shoot_from_finest(self, rounds: int) -> None:
         self._refine(SEED_TOLERANCE / 30, rounds)
         self._shoot(self.direct, brief=False)
+
+    # Where one control law does not hold throughout.
+
+    @property
+    def _breaching(self) -> Candidate | None:
+        return next((candidate for candidate in self.found if candidate.breaks_limits), None)
+
+    def breaches_limit(self) -> bool:
+        return self._may_retry() and self._breaching is not None and not self.direct.active_constraints
+
+    def shoot_with_touches(self, _: int) -> None:
+        assert self._breaching is not None
+        structures = [
+            Structure(touched=tuple(j for j in range(len(form.path_constraints)) if order_of(form, j) > 0))
+            for form in self.direct.problem.phases
+        ]
+        self._shoot(self._breaching.solution, False, structures=structures)
+
+    def _may_read_arcs(self) -> bool:
+        plain = self._full and not (self.context.has_shadow or self.direct.smoothing.spin_averaging)
+        return (
+            self._is_open()
+            and plain
+            and self.effort > Effort.BRIEF
+            and all(p.form.allowed is None for p in self.direct.phases)
+        )
+
+    def has_arcs(self) -> bool:
+        switched = not self.context.is_spiral and any(path.form.bang_bang for path in self.direct.phases)
+        several = not self._has_one_arc() or switched or bool(self.direct.active_constraints)
+        return self._may_read_arcs() and several and self.context.revolutions(self.direct) <= MANY_REVOLUTIONS
+
+    def shoot_arcs(self, _: int) -> None:
+        """If a law that finds its own switches has failed, they become junctions."""
+        arcs = Arcs(self.context, self.direct, self.keep, levelled=bool(self.reasons))
+        try:
+            self.context.require(arcs)
+        except Failure as failure:
+            self._singular = arcs.singular and self._is_singular
+            if not self.found:
+                self.keep(
+                    Candidate(
+                        self.context.mission,
+                        self.direct,
+                        reasons=[Reason(Cause.SHOOTING, f"shooting failed: {failure}")],
+                    )
+                )
+            raise
+
+    def has_switching_times(self) -> bool:
+        few = 0 < self.context.revolutions(self.direct) <= FEW_REVOLUTIONS and not self.has_arcs()
+        return self._may_read_arcs() and few and any(path.form.bang_bang for path in self.direct.phases)
+
+    def is_beyond_shooting(self) -> bool:
+        coupled = any(reason.cause == Cause.COUPLED for reason in self.reasons)
+        return (
+            self._is_open()
+            and not self._disputed
+            and bool(self.direct.active_constraints or self._singular or coupled)
+        )
+
+    def name_obstacle(self, _: int) -> None:
+        """So that a path which only flies is accepted as the answer."""
+        why = f": {self.failure()}" if self.reasons else ""
+        cause, what = Cause.NO_CONTROL_LAW, "the bang-bang controls are coupled"
+        if names := self.direct.active_constraints:
+            limits = " and ".join(f"the {name} limit" for name in names)
+            cause, what = Cause.ACTIVE_CONSTRAINT, f"{limits} {'is' if len(names) == 1 else 'are'} active"
+        elif self._singular:
+            cause, what = Cause.SINGULAR_ARC, "the path has a singular arc"
+        reason = Reason(cause, f"{what}, and shooting found no such extremal{why}")
+        self.keep(Candidate(self.context.mission, self.direct, reasons=[reason]))
+        raise Failure(*reason)
 
     def is_constrained_mean(self) -> bool:
         active = any(reason.cause == Cause.ACTIVE_CONSTRAINT for reason in self._obstacles)

@@ -30,15 +30,16 @@ class Progress(IntEnum):
 class Shooting(Task):
     """The shadow function's ramp is left at `shadow_width`.
 
-    `persistent` allows the slower methods from the start. `narrowed` says that the ramp is narrower than in
-    the estimate, `flat` that the switching function is nearly zero, and `symmetric` that the path can be
-    rotated.
+    `persistent` allows the slower methods from the start, and `patient` in a homotopy. `narrowed` says that
+    the ramp is narrower than in the estimate, `flat` that the switching function is nearly zero, and
+    `symmetric` that the path can be rotated.
     """
 
     context: Context
     iterate: Iterate
     shadow_width: float = TRUE_SHADOW_WIDTH
     persistent: bool = True
+    patient: bool = True
     narrowed: bool = False
     flat: bool = False
     symmetric: bool = False
@@ -62,7 +63,9 @@ class Shooting(Task):
         return shoot(iterate, self.context.monitor, tolerance, jacobians)
 
     def _recover(self, iterate: Iterate, tolerance: float) -> Iterate:
-        return Recovery(self.context, iterate, tolerance).result()
+        return Recovery(
+            self.context, iterate, tolerance, descent=self.patient, least_squares=self.patient
+        ).result()
 
     # From the estimate to a first solution.
 

@@ -8,9 +8,9 @@ from extremal.indirect.homotopy.stepper import Homotopy, Move, follow
 from extremal.models.core.arrays import Array
 from extremal.models.core.controls import Box, ControlSet, Direction, Throttled, Unbounded
 from extremal.models.core.errors import Cause, Failure
-from extremal.models.core.mayer import MayerProblem
+from extremal.models.core.mayer import MayerPhase, MayerProblem
 from extremal.models.core.mission import Mission
-from extremal.models.core.trajectory import Samples, Trajectory
+from extremal.models.core.trajectory import Multiphase, Path, Samples, Trajectory
 from extremal.results.candidate import Candidate
 from extremal.strategy.averaged import collocate_averaged
 from extremal.strategy.context import MANY_REVOLUTIONS, Context
@@ -38,12 +38,13 @@ def _recast(controls: Array, old: ControlSet, new: ControlSet) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Carried(Trajectory):
-    """A path of the mission `old` as a guess for `new`, with its time and its transfer angle stretched."""
+    """One phase of a path of the mission `old` as a guess for `new`, with its time and its transfer angle stretched."""
 
     path: Trajectory
     old: Mission
     new: Mission
     slower: float = 1.0
+    phase: int = 0
 
     @property
     def _longer(self) -> float:
@@ -54,7 +55,7 @@ class Carried(Trajectory):
         return self.path.span * self._longer
 
     def _states(self, states: Array, s: Array) -> Array:
-        form, states = self.new.form, states.copy()
+        form, states = self.new.problem.phases[self.phase], states.copy()
         for i, (old, new) in enumerate(zip(self.old.states, self.new.states, strict=True)):
             states[:, i] *= old.factor / new.factor if old.unit == new.unit else 0.0
         states[:, form.time_index] *= self.old.units.time / self.new.units.time * self.slower
@@ -63,7 +64,7 @@ class Carried(Trajectory):
         return states
 
     def _controls(self, controls: Array) -> Array:
-        olds, news = self.old.form.phase.controls, self.new.form.phase.controls
+        olds, news = (mission.ocp.phases[self.phase].controls for mission in (self.old, self.new))
         return _recast(controls, olds[0], news[0]) if len(news) == 1 else controls
 
     def sample(self, s: Array) -> Samples:
@@ -75,37 +76,37 @@ class Carried(Trajectory):
         return self._states(states, s), self._controls(controls)
 
 
-def _shape(mission: Mission) -> list[object]:
-    """What two missions must share for a path of one to be a guess for the other."""
-    controls = mission.form.phase.controls
+def _shape(form: MayerPhase) -> list[object]:
+    """What two phases must share for a path of one to be a guess for the other."""
+    controls = form.phase.controls
     sizes = [(isinstance(c, Box), c.symbols.numel() - isinstance(c, Throttled)) for c in controls]
-    return [mission.form.names, sizes, mission.form.u.numel() if len(controls) > 1 else 0]
+    return [form.names, sizes, form.u.numel() if len(controls) > 1 else 0]
 
 
-def _source(earlier: Candidate, new: Mission) -> Trajectory:
-    source = earlier.direct.only if earlier.direct else earlier.path
-    if source.span == 0 or _shape(earlier.mission) != _shape(new):
+def _carried(earlier: Candidate, new: Mission, slower: float = 1.0) -> Path:
+    old, source = earlier.mission, earlier.direct or earlier.solution
+    if earlier.span == 0 or [*map(_shape, old.problem.phases)] != [*map(_shape, new.problem.phases)]:
         raise Failure(
             Cause.NO_GUESS, "the earlier path is in other variables, or has no length, and is not used"
         )
-    return source
+    return Multiphase([Carried(path, old, new, slower, index) for index, path in enumerate(source.phases)])
 
 
-def _stretched(earlier: Candidate, new: Mission) -> Carried:
+def _stretched(earlier: Candidate, new: Mission) -> Path:
     """The earlier path, slowed to the duration that the new mission is expected to take."""
-    old, source = earlier.mission, _source(earlier, new)
+    old = earlier.mission
     taken = old.form.phase.time.scale * old.units.time if earlier.direct else earlier.rows.figures.duration
-    return Carried(source, old, new, new.form.phase.time.scale * new.units.time / taken)
+    return _carried(earlier, new, new.form.phase.time.scale * new.units.time / taken if taken else 1.0)
 
 
-def _is_averaged(context: Context, guess: Carried) -> bool:
+def _is_averaged(context: Context, guess: Path) -> bool:
     many = context.transcription == "averaged" or context.revolutions(guess) > MANY_REVOLUTIONS
     return many and context.mission.mean_guesses is not None
 
 
-def _go_on(context: Context, guess: Trajectory, averaged: bool, iterations: int) -> None:
+def _go_on(context: Context, guess: Path, averaged: bool, iterations: int) -> None:
     if averaged:
-        collocate_averaged(context, [guess], rivals=False)
+        collocate_averaged(context, guess.phases, rivals=False)
     else:
         collocate_fully(context, [guess], iterations, warm=True)
 
@@ -115,25 +116,23 @@ def start_from(context: Context, earlier: Candidate, iterations: int) -> None:
     guess = _stretched(earlier, context.mission)
     averaged = _is_averaged(context, guess)
     # Within a few revolutions, stretching the transfer angle would put every burn in the wrong place.
-    _go_on(context, guess if averaged else replace(guess, slower=1.0), averaged, iterations)
+    _go_on(context, guess if averaged else _carried(earlier, context.mission), averaged, iterations)
 
 
 def continue_from(context: Context, earlier: Candidate, steps: int) -> None:
     """Collocate problems whose constants move from the earlier values to the new, and go on from the last."""
-    ocp, old, guess = context.mission.ocp, earlier.mission.ocp.constants, _stretched(earlier, context.mission)
-    averaged = _is_averaged(context, guess)
+    ocp, old = context.mission.ocp, earlier.mission.ocp.constants
+    averaged = _is_averaged(context, _stretched(earlier, context.mission))
     if not ocp.constants.is_like(old):
         raise Failure(Cause.NO_GUESS, "the earlier problem has other equations")
 
-    def correct(path: Trajectory, move: Move) -> Trajectory:
+    def correct(path: Path, move: Move) -> Path:
         problem = MayerProblem(replace(ocp, constants=ocp.constants.towards(old, move.wanted)))
         direct = replace(context.direct, problem=problem)
         if averaged:
-            return mean_path(direct, path, context.smoothing)
-        return direct.solve(path, context.meshes(path), context.smoothing, warm=True).only
+            return mean_path(direct, path.phases[0], context.smoothing)
+        return direct.solve(path, context.meshes(path), context.smoothing, warm=True)
 
     homotopy = Homotopy("share of the earlier problem", 1.0, 0.0, _FIRST_STEP, _SHORTEST_STEP)
-    first: Trajectory = replace(guess, slower=1.0)
-    _go_on(
-        context, follow(homotopy, first, correct, context.monitor, steps), averaged, context.direct.iterations
-    )
+    last = follow(homotopy, _carried(earlier, context.mission), correct, context.monitor, steps)
+    _go_on(context, last, averaged, context.direct.iterations)

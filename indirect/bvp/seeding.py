@@ -46,9 +46,17 @@ class Plan(NamedTuple):
 
 
 def active_in(problem: MayerProblem, estimate: Path, within: float = _NEARLY_ACTIVE) -> tuple[bool, ...]:
-    """Which of the points' inequalities `estimate` meets with equality."""
+    """Which of the points' inequalities `estimate` meets with equality. Of an allowance, its costate tells."""
     values = problem.measure(problem.points.inequalities, problem.points.ends, end_states(estimate.phases))
-    return tuple((values > -within).tolist())
+    prices = [
+        -path.ends().costates[1, form.allowed] * form.scale[form.allowed] / form.cost_scale
+        for form, path in zip(problem.phases, estimate.phases, strict=True)
+        if form.allowed is not None
+    ]
+    return (
+        *(values[: len(values) - len(prices)] > -within).tolist(),
+        *(bool(price > _PRESSING) for price in prices),
+    )
 
 
 def active_at(extremal: Extremal) -> tuple[bool, ...]:
@@ -179,14 +187,9 @@ def _arcs(plans: Sequence[Plan], estimate: Path, smoothing: Smoothing, segments:
 
 
 def _with_needed_inequalities(iterate: Iterate, estimate: Path, monitor: Monitor) -> Iterate:
-    """An estimate may end a little short of a bound that its costates plainly press against.
-
-    It says nothing of an allowance in its last period.
-    """
-    problem = iterate.extremal.problem
-    near = np.array(active_in(problem, estimate, _NEAR), dtype=bool)
-    near[len(near) - sum(form.allowed is not None for form in problem.phases) :] = True
-    if (tried := (*near.tolist(), *iterate.active[len(near) :])) == iterate.active:
+    """An estimate may end a little short of a bound that its costates plainly press against."""
+    near = active_in(iterate.extremal.problem, estimate, _NEAR)
+    if (tried := (*near, *iterate.active[len(near) :])) == iterate.active:
         return iterate
     equations = Equations(replace(iterate, active=tried), monitor)
     multipliers = equations.start[equations.multipliers][-len(tried) :]

@@ -28,15 +28,17 @@ _ON_BOUND = 1e-3
 class NoControlLaw(Failure):
     """The Hamiltonian has no regular maximum that can be derived here."""
 
-    def __init__(self, why: str) -> None:
-        super().__init__(Cause.NO_CONTROL_LAW, f"no control law can be derived: {why}")
+    def __init__(self, why: str, cause: Cause = Cause.NO_CONTROL_LAW) -> None:
+        super().__init__(cause, f"no control law can be derived: {why}")
 
 
 class NeedsLevels(NoControlLaw):
     """The law holds only on arcs that fix the level of each bang-bang control."""
 
     def __init__(self) -> None:
-        super().__init__("a control in which the Hamiltonian is linear is coupled with another")
+        super().__init__(
+            "a control in which the Hamiltonian is linear is coupled with another", Cause.COUPLED
+        )
 
 
 @dataclass(eq=False)

@@ -58,11 +58,12 @@ def continuity(extremal: Extremal) -> Check:
     return Check("joins", worst_of(np.abs(np.concatenate(gaps))), ENDS_LIMIT, CheckKind.FEASIBILITY)
 
 
-def _shortfalls(form: MayerPhase, samples: Samples, smoothing: Smoothing) -> Array:
+def _shortfalls(form: MayerPhase, samples: Samples, smoothing: Smoothing, least: float) -> Array:
     """By how much rival admissible controls beat the given one, over the control's mean effect on K.
 
     The rivals are drawn at random, far and near, so the test owes nothing to the derived control law. One
-    that breaks a mixed constraint does not count.
+    that breaks a mixed constraint does not count. The effect is taken as `least` or more, since on a singular
+    arc there is none.
     """
     random = np.random.default_rng(0)
     rows = random.permutation(len(samples.states))[:_LAW_POINTS]
@@ -76,7 +77,7 @@ def _shortfalls(form: MayerPhase, samples: Samples, smoothing: Smoothing) -> Arr
     repeated = (np.repeat(values, trials.shape[1], axis=0) for values in (states, costates))
     values = evaluate(function, *repeated, trials.reshape(-1, controls.shape[1]), form.values(smoothing))[0]
     values = values.reshape(len(rows), -1)
-    effect = max(np.ptp(values, axis=1).mean(), 1e-300)
+    effect = max(np.ptp(values, axis=1).mean(), least, 1e-300)
     mixed = column(*(c.expression for c in form.path_constraints if ca.depends_on(c.expression, form.u)))
     if mixed.numel():
         limits = form.measure(
@@ -87,7 +88,7 @@ def _shortfalls(form: MayerPhase, samples: Samples, smoothing: Smoothing) -> Arr
     return np.asarray((values.max(axis=1) - values[:, 0]) / effect)
 
 
-def control_law(form: MayerPhase, samples: Samples) -> Check:
+def control_law(form: MayerPhase, samples: Samples, least_effect: float = 0.0) -> Check:
     """No admissible control gives a larger Hamiltonian, and the control lies in its set."""
     lengths = [
         ca.sumsqr(control.direction) - 1 for control in form.phase.controls if hasattr(control, "direction")
@@ -99,20 +100,22 @@ def control_law(form: MayerPhase, samples: Samples) -> Check:
     )
     return Check(
         "control law",
-        max(worst_of(_shortfalls(form, samples, UNSMOOTHED)), worst_of(outside)),
+        max(worst_of(_shortfalls(form, samples, UNSMOOTHED, least_effect)), worst_of(outside)),
         LAW_LIMIT,
         CheckKind.MAXIMUM,
     )
 
 
-def collocated_law(form: MayerPhase, nodes: Samples, smoothing: Smoothing, relaxation: float) -> Check:
+def collocated_law(
+    form: MayerPhase, nodes: Samples, smoothing: Smoothing, relaxation: float, least_effect: float = 0.0
+) -> Check:
     """The collocated control against the best that its own costates allow, on average over the nodes.
 
     `relaxation` is the share of the thrust that the relaxed cone let through, which shifted the switches.
     """
     return Check(
         "collocated control law",
-        worst_of(_shortfalls(form, nodes, smoothing).mean()[None]),
+        worst_of(_shortfalls(form, nodes, smoothing, least_effect).mean()[None]),
         _DIRECT_LAW_LIMIT + relaxation,
         CheckKind.COMPARISON,
     )

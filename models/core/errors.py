@@ -45,6 +45,7 @@ class Cause(StrEnum):
     TOO_SHORT = "too-short"
     UNBOUNDED = "unbounded"
     NO_CONTROL_LAW = "no-control-law"
+    COUPLED = "coupled-controls"
     ACTIVE_CONSTRAINT = "active-constraint"
     SINGULAR_ARC = "singular-arc"
     TIME_LIMIT = "time-limit"

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from extremal.models.core.arrays import Array
+from extremal.models.core.controls import ControlSet
 from extremal.models.core.mayer import MayerPhase, MayerProblem
 from extremal.models.core.ocp import Ocp
 from extremal.models.core.revision import REVISION
@@ -114,12 +115,12 @@ class Mission:
     `mean_guesses` start averaged collocation, each only if those before it fail.
     `apsidal_guess` serves an averaged problem whose switching function proves nearly flat. It gives a
     guess with burns and coasts, and the share of the cost that they save over an even throttle.
-    `views` has one for each phase. `states` describes the first phase's states and then its parameters, and
-    `cost` the cost.
+    `views` has one for each phase. `states` describes the states and then the parameters, which all the
+    phases share, and `cost` the cost. Where their controls differ, `all_controls` lists them.
     `least_time` is a rough estimate, in the problem's units, given where the duration is fixed. No path
     can cost less than `least_cost`.
     `checks` and `details` are the model's own; `notes` says what to record of each local optimum. All
-    three are given the last phase.
+    three are given the last phase, whose `phases` are the whole path.
     `warnings` are about the problem as it is stated.
     `then` gives the next leg, which starts where this one ends. `obstacle` says why no solve is worth
     trying, and `mesh` is the number of intervals that a revolution (or a whole phase, if it has no fast
@@ -150,6 +151,7 @@ class Mission:
     optima: int = 3
     advice: str | None = None
     revision: int = REVISION
+    all_controls: Sequence[ControlSet] = ()
 
     @cached_property
     def problem(self) -> MayerProblem:
@@ -157,11 +159,15 @@ class Mission:
 
     @property
     def form(self) -> MayerPhase:
-        """Of a mission that has one phase."""
-        return self.problem.only
+        """That of the first phase."""
+        return self.problem.phases[0]
 
     @property
     def view(self) -> View:
-        """Of a mission that has one phase."""
-        (view,) = self.views
-        return view
+        """That of the first phase."""
+        return self.views[0]
+
+    @property
+    def controls(self) -> list[ControlSet]:
+        """Those of all the phases, in order."""
+        return list(self.all_controls or self.form.phase.controls)

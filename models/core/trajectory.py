@@ -107,6 +107,27 @@ class Truncated(Trajectory):
         return (switches := self.path.switches())[switches < self.length]
 
 
+@dataclass(frozen=True, eq=False)
+class _LastPhase(Trajectory):
+    whole: Path
+
+    @property
+    def phases(self) -> Sequence[Trajectory]:
+        return self.whole.phases
+
+    @property
+    def span(self) -> float:
+        return self.phases[-1].span
+
+    def sample(self, s: Array) -> Samples:
+        return self.phases[-1].sample(s)
+
+
+def last_phase(path: Path) -> Trajectory:
+    """It still has all of the path's `phases`."""
+    return path.phases[0] if len(path.phases) == 1 else _LastPhase(path)
+
+
 def end_states(phases: Sequence[Trajectory]) -> list[Array]:
     """The extended states at the start and the end of each."""
     return [state for phase in phases for state in phase.ends().states]

@@ -41,6 +41,7 @@ _BINARY: dict[str, Callable[..., ca.SX]] = {
         for name in ("atan2", "hypot", "fmin", "fmax", "fmod", "remainder", "copysign")
     },
 }
+OPERATIONS = _UNARY | _BINARY
 _NAMES = {getattr(ca, f"OP_{name.upper()}"): name for name in (*_UNARY, *_BINARY)} | {ca.OP_CONSTPOW: "pow"}
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
 

@@ -24,8 +24,13 @@ def _spread(values: Array, shares: Array) -> Array:
     return np.interp(shares, np.linspace(0, 1, len(values)), values)
 
 
-def _guess(scaling: Scaling, knots: Array, points: Array, held: Array | None) -> Guess:
-    """With no `held` control, the one at each place is that whose rates are nearest to the path's own."""
+def guess_through(
+    scaling: Scaling, knots: Array, points: Array, held: Array | None, shares: tuple[float, float] = (0, 1)
+) -> Guess:
+    """With no `held` control, the one at each place is that whose rates are nearest to the path's own.
+
+    `shares` are those of the whole path at which it begins and ends.
+    """
     system, size = scaling.system, points.shape[1]
     candidates = held_controls(scaling.controls, _CANDIDATES) if held is None else held[None]
     times, rates = points[:, -1], system.function(system.motion[:size] * system.sundman)
@@ -44,7 +49,9 @@ def _guess(scaling: Scaling, knots: Array, points: Array, held: Array | None) ->
         controls = candidates[np.nan_to_num(np.square(gaps).sum(axis=2), nan=np.inf).argmin(axis=0)]
         for index, name in enumerate(system.control_names):
             if name in system.guess:
-                controls[:, index] = _spread(system.guess[name], knots[places] / knots[-1])
+                controls[:, index] = _spread(
+                    system.guess[name], np.interp(knots[places], knots[[0, -1]], shares)
+                )
         return np.asarray(controls)
 
     if system.integrand is not None:
@@ -55,7 +62,7 @@ def _guess(scaling: Scaling, knots: Array, points: Array, held: Array | None) ->
     return Guess(knots, points, steer)
 
 
-def _straight(scaling: Scaling, target: Array, count: int) -> Array:
+def straight(scaling: Scaling, target: Array, count: int) -> Array:
     """Points from the origin to `target`, through the values that the user guessed."""
     system, shares = scaling.system, np.linspace(0, 1, count)
     points = np.linspace(scaling.origin, target, count)
@@ -66,7 +73,7 @@ def _straight(scaling: Scaling, target: Array, count: int) -> Array:
     return points
 
 
-def _sundman_factors(scaling: Scaling, points: Array, mean: bool) -> Array:
+def sundman_factors(scaling: Scaling, points: Array, mean: bool) -> Array:
     """dt/ds at each point, or its `mean` over a revolution. Where it is not positive, that of the start."""
     system = scaling.system
     if mean and system.fast_angle is not None:
@@ -81,7 +88,7 @@ def _sundman_factors(scaling: Scaling, points: Array, mean: bool) -> Array:
 def line(scaling: Scaling, target: Array, extra_turns: float = 0.0, mean: bool = False) -> Guess:
     """The straight way to `target`, with the transfer angle that fits its time and the end conditions."""
     system, fast_angle = scaling.system, scaling.system.fast_angle
-    span = target[-1] / _sundman_factors(scaling, _straight(scaling, target, _KNOTS), True).mean()
+    span = target[-1] / sundman_factors(scaling, straight(scaling, target, _KNOTS), True).mean()
     count = _KNOTS
     if fast_angle is not None:
         first, guessed = scaling.origin[fast_angle], system.guess.get(system.names[fast_angle])
@@ -93,12 +100,12 @@ def line(scaling: Scaling, target: Array, extra_turns: float = 0.0, mean: bool =
         span = target[fast_angle] - first if target[fast_angle] > first else span
         mean = mean or _KNOTS_A_TURN * span / REVOLUTION > _MOST_KNOTS
         count = _KNOTS if mean else max(_KNOTS, int(_KNOTS_A_TURN * span / REVOLUTION))
-    knots, points = np.linspace(0, span, count), _straight(scaling, target, count)
-    times = accumulated(_sundman_factors(scaling, points, mean), knots)
+    knots, points = np.linspace(0, span, count), straight(scaling, target, count)
+    times = accumulated(sundman_factors(scaling, points, mean), knots)
     points[:, -1] = (
         times * (target[-1] if fast_angle is None else np.clip(times[-1], *system.duration)) / times[-1]
     )
-    return _guess(scaling, knots, points, None)
+    return guess_through(scaling, knots, points, None)
 
 
 def _bent(scaling: Scaling, flight: Flight, target: Array, fading: bool = False) -> Guess | None:
@@ -112,7 +119,7 @@ def _bent(scaling: Scaling, flight: Flight, target: Array, fading: bool = False)
     points = rows[:, :-2] + np.linspace(0, target - rows[-1, :-2], len(rows))
     if fading:
         points[:, :-1] += np.linspace(0, 1, len(rows))[:, None] * (rows[-1, :-3] - rows[:, :-3])
-    return _guess(scaling, rows[:, -1], points, None if fading else flight.control)
+    return guess_through(scaling, rows[:, -1], points, None if fading else flight.control)
 
 
 def _roomiest(scaling: Scaling) -> list[float]:

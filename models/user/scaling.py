@@ -16,7 +16,7 @@ from extremal.models.core.errors import InputError
 from extremal.models.core.ocp import Conditions
 from extremal.models.core.trajectory import REVOLUTION
 from extremal.models.user.system import System
-from extremal.models.user.trials import FAR_FUTURE, Flight, Projector, fly, held_controls
+from extremal.models.user.trials import FAR_FUTURE, Flight, Projector, fly, fly_phases, held_controls
 
 # Multiples of the time in which held controls cover the distance; steering and stopping take longer.
 _DURATIONS = (1.5, 3.0, 0.75, 6.0)
@@ -29,7 +29,10 @@ _RELUCTANCE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """`origin` meets the start conditions. `durations` and `flights` each begin with the likeliest."""
+    """`origin` meets the start conditions. `durations` and `flights` each begin with the likeliest.
+
+    With several phases, the flights keep to `schedule`, which has the time at which each ends.
+    """
 
     system: System
     origin: Array
@@ -37,6 +40,7 @@ class Scaling:
     controls: Sequence[ControlSet]
     flights: Sequence[Flight]
     scale: Array
+    schedule: Array | None = None
 
     @cached_property
     def _projector(self) -> Projector:
@@ -88,30 +92,43 @@ def _middle(lower: float, upper: float) -> float:
     return upper - (abs(upper) or 1.0) if np.isfinite(upper) else 1.0
 
 
+def _not_finite(system: System, point: Array, controls: Array) -> InputError:
+    """Names the first rate that has no value at `point`, and what it depends on."""
+    count, finite = len(system.states), np.isfinite(system.measure(system.motion[:-1], point, controls))
+    index = int(np.argmin(finite.sum(axis=0)))
+    key, what = ("rates", f'the rate of "{system.names[index]}"') if index < count else ("integrand", "it")
+    values = zip(system.point.elements(), point, strict=True)
+    seen = ", ".join(
+        f"{x.name()} = {value:.6g}" for x, value in values if ca.depends_on(system.motion[index], x)
+    )
+    return InputError(
+        key,
+        f"{what} is not finite at the start{f', where {seen}' if seen else ''}; check for a division by 0",
+    )
+
+
 def _origin(system: System) -> Array:
     """A point that meets the start conditions, where the rates are finite."""
     count, project = len(system.states), Projector(system, system.start)
     controls = held_controls(system.controls, _RANDOM_FLIGHTS)
     reach = np.array([system.scales.get(name, 1.0) for name in system.names[:-1]] + [0.0])
     draws = np.random.default_rng(0).normal(size=(_SEEDS, count))
-    met = False
+    met = None
     for free in (np.zeros(count), np.ones(count), *draws):
         seed = [*free * reach[:count], *(_middle(*pair) for pair in system.bounds)]
         seed = [system.guess.get(name, [value])[0] for name, value in zip(system.names, seed, strict=False)]
         point = project(np.append(seed, 0.0), reach)
-        met |= point is not None
+        met = point if met is None else met
         if (
             point is not None
             and np.isfinite(system.measure(system.motion[:-1], point, controls)).all(axis=1).any()
         ):
             return point
-    if not met:
+    if met is None:
         raise InputError(
             "start", "no point was found that meets these conditions; check them, or give a guess"
         )
-    raise InputError(
-        "rates", "the rates or the integrand are not finite at the start; check for a division by 0"
-    )
+    raise _not_finite(system, met, controls)
 
 
 def _check_pace(system: System, origin: Array) -> None:
@@ -160,18 +177,37 @@ def _covering_time(system: System, flights: Sequence[Flight], measures: ca.SX) -
     return float(times[np.isfinite(times)].max()) if np.isfinite(times).any() else None
 
 
+def _timely(system: System, conditions: Conditions) -> Projector:
+    """Onto those of `conditions` that see only the time."""
+    states, parts = (
+        column(*system.states, *system.parameters),
+        (conditions.equalities, conditions.inequalities),
+    )
+    return Projector(
+        system, Conditions(*([c for c in part if not ca.depends_on(c, states)] for part in parts))
+    )
+
+
+def schedule_of(system: System, origin: Array, duration: float, skew: float = 1.0) -> Array:
+    """When each phase ends, if the free ones share out `duration`, each with `skew` times the last one's share."""
+    shortest, longest = np.array([part.duration for part in system.parts]).T
+    shares, times = skew ** np.arange(len(shortest)), [0.0]
+    levels = duration * np.geomspace(1e-3, 1 / shares.min(), 400)[:, None]
+    for index, part in enumerate(system.parts):
+        lengths = np.clip(levels * shares, shortest, longest)[:, index:]
+        time = times[-1] + np.interp(duration - times[-1], lengths.sum(axis=1), lengths[:, 0])
+        point = _timely(system, part.end)(np.append(origin[:-1], time), np.append(0 * origin[:-1], duration))
+        if point is None or point[-1] <= times[-1]:
+            raise InputError(
+                f"phases[{index}].end", "its conditions on the time leave the phase no time to last"
+            )
+        times.append(float(point[-1]))
+    return np.array(times[1:])
+
+
 def _durations(system: System, origin: Array) -> list[float]:
     shortest, longest = system.duration
-    states = column(*system.states, *system.parameters)
-    timely = Projector(
-        system,
-        Conditions(
-            *(
-                [c for c in part if not ca.depends_on(c, states)]
-                for part in (system.end.equalities, system.end.inequalities)
-            )
-        ),
-    )
+    states, timely = column(*system.states, *system.parameters), _timely(system, system.end)
     name = system.time.name()
     if shortest == longest:
         return [longest]
@@ -258,11 +294,26 @@ def _scale(scaling: Scaling, target: Array) -> Array:
 def estimate_scaling(system: System) -> Scaling:
     origin = _origin(system)
     _check_pace(system, origin)
-    durations = _durations(system, origin)
-    controls = [_sized(system, control, origin, durations[0]) for control in system.controls]
+    # The duration is left to the first phase that is free to last and to steer, if there is one.
+    free = (system.during(part) for part in system.parts if part.duration[0] < part.duration[1])
+    durations = _durations(
+        next((each for each in free if any(map(each.uses, each.controls))), system), origin
+    )
+    users = [next(phase for phase in system.phases if phase.uses(control)) for control in system.controls]
+    controls = [
+        _sized(user, control, origin, durations[0])
+        for user, control in zip(users, system.controls, strict=True)
+    ]
     held = held_controls(controls, _RANDOM_FLIGHTS)
     held = held[np.sort(np.unique(held, axis=0, return_index=True)[1])] if controls else held
-    scaling = Scaling(system, origin, durations, controls, fly(system, origin, held, max(durations)), origin)
+    schedule = schedule_of(system, origin, durations[0]) if system.parts else None
+    flights = (
+        fly(system, origin, held, max(durations))
+        if schedule is None
+        else fly_phases(system, origin, held, schedule)
+    )
+    durations[0] = durations[0] if schedule is None else float(schedule[-1])
+    scaling = Scaling(system, origin, durations, controls, flights, origin, schedule)
     # The nearest arrival depends on the scales, and they on it.
     scaling = replace(scaling, scale=_scale(scaling, origin))
     return replace(scaling, scale=_scale(scaling, scaling.target))

@@ -13,6 +13,7 @@ from extremal.models.core.trajectory import REVOLUTION, around_revolution, inter
 from extremal.models.user.system import System
 
 _PROJECTION_STEPS, _PROJECTION_TOLERANCE, _SLIDES = 40, 1e-9, 20
+_SHORT_STEPS = 60
 # A flight only suggests sizes and shapes. The limit on steps is worth some fifty revolutions of an orbit.
 _STEP_ERROR, _MOST_STEPS = 1e-4, 500
 # Growth by this factor while the time doubles is faster than the fourth power of time.
@@ -33,8 +34,13 @@ class Projector:
 
     def __call__(self, point: Array, reach: Array) -> Array | None:
         """`reach` is how readily each component moves. None if no such point is found."""
+        found = self._project(point, reach, 0)
+        return self._project(point, reach, _SHORT_STEPS) if found is None else found
+
+    def _project(self, point: Array, reach: Array, short: int) -> Array | None:
+        """The first so many steps are `short`, and follow the Newton path."""
         previous = point
-        for _ in range(_PROJECTION_STEPS):
+        for number in range(short + _PROJECTION_STEPS):
             values, slopes = (part[0] for part in evaluate(self._function, point, *self._given))
             slopes = slopes.reshape(len(values), len(point))
             finite = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
@@ -49,7 +55,7 @@ class Projector:
             rows = finite & (self._equal | missed) & (lengths > 0) & np.isfinite(lengths)
             matrix = slopes[rows] * reach / lengths[rows, None]
             step = np.linalg.lstsq(matrix, values[rows] / lengths[rows], rcond=1e-10)[0]
-            previous, point = point, point - reach * step
+            previous, point = point, point - reach * step * min(1.0, 2 / max(short - number, 1))
         return None
 
     def nearest(self, point: Array, seed: Array, reach: Array) -> Array | None:
@@ -124,9 +130,10 @@ def _drifts(system: System, point: Array, controls: Array, horizon: float) -> li
 
 
 def fly(system: System, point: Array, controls: Array, horizon: float) -> list[Flight]:
-    """A flight for each row of `controls`, by classical Runge-Kutta steps sized by step doubling.
+    """A flight until the time `horizon` for each row of `controls`, by classical Runge-Kutta steps sized by step doubling.
 
     A flight ends early where its rates stop being finite, where it runs away, or at the limit on steps.
+    `point` may have a row for each flight.
     """
     if system.fast_angle is not None:
         return _drifts(system, point, controls, horizon)
@@ -138,7 +145,8 @@ def fly(system: System, point: Array, controls: Array, horizon: float) -> list[F
     advance = ca.Function("advance", [first, held, step], results)
 
     inputs = np.hstack([controls, np.tile(system.constants.values, (len(controls), 1))])
-    rows = np.tile(np.append(point, [0.0, 0.0]), (len(controls), 1))
+    rows = np.pad(np.broadcast_to(point, (len(controls), point.shape[-1])), ((0, 0), (0, 2)))
+    begins = rows[:, -3].copy()
     histories, peaks = [[start] for start in rows.copy()], np.abs(rows)
     steps = np.full(len(rows), _FIRST_STEP if horizon == FAR_FUTURE else 1e-3 * horizon)
     for _ in range(_MOST_STEPS):
@@ -152,7 +160,7 @@ def fly(system: System, point: Array, controls: Array, horizon: float) -> list[F
         errors = np.nan_to_num((np.abs(fine - coarse) / sizes).max(axis=1), nan=1.0) / 15
         steps[going] = taken * np.clip(0.9 * (_STEP_ERROR / (errors + 1e-30)) ** 0.2, 0.2, 4)
         # A state that leaves zero as a high power of time is inexact in a first step of any length.
-        kept = (errors < 10 * _STEP_ERROR) | ((taken < 1e-6 * horizon) & (rows[going, -3] == 0))
+        kept = (errors < 10 * _STEP_ERROR) | ((taken < 1e-6 * horizon) & (rows[going, -3] == begins[going]))
         kept &= np.isfinite(fine).all(axis=1)
         rows[going[kept]], peaks[going[kept]] = fine[kept], sizes[kept]
         for index, reached in zip(going[kept], fine[kept], strict=True):
@@ -163,16 +171,35 @@ def fly(system: System, point: Array, controls: Array, horizon: float) -> list[F
     return flights if horizon == FAR_FUTURE else list(map(_tamed, flights))
 
 
+def fly_phases(system: System, point: Array, controls: Array, times: Array) -> list[Flight]:
+    """The same through every phase and its jump. `times` are those at which the phases end."""
+    wholes, going = [list[Array]() for _ in controls], np.arange(len(controls))
+    points = np.tile(point, (len(controls), 1))
+    for part, time in zip(system.parts, times, strict=True):
+        flights = fly(system.during(part), points, controls[going], time)
+        for index, flight in zip(going, flights, strict=True):
+            before = wholes[index][-1][-1, -2:] if wholes[index] else np.zeros(2)
+            wholes[index].append(flight.rows + np.append(0 * point, before))
+        points = np.array([flight.rows[-1, :-2] for flight in flights])
+        points[:, : len(system.states)] = system.measure(part.jump, points)
+        whole = (points[:, -1] >= time * (1 - 1e-9)) & np.isfinite(points).all(axis=1)
+        if not whole.any():
+            break
+        points, going = points[whole], going[whole]
+    return [Flight(control, np.vstack(rows)) for control, rows in zip(controls, wholes, strict=True)]
+
+
 def _tamed(flight: Flight) -> Flight:
     """A flight without the end over which it runs away, as an unstable system's does and no good path would.
 
     A power of time grows by the same factor whenever the time doubles; an exponential, by ever more.
     """
     excursions = np.maximum.accumulate(np.abs(flight.rows - flight.rows[0]))[:, :-3]
-    end = flight.times[-1]
+    times = flight.times - flight.times[0]
+    end = times[-1]
     while end > 0:
-        quarter, half, whole = interpolate(end * np.array([0.25, 0.5, 1]), flight.times, excursions)
+        quarter, half, whole = interpolate(end * np.array([0.25, 0.5, 1]), times, excursions)
         if not ((whole > _RUNAWAY * half) & (whole * quarter > 3 * half**2)).any():
             break
         end /= 2
-    return Flight(flight.control, flight.rows[: np.searchsorted(flight.times, end) + 1])
+    return Flight(flight.control, flight.rows[: np.searchsorted(times, end) + 1])

@@ -1,6 +1,6 @@
-"""Random transfers, solved as a user would: the share verified, the times, and each failure's cause.
+"""Random problems, solved as a user would: the share verified, the times, and each failure's cause.
 
-`python -m extremal.studies.campaign --seed N` runs another seed.
+`python -m extremal.studies.campaign --seed N` runs another seed, and `--operators` the operators' missions.
 """
 
 import argparse
@@ -22,10 +22,12 @@ from extremal.models.core.errors import Cause
 from extremal.solving import solve
 from extremal.strategy.plan import STRATEGY
 from extremal.studies.campaign.audit import audit
+from extremal.studies.campaign.random_missions import KINDS, random_mission
 from extremal.studies.campaign.random_transfers import random_transfer
 from extremal.studies.study import Comparison, Findings, Log
 
 SEED, COUNT = 7, 100
+OPERATORS_SEED, OPERATORS_COUNT = 31, 4 * len(KINDS)
 _TIME_LIMIT = 300.0  # s, for each problem
 # A duration that is found too short is lengthened by this factor, as its user would do.
 _LONGER = 1.4
@@ -33,9 +35,10 @@ _LONGER = 1.4
 Outcome = dict[str, Any]
 
 
-def attempt(seed: int, time_limit: float, number: int) -> Outcome:
+def attempt(seed: int, time_limit: float, number: int, operators: bool = False) -> Outcome:
     """Solve one problem, and audit the answer from its table alone."""
-    problem, began, cpu = random_transfer(seed, number), time.monotonic(), time.process_time()
+    problem = (random_mission if operators else random_transfer)(seed, number)
+    began, cpu = time.monotonic(), time.process_time()
     lines: list[str] = []
     while True:
         result = solve(problem, time_limit=time_limit, progress=lines.append)
@@ -44,33 +47,38 @@ def attempt(seed: int, time_limit: float, number: int) -> Outcome:
         problem["duration"] = f"{_LONGER * float(problem['duration'].split()[0]):.5g} d"
     return {
         "number": number,
+        "name": problem["name"],
         "minimize": problem["minimize"],
         "forces": "forces" in problem,
         "status": result.status,
-        "limited": Cause.ACTIVE_CONSTRAINT in result.summary["causes"],
+        "limited": Cause.ACTIVE_CONSTRAINT in result.summary["causes"]
+        or any(arc["touches"] or arc["limits"] for phase in result.summary["arcs"] for arc in phase),
         "optimality": result.optimality,
         "message": result.message,
         "checks": result.summary["checks"],
         "second_order_seconds": result.summary["seconds"].get("second order", 0.0),
         "revolutions": result.revolutions,
-        "cost": result.duration if problem["minimize"] == "time" else result.propellant,
+        "cost": result.details.get(
+            "thrust", result.duration if problem["minimize"] == "time" else result.propellant
+        ),
         "seconds": time.monotonic() - began,
         "cpu_seconds": time.process_time() - cpu,
-        "faults": audit(problem, result.table()) if result.status == "verified" else [],
+        "faults": audit(problem, result.table(), result.details.get("thrust"))
+        if result.status == "verified"
+        else [],
         "log": lines,
         "trace": result.summary["trace"],
     }
 
 
 def _row(name: str, outcomes: Sequence[Outcome]) -> list[str]:
-    free = [outcome for outcome in outcomes if not outcome["limited"]]
-    verified = sum(outcome["status"] == "verified" for outcome in free)
+    verified = sum(outcome["status"] == "verified" for outcome in outcomes)
     seconds = [outcome["seconds"] for outcome in outcomes] or [np.nan]
     times = [f"{value:.1f}" for value in np.percentile(seconds, [50, 90, 100])]
-    share = f"{verified} of {len(free)} ({verified / max(len(free), 1):.0%})"
+    share = f"{verified} of {len(outcomes)} ({verified / max(len(outcomes), 1):.0%})"
     minima = sum(outcome["optimality"] in ("local minimum", "global minimum") for outcome in outcomes)
     certified = f"{minima} of {verified} ({minima / max(verified, 1):.0%})"
-    return [name, str(len(outcomes)), str(len(outcomes) - len(free)), share, certified, *times]
+    return [name, str(len(outcomes)), str(sum(o["limited"] for o in outcomes)), share, certified, *times]
 
 
 def findings(seed: int, outcomes: Sequence[Outcome]) -> Findings:
@@ -84,7 +92,7 @@ def findings(seed: int, outcomes: Sequence[Outcome]) -> Findings:
         "problems",
         "count",
         "limit active",
-        "verified, of the rest",
+        "verified",
         "proved minima",
         "median s",
         "90% s",
@@ -122,6 +130,7 @@ def run(
     numbers: Sequence[int] = range(COUNT),
     workers: int | None = None,
     time_limit: float = _TIME_LIMIT,
+    operators: bool = False,
 ) -> Findings:
     """Each outcome is also written to outcomes.jsonl in `folder` as it comes."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -130,23 +139,30 @@ def run(
         ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool,
         (folder / "outcomes.jsonl").open("w", encoding="utf-8") as file,
     ):
-        for outcome in pool.map(partial(attempt, seed, time_limit), numbers):
+        for outcome in pool.map(partial(attempt, seed, time_limit, operators=operators), numbers):
             outcomes.append(outcome)
             print(json.dumps(outcome), file=file, flush=True)
             log(f"problem {outcome['number']}: {outcome['status']} in {outcome['seconds']:.1f} s")
     return findings(seed, outcomes)
 
 
+def run_operators(folder: Path, log: Log) -> Findings:
+    return run(folder, log, OPERATORS_SEED, range(OPERATORS_COUNT), operators=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m extremal.studies.campaign", description="Solve a campaign of random transfers."
     )
-    parser.add_argument("--seed", type=int, default=SEED)
-    parser.add_argument("--only", type=int, nargs="+", default=range(COUNT), metavar="NUMBER")
+    parser.add_argument("--operators", action="store_true", help="operators' missions, in place of transfers")
+    parser.add_argument("--seed", type=int)
+    parser.add_argument("--only", type=int, nargs="+", metavar="NUMBER")
     parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
     parser.add_argument("--time-limit", type=float, default=_TIME_LIMIT, help="seconds for each problem")
     parser.add_argument("--out", type=Path, default=Path("campaign-study"))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     log = partial(print, file=sys.stderr)
-    print(run(options.out, log, options.seed, options.only, options.workers, options.time_limit))
+    seed, count = (OPERATORS_SEED, OPERATORS_COUNT) if options.operators else (SEED, COUNT)
+    seed, numbers = seed if options.seed is None else options.seed, options.only or range(count)
+    print(run(options.out, log, seed, numbers, options.workers, options.time_limit, options.operators))

@@ -1,0 +1,85 @@
+"""The `arcs` of result.json: for each phase, the stretches in which the control keeps one mode."""
+
+from collections.abc import Iterator
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from extremal.indirect.pmp.arcs import Arc
+from extremal.indirect.pmp.interior import PERIOD
+from extremal.models.core.arrays import Array
+from extremal.models.core.mission import Mission
+from extremal.results.candidate import Candidate
+
+# An arc with more switches or touch points than this is summarised.
+_MOST_LISTED = 40
+# A scaled multiplier below this is zero.
+_PRESSING = 1e-9
+
+
+def _times(mission: Mission, arc: Arc, s: Array) -> Array:
+    return np.asarray(arc.sample(s).states[:, arc.form.time_index] * mission.units.time) if len(s) else s
+
+
+def touch_points(mission: Mission, arc: Arc) -> dict[str, tuple[Array, Array]]:
+    """For each constraint that presses at knots: the times, and the multipliers in units of the cost."""
+    form, interior, found = arc.form, arc.interior, {}
+    for kind in np.unique(interior.kinds[interior.knots]).tolist() if interior else ():
+        assert interior is not None
+        at = np.flatnonzero((interior.kinds == kind) & (interior.multipliers > _PRESSING))
+        limit = form.phase.allowance if kind == PERIOD else form.path_constraints[kind]
+        times = (arc.nodes * arc.scale)[at + 1, form.time_index] * mission.units.time
+        if limit is not None and len(at):
+            found[limit.name] = times, interior.multipliers[at] * arc.cost_unit * abs(mission.cost.factor)
+    return found
+
+
+def _levels(arc: Arc, s: Array) -> list[dict[str, str]]:
+    form = arc.form
+    (lower, upper), controls = form.control_bounds, arc.sample(s).controls
+    return [
+        {
+            form.u[i].name(): "lower" if u[i] <= lower[i] else "upper" if u[i] >= upper[i] else "between"
+            for i in form.bang_bang
+        }
+        for u in controls
+    ]
+
+
+def _entries(mission: Mission, arc: Arc, offset: float) -> Iterator[dict[str, Any]]:
+    mode, switches = arc.flow.mode, arc.switches()
+    edges = np.concatenate([[0.0], switches if len(switches) <= _MOST_LISTED else [], [arc.span]])
+    times, touches = offset + _times(mission, arc, edges), touch_points(mission, arc)
+    levels = _levels(arc, (edges[1:] + edges[:-1]) / 2) if len(switches) <= _MOST_LISTED else [{}]
+    for controls, group in groupby(range(len(levels)), levels.__getitem__):
+        pieces = list(group)
+        start, end = times[pieces[0]], times[pieces[-1] + 1]
+        within = {name: [t for t in offset + at if start < t <= end] for name, (at, _) in touches.items()}
+        yield {
+            "mode": "boundary" if mode.boundary else "singular" if arc.flow.law.singular else "free",
+            "start": start,
+            "end": end,
+            "controls": controls,
+            "switches": len(switches) if len(switches) > _MOST_LISTED else 0,
+            "limits": [arc.form.path_constraints[j].name for j in mode.boundary],
+            "touches": [
+                {"limit": name, "count": len(at), "times": at if len(at) <= _MOST_LISTED else [at[0], at[-1]]}
+                for name, at in within.items()
+                if at
+            ],
+        }
+
+
+def arcs_of(legs: list[Candidate]) -> list[list[dict[str, Any]]]:
+    """Empty unless every leg has an extremal."""
+    phases, offset = [], 0.0
+    for leg in legs:
+        if leg.extremal is None or leg.extremal.smoothing.exterior_penalty:
+            return []
+        phases += [
+            [row for arc in arcs for row in _entries(leg.mission, arc, offset)]
+            for arcs in leg.extremal.arcs_by_phase
+        ]
+        offset = phases[-1][-1]["end"]
+    return phases
