@@ -39,7 +39,8 @@ class PyomoProblem:
     """A Pyomo `model` of one problem, which starts at that problem's direct solution.
 
     Its variables are `state[name, k]` and `time[k]` for k in `points`, and `control[name, k]` for k in
-    `nodes`, which are all the points but the first. `position[axis, k]`, `velocity[axis, k]` and `cost` are
+    `nodes`, which are all the points but the first of each phase. `phase_points[n]` are those of one phase.
+    `position[axis, k]`, `velocity[axis, k]` and `cost` are
     expressions. Units are SI, unless the problem is canonical or the user's own.
     """
 
@@ -145,12 +146,18 @@ def pyomo_problem(
     direct = result._legs[0].direct if result._legs else None
     if result.status != "direct-only" or direct is None:
         raise InputError("problem", f"has no collocated path to start the model from. {result.message}")
-    path = direct.only
-    if refine * len(path.mesh) > MOST_INTERVALS:
+    if refine * direct.intervals > MOST_INTERVALS:
         raise InputError("refine", f"would pass the mesh limit of {MOST_INTERVALS:,} intervals")
-    mission, mesh = result._legs[0].mission, path.mesh.split(np.full(len(path.mesh), refine))
-    options = Options(path.smoothing, _RELAXATION, _back_off(path), piecewise_constant=True)
-    transcription = Transcription([RadauPhase(mission.form, mesh, path, options)])
+    mission = result._legs[0].mission
+    options = Options(
+        direct.smoothing, _RELAXATION, max(map(_back_off, direct.phases)), piecewise_constant=True
+    )
+    transcription = Transcription(
+        [
+            RadauPhase(path.form, path.mesh.split(np.full(len(path.mesh), refine)), path, options)
+            for path in direct.phases
+        ]
+    )
     try:
         model, unknowns = named_model(mission, transcription)
     except Failure as failure:

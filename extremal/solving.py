@@ -53,6 +53,9 @@ def _makes_sense(candidate: Candidate) -> bool:
 
 
 def _require_transcribable(mission: Mission, transcription: str, method: str) -> None:
+    if method == "direct" and (allowance := mission.form.phase.allowance):
+        cause = f"cannot be direct with a {allowance.name}, since only shooting places each switch exactly"
+        raise InputError("method", f"{cause}; leave it at its default")
     if mission.mean_guesses is None:
         if transcription == "averaged":
             raise InputError("transcription", "this model has no averaged form; use auto or full")

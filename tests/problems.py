@@ -60,7 +60,7 @@ def bang_boundary_bang():
     return Problem(**CART, **REST_TO_REST, controls=Box(u, -1, 1), minimize="time", limits=v <= 0.5)
 
 
-@known(44.80479861, 1e-6)
+@known(44.804445, 1e-7)
 def mixed_limit():
     """Rayleigh's problem (Maurer and Augustin, "Sensitivity analysis and real-time control ...")."""
     rates = [v, -x + v * (1.4 - 0.14 * v**2) + 4 * u]

@@ -14,6 +14,7 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.controls import Unbounded
 from extremal.models.core.errors import InputError
+from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.mission import Mission
 from extremal.models.core.monitor import Monitor
 from extremal.transcription.nlp.pyomo_backend import add_program, bounds, expressions
@@ -22,12 +23,20 @@ from extremal.transcription.radau.collocation import Transcription
 _AXES = ("x", "y", "z")
 
 
+def _first_points(transcription: Transcription) -> list[int]:
+    """Of each phase, and then the number of all. A junction has two points, one on each side."""
+    return np.cumsum([0, *(len(phase.state_columns) for phase in transcription.phases)]).tolist()  # type: ignore[no-any-return]
+
+
 def _declare(model: Any, mission: Mission, transcription: Transcription) -> list[Any]:
     """Add the variables, and return the program's unknowns as expressions in them."""
-    form, program, (phase,) = mission.form, transcription.program, transcription.phases
-    states, controls = phase.state_columns, phase.control_columns[:, 0]
-    names = [symbol.name() for symbol in form.u.nonzeros()]
-    model.points, model.nodes = pyo.RangeSet(0, len(controls)), pyo.RangeSet(1, len(controls))
+    form, program, phases = mission.form, transcription.program, transcription.phases
+    states, firsts = np.vstack([phase.state_columns for phase in phases]), _first_points(transcription)
+    names = [symbol.name() for control in mission.controls for symbol in control.symbols.nonzeros()]
+    model.points = pyo.RangeSet(0, len(states) - 1)
+    model.nodes = pyo.Set(initialize=[point for point in model.points if point not in firsts])
+    model.phases = pyo.RangeSet(0, len(phases) - 1)
+    model.phase_points = pyo.Set(model.phases, initialize=lambda _, n: range(firsts[n], firsts[n + 1]))
     model.states = pyo.Set(initialize=[quantity.name for quantity in mission.states])
     model.controls = pyo.Set(initialize=names)
     model.state, model.time = pyo.Var(model.states, model.points), pyo.Var(model.points)
@@ -51,14 +60,24 @@ def _declare(model: Any, mission: Mission, transcription: Transcription) -> list
             bind(model.state[quantity.name, point], place, float(form.scale[index] * quantity.factor), offset)
     for point, place in enumerate(states[:, form.time_index]):
         bind(model.time[point], place, float(form.scale[form.time_index] * mission.units.time))
-    units = [
-        mission.units.acceleration if isinstance(control, Unbounded) else 1.0
-        for control in form.phase.controls
-        for _ in range(control.symbols.numel())
-    ]
-    for name, places, size in zip(names, controls.T, form.control_scale * units, strict=True):
-        for node, place in enumerate(places, start=1):
-            bind(model.control[name, node], place, float(size))
+    for phase, first in zip(phases, firsts, strict=False):
+        units = [
+            mission.units.acceleration if isinstance(control, Unbounded) else 1.0
+            for control in phase.form.phase.controls
+            for _ in range(control.symbols.numel())
+        ]
+        each = zip(
+            phase.form.u.elements(),
+            phase.control_columns[:, 0].T,
+            phase.form.control_scale * units,
+            strict=True,
+        )
+        for symbol, places, size in each:
+            for node, place in enumerate(places, start=first + 1):
+                bind(model.control[symbol.name(), node], place, float(size))
+    for variable in model.control.values():
+        if variable.value is None:
+            variable.fix(0.0)  # Its phase does not use it.
     others = [place for place, unknown in enumerate(unknowns) if unknown is None]
     model.collocation.internal = pyo.Var(range(len(others)))
     for variable, place in zip(model.collocation.internal.values(), others, strict=True):
@@ -68,7 +87,7 @@ def _declare(model: Any, mission: Mission, transcription: Transcription) -> list
 
 def named_model(mission: Mission, transcription: Transcription) -> tuple[Any, list[Any]]:
     """The model, and the program's unknowns as expressions in its variables."""
-    form, (phase,), model = mission.form, transcription.phases, pyo.ConcreteModel()
+    form, phases, model = mission.form, transcription.phases, pyo.ConcreteModel()
     model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     model.collocation = pyo.Block()
@@ -76,14 +95,21 @@ def named_model(mission: Mission, transcription: Transcription) -> tuple[Any, li
     add_program(model.collocation, transcription.program, unknowns, Monitor())
 
     scaled = ca.SX.sym("scaled", form.size)
-    rows = np.array([[unknowns[place] for place in row] for row in phase.state_columns], dtype=object)
+    rows = np.array(
+        [[unknowns[place] for place in row] for phase in phases for row in phase.state_columns], dtype=object
+    )
 
-    def stated(outputs: ca.SX, at: Any) -> Any:
-        given = column(scaled * form.scale, ca.SX(form.values(phase.options.smoothing)))
+    def stated(outputs: ca.SX, at: Any, form: MayerPhase = form) -> Any:
+        given = column(scaled * form.scale, ca.SX(form.values(phases[0].options.smoothing)))
         outputs = ca.substitute(ca.SX(outputs), column(form.y, form.constants), given)
         return expressions(model.collocation.terms, outputs, scaled, at)
 
-    model.cost = pyo.Expression(expr=stated(form.cost * mission.cost.factor, rows[-1:])[0, 0])
+    lasts = zip(phases, _first_points(transcription)[1:], strict=True)
+    costs = (
+        stated(phase.form.cost * mission.cost.factor, rows[end - 1 : end], phase.form)[0, 0]
+        for phase, end in lasts
+    )
+    model.cost = pyo.Expression(expr=sum(costs))
     motion = column(mission.view.position, mission.view.velocity)
     if not ca.depends_on(motion, form.u):
         table = stated(motion, rows)

@@ -189,7 +189,9 @@ def _examples(options: Namespace) -> int:
     names = example_names()
     for name in names:
         problem = read_problem(name)
-        goal = f" (least {problem['minimize']})" if "minimize" in problem else ""
+        goal = (
+            f" (least {problem['minimize']})" if "minimize" in problem and problem["model"] != "own" else ""
+        )
         print(f"{name:{max(map(len, names))}}  {problem.get('name', '')}{goal}")
     return 0
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from extremal.models.core.errors import Failure
+from extremal.report.arcs import limits_plate, shade
 from extremal.report.comparison import comparison_plates
 from extremal.report.drawing import settle, styled
 from extremal.report.histories import elements_plate, steering_plate, throttle_plate, variables_plate
@@ -23,7 +24,9 @@ def _drawn(scene: Scene) -> dict[str, Plate | None]:
         drawn["variables"] = variables_plate(scene)
         drawn["steering"] = steering_plate(scene)
     drawn["throttle"] = throttle_plate(scene)
-    return drawn | dict(comparison_plates(scene))
+    drawn |= {"limits": limits_plate(scene), **dict(comparison_plates(scene))}
+    shade(scene, (plate.figure for plate in drawn.values() if plate))
+    return drawn
 
 
 def plates(result: Record) -> dict[str, Plate]:

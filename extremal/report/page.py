@@ -67,19 +67,46 @@ def _optima(summary: Mapping[str, Any]) -> list[list[str]]:
     return [shown, *([cell_text(optimum.get(key)) for key in shown] for optimum in optima)]
 
 
+def _arcs(summary: Mapping[str, Any]) -> list[list[str]]:
+    """Nothing where the whole flight is one plain arc."""
+
+    def notes(arc: Mapping[str, Any]) -> str:
+        levels = [
+            f"{name} {'between its bounds' if level == 'between' else f'at its {level} bound'}"
+            for name, level in arc["controls"].items()
+        ]
+        touches = [
+            f"{touch['limit']} limit met at {touch['count']} point{'s' * (touch['count'] > 1)}"
+            for touch in arc["touches"]
+        ]
+        switches = [f"{arc['switches']} switches"] * bool(arc["switches"])
+        return "; ".join([*(f"on the {name} limit" for name in arc["limits"]), *levels, *switches, *touches])
+
+    rows = [
+        [str(number), arc["mode"], cell_text(arc["start"]), cell_text(arc["end"]), notes(arc)]
+        for number, phase in enumerate(summary.get("arcs", ()), start=1)
+        for arc in phase
+    ]
+    return (
+        [["phase", "mode", "start", "end", ""], *rows]
+        if len(rows) > 1 or any(row[-1] for row in rows)
+        else []
+    )
+
+
 def _remark(result: Record, drawn: bool) -> str:
     if not drawn:
         return _note("There is no path to draw.")
     if result.status == "failed":
         return _note("The figures show the best stage reached. It is not a solution.")
-    if result.status == "verified" and not any("global" in check.name for check in result.checks):
-        return _note("The checks are first-order conditions: they prove an extremal, not a global optimum.")
+    if result.optimality in ("extremal", "local minimum"):
+        return _note("The checks are local conditions: they do not prove a global optimum.")
     return ""
 
 
 def _page(result: Record, drawn: Mapping[str, Plate], images: Mapping[str, bytes]) -> str:
     summary = result.summary
-    title = text_html(summary["name"] or f"Record: {summary['model']}")
+    title = text_html(summary["name"] or f"Result: {summary['model']}")
     facts = [f"model: {summary['model']}", f"{summary['units']} units"]
     if "guidance" in summary:
         facts.insert(1, "flown by a feedback law, not optimised")
@@ -104,6 +131,7 @@ def _page(result: Record, drawn: Mapping[str, Plate], images: Mapping[str, bytes
         _section("Costates at the start", table_html(_costates(summary))),
         _section("Guidance", table_html([["setting", "value"], *key_rows(summary.get("guidance", {}))])),
         "</div>",
+        _section("Arcs", (arcs := table_html(_arcs(summary))) and arcs + units),
         _section(
             "Other local optima", table_html(_optima(summary)) + units if summary["other_optima"] else ""
         ),

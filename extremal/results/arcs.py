@@ -8,9 +8,10 @@ import numpy as np
 
 from extremal.indirect.pmp.arcs import Arc
 from extremal.indirect.pmp.interior import PERIOD
-from extremal.models.core.arrays import Array
+from extremal.models.core.arrays import Array, evaluate
 from extremal.models.core.mission import Mission
 from extremal.results.candidate import Candidate
+from extremal.results.rows import rows_of
 
 # An arc with more switches or touch points than this is summarised.
 _MOST_LISTED = 40
@@ -23,16 +24,31 @@ def _times(mission: Mission, arc: Arc, s: Array) -> Array:
 
 
 def touch_points(mission: Mission, arc: Arc) -> dict[str, tuple[Array, Array]]:
-    """For each constraint that presses at knots: the times, and the multipliers in units of the cost."""
+    """For each constraint that presses at knots: the times, and the cost that a unit more of it would save."""
     form, interior, found = arc.form, arc.interior, {}
-    for kind in np.unique(interior.kinds[interior.knots]).tolist() if interior else ():
-        assert interior is not None
-        at = np.flatnonzero((interior.kinds == kind) & (interior.multipliers > _PRESSING))
-        limit = form.phase.allowance if kind == PERIOD else form.path_constraints[kind]
-        times = (arc.nodes * arc.scale)[at + 1, form.time_index] * mission.units.time
-        if limit is not None and len(at):
-            found[limit.name] = times, interior.multipliers[at] * arc.cost_unit * abs(mission.cost.factor)
+    if interior is None:
+        return {}
+    limits = {j: (limit.name, limit.size) for j, limit in enumerate(form.path_constraints)}
+    if form.phase.allowance is not None:
+        limits[PERIOD] = form.phase.allowance.name, form.scale[form.allowed] * mission.units.time
+    for kind, (name, size) in limits.items():
+        if len(at := np.flatnonzero((interior.kinds == kind) & (interior.multipliers > _PRESSING))):
+            times = (arc.nodes * arc.scale)[at + 1, form.time_index] * mission.units.time
+            found[name] = times, interior.multipliers[at] * arc.cost_unit * abs(mission.cost.factor) / size
     return found
+
+
+def boundary_multipliers(mission: Mission, arc: Arc) -> dict[str, tuple[Array, Array]]:
+    """For each constraint that holds along the arc: times, and the same saving for each unit of time."""
+    form, flow, rows = arc.form, arc.flow, rows_of(mission, arc, arc.form.index)
+    function = flow.function("multipliers", [flow.multipliers / flow.along(form.phase.sundman)])
+    values = (
+        evaluate(function, rows.scaled[0], arc.constants, rows.scaled[1])[0]
+        * abs(mission.cost.factor)
+        / mission.units.time
+    )
+    times, limits = rows.samples.states[:, form.time_index] * mission.units.time, form.path_constraints
+    return {limits[j].name: (times, values[:, j] / limits[j].size) for j in flow.mode.boundary}
 
 
 def _levels(arc: Arc, s: Array) -> list[dict[str, str]]:
@@ -50,7 +66,7 @@ def _levels(arc: Arc, s: Array) -> list[dict[str, str]]:
 def _entries(mission: Mission, arc: Arc, offset: float) -> Iterator[dict[str, Any]]:
     mode, switches = arc.flow.mode, arc.switches()
     edges = np.concatenate([[0.0], switches if len(switches) <= _MOST_LISTED else [], [arc.span]])
-    times, touches = offset + _times(mission, arc, edges), touch_points(mission, arc)
+    times, touches = np.maximum(offset + _times(mission, arc, edges), 0), touch_points(mission, arc)
     levels = _levels(arc, (edges[1:] + edges[:-1]) / 2) if len(switches) <= _MOST_LISTED else [{}]
     for controls, group in groupby(range(len(levels)), levels.__getitem__):
         pieces = list(group)

@@ -7,12 +7,14 @@ import numpy as np
 
 from extremal.indirect.homotopy.smoothing import SINGULAR_SMOOTHING
 from extremal.indirect.pmp.arcs import Arc, Extremal
+from extremal.indirect.pmp.flow import Flow
 from extremal.indirect.verify import arc_conditions, first_order
 from extremal.indirect.verify.first_arrival import earlier_arrival, has_free_end
 from extremal.indirect.verify.repropagate import begin_flight, fly_samples
 from extremal.models.core.arrays import Array
 from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mission import Check, CheckKind, Mission
+from extremal.models.core.modes import Level
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import (
     REVOLUTION,
@@ -166,6 +168,21 @@ def _first_arrival(found: _Findings, mission: Mission, solution: Path) -> Iterat
     yield Check("first arrival", arrival.saving if arrival else 0.0, limit, CheckKind.MINIMUM)
 
 
+def _chattering(arc: Arc) -> list[Reason]:
+    """A reason, if no singular control of the first order could keep the arc's one switching function at zero.
+
+    That is not asked of a spiral, whose switching function is merely small.
+    """
+    form = arc.form
+    if form.fast_angle is not None or len(form.bang_bang) > 1:
+        return []
+    try:
+        Flow(form, mode=arc.flow.mode._replace(levels=((form.bang_bang[0], Level.BETWEEN),)))
+    except Failure as failure:
+        return [failure.reason] * (failure.reason.cause == Cause.SINGULAR_ARC)
+    return []
+
+
 def _second_order(found: _Findings, mission: Mission, extremal: Extremal, monitor: Monitor) -> None:
     each = list(zip(extremal.arcs, _rows(mission, extremal), strict=True))
     if any(check.kind == CheckKind.CERTIFICATE for check in found.checks) or _costs_nothing(
@@ -173,12 +190,14 @@ def _second_order(found: _Findings, mission: Mission, extremal: Extremal, monito
     ):
         found.assessment = Assessment(Optimality.GLOBAL)
         return
-    if any(
-        arc.form.bang_bang
+    if undecided := [
+        arc
+        for arc, r in each
+        if arc.form.bang_bang
         and not arc.flow.mode.levels
         and first_order.undecided_share(arc, r.grid, *r.scaled) > _SINGULAR
-        for arc, r in each
-    ):
+    ]:
+        found.reasons += _chattering(undecided[0])
         found.assessment = Assessment(
             Optimality.EXTREMAL, "the switching function is zero along part of the path"
         )

@@ -105,6 +105,11 @@ class Context:
         return any(phase.shadow for phase in self.mission.ocp.phases)
 
     @property
+    def can_fly_collocated(self) -> bool:
+        """An allowance counts a throttle as open or shut, and a collocated one is partly open at each switch."""
+        return not any(phase.allowance for phase in self.mission.ocp.phases)
+
+    @property
     def has_discontinuities(self) -> bool:
         return any(phase.discontinuities for phase in self.mission.ocp.phases)
 
@@ -126,7 +131,8 @@ class Context:
 
     def _mesh(self, form: MayerPhase, span: float) -> Mesh:
         if form.fast_angle is None:
-            return Mesh.uniform(self.mission.mesh or 2 * _LEAST_INTERVALS)
+            shared = max(_LEAST_INTERVALS // 2, 2 * _LEAST_INTERVALS // len(self.mission.ocp.phases))
+            return Mesh.uniform(self.mission.mesh or shared)
         revolutions = span / REVOLUTION
         each = self.mission.mesh or _INTERVALS_A_REVOLUTION * (2 if form.phase.shadow else 1)
         if revolutions > AFFORDABLE_REVOLUTIONS:

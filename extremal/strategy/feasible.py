@@ -39,7 +39,11 @@ def _is_smooth(context: Context, solution: DirectSolution) -> bool:
 
 def is_cheap(context: Context, solution: DirectSolution) -> bool:
     """Whether it can be made to fly in a few seconds."""
-    return context.revolutions(solution) <= _CHEAP_REVOLUTIONS and solution.intervals <= _CHEAP_INTERVALS
+    return (
+        context.can_fly_collocated
+        and context.revolutions(solution) <= _CHEAP_REVOLUTIONS
+        and solution.intervals <= _CHEAP_INTERVALS
+    )
 
 
 def make_feasible(

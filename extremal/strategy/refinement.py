@@ -252,13 +252,12 @@ class Optimum(Task):
         self._shoot(self._breaching.solution, False, structures=structures)
 
     def _may_read_arcs(self) -> bool:
-        plain = self._full and not (self.context.has_shadow or self.direct.smoothing.spin_averaging)
-        return (
-            self._is_open()
-            and plain
-            and self.effort > Effort.BRIEF
-            and all(p.form.allowed is None for p in self.direct.phases)
+        plain = (
+            self._full
+            and self.context.can_fly_collocated
+            and not (self.context.has_shadow or self.direct.smoothing.spin_averaging)
         )
+        return self._is_open() and plain and self.effort > Effort.BRIEF
 
     def has_arcs(self) -> bool:
         switched = not self.context.is_spiral and any(path.form.bang_bang for path in self.direct.phases)
@@ -334,7 +333,12 @@ class Optimum(Task):
 
     def must_only_fly(self) -> bool:
         vast = self.is_constrained_mean() and self.context.revolutions(self.direct) > AFFORDABLE_REVOLUTIONS
-        return bool(self.context.direct_only or self._obstacles) and self.effort > Effort.BRIEF and not vast
+        return (
+            bool(self.context.direct_only or self._obstacles)
+            and self.effort > Effort.BRIEF
+            and not vast
+            and self.context.can_fly_collocated
+        )
 
     def make_feasible(self, rounds: int) -> None:
         make_feasible(self.context, self.direct, self._obstacles, self.keep, rounds)

@@ -9,7 +9,7 @@ from extremal.indirect.homotopy.proximal import is_no_worse
 from extremal.indirect.homotopy.smoothing import control_homotopy, reduce_smoothing
 from extremal.indirect.multirev import arrival_search
 from extremal.indirect.multirev.angle_penalty import held_apse_line
-from extremal.indirect.multirev.arrival_crossing import at_first_crossing, may_oscillate
+from extremal.indirect.multirev.arrival_crossing import at_first_crossing, at_rationed_arrival, may_oscillate
 from extremal.indirect.multirev.revolution_count import recounted
 from extremal.indirect.multirev.shadow_homotopy import narrow_roughly
 from extremal.models.core.errors import Cause, Failure
@@ -87,23 +87,20 @@ class Shooting(Task):
     def recount(self, _: int) -> None:
         self.iterate = recounted(self.iterate, self.context.monitor)
 
-    def is_rationed_least_time(self) -> bool:
-        """Its steering cannot make up for an arrival that is held, and its throttle is all spoken for."""
-        form = self.iterate.parts[0].arc.form
-        return self.is_held() and form.minimum_time and form.allowed is not None
+    def is_rationed(self) -> bool:
+        """Unless the switching function is flat, much depends on where in its revolution such a path ends."""
+        mission = self.context.mission
+        return self.is_held() and mission.form.is_rationed and not (self.flat or mission.flown)
 
-    def converge_freely(self, jacobians: int) -> None:
-        self.iterate, self.progress = (
-            self._shoot(self.iterate.released(), ROUGH, jacobians),
-            Progress.CONVERGED,
-        )
+    def ration_arrival(self, _: int) -> None:
+        self.iterate = at_rationed_arrival(self.iterate, self.context.monitor).held()
 
     def may_skip_penalty(self) -> bool:
         smoothed = self.iterate.extremal.smoothing != UNSMOOTHED
         return (
             self.progress == Progress.ESTIMATED
             and self.iterate.regularised
-            and not (smoothed or self.symmetric)
+            and not (smoothed or self.symmetric or self.context.mission.form.is_rationed)
         )
 
     def skip_penalty(self, jacobians: int) -> None:
@@ -197,6 +194,9 @@ class Shooting(Task):
         self._accept(
             arrival_search.search_rotation(self.iterate, self.context.monitor, self._tolerance, steps)
         )
+
+    def can_move_arrival(self) -> bool:
+        return self.is_still_held() and not self.context.mission.form.is_rationed
 
     def search_arrival(self, steps: int) -> None:
         self._accept(

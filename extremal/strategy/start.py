@@ -221,7 +221,7 @@ class Salvage(Task):
 
     def is_possible(self) -> bool:
         context, best = self.context, self._best
-        if context.direct_only or best is None or best.direct is None:
+        if context.direct_only or not context.can_fly_collocated or best is None or best.direct is None:
             return False
         if self.cheap:
             return is_cheap(context, best.direct)

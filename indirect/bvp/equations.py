@@ -19,6 +19,7 @@ import numpy as np
 from extremal.indirect.bvp.allowance import rebalanced
 from extremal.indirect.bvp.boundary import boundary_conditions, extra_conditions
 from extremal.indirect.bvp.iterate import Iterate, Proximal
+from extremal.indirect.bvp.knots import PeriodVanished, has_short_period
 from extremal.indirect.bvp.linear import Blocks, Matrix, inverse
 from extremal.indirect.bvp.newton import NewtonOptions, Nonsmooth
 from extremal.indirect.pmp.arcs import Arc
@@ -133,6 +134,8 @@ class Equations:
             knots[at + 1] += x[columns + len(self.holds)] * _move_unit(arc) * (interior.kinds[at] != PERIOD)
             multipliers[at] = x[columns]
             interior = interior._replace(multipliers=multipliers)
+        if knots[-1] <= knots[-2] and has_short_period(arc):
+            raise PeriodVanished
         if np.diff(knots).min() <= 0:
             raise Failure(Cause.NEWTON, "the length of an arc fell to zero")
         nodes, carried = x[first:last].reshape(arc.nodes.shape), arc.starts[:, arc.flow.size :]

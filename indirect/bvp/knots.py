@@ -19,6 +19,7 @@ _SAMPLES_A_STRIDE, _LEAST_SAMPLES = 12, 400
 _ROOM = 0.25
 # The last period may be longer than the rest by this share, which is round-off.
 _OVERRUN = 1e-9
+_SHORT_PERIOD = 0.5
 
 
 def peaks(
@@ -116,15 +117,32 @@ def completed(part: ArcIterate, monitor: Monitor) -> ArcIterate:
     return reknotted(part, *merged(arc.form, arc.knots, interior.kinds, np.append(places, periods), more))
 
 
-def without_last_period(part: ArcIterate, shorter: float) -> ArcIterate:
-    """With its last period joined to the one before, if it is `shorter` than that share of a whole one.
+def with_span(part: ArcIterate, span: float, monitor: Monitor) -> ArcIterate:
+    """An arc that has constraints at knots, cut short or flown on to that length."""
+    arc, interior = part.arc, part.arc.interior
+    assert interior is not None
+    kept = np.flatnonzero(arc.knots[1:-1] < span)
+    return completed(
+        reknotted(part, np.append(arc.knots[: len(kept) + 1], span), interior.kinds[kept], kept), monitor
+    )
 
-    Newton's method can then move the end to either side of the knot. `completed` puts it back.
-    """
-    arc, interior, allowance = part.arc, part.arc.interior, part.arc.form.phase.allowance
-    if interior is None or allowance is None or not len(ends := np.flatnonzero(interior.kinds == PERIOD)):
+
+class PeriodVanished(Exception):
+    """A trial point ends before its last period begins."""
+
+
+def has_short_period(arc: Arc) -> bool:
+    """Whether the end lies so little beyond the start of its period that it may have to move back across it."""
+    interior, allowance = arc.interior, arc.form.phase.allowance
+    if interior is None or allowance is None or not np.any(interior.kinds == PERIOD):
+        return False
+    return bool(arc.span - arc.knots[1:-1][interior.kinds == PERIOD][-1] < _SHORT_PERIOD * allowance.period)
+
+
+def without_short_period(part: ArcIterate) -> ArcIterate:
+    """With such a period joined to the one before. `completed` parts them again if need be."""
+    arc, interior = part.arc, part.arc.interior
+    if interior is None or not has_short_period(arc):
         return part
-    if arc.span - arc.knots[ends[-1] + 1] >= shorter * allowance.period:
-        return part
-    kept = np.arange(ends[-1])
-    return reknotted(part, np.append(arc.knots[: ends[-1] + 1], arc.span), interior.kinds[kept], kept)
+    kept = np.arange(np.flatnonzero(interior.kinds == PERIOD)[-1])
+    return reknotted(part, np.append(arc.knots[: len(kept) + 1], arc.span), interior.kinds[kept], kept)

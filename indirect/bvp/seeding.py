@@ -33,7 +33,7 @@ _NEAR, _PRESSING = 2e-3, 0.02
 # The logarithm of the most that an error may grow in one segment, and the most segments that an arc may have.
 _GROWTH, _MOST_SEGMENTS = 5.0, 50_000
 # A last period shorter than this share of a whole one is at first joined to the one before.
-_LEAST_LAST_PERIOD = 0.3
+_LEAST_LAST_PERIOD = 0.02
 # The control may jump at a junction, so it is estimated this share of a segment further on.
 _INSET = 0.3
 

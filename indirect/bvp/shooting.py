@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from extremal.indirect.bvp.equations import Equations
 from extremal.indirect.bvp.iterate import Iterate
-from extremal.indirect.bvp.knots import completed, without_last_period
+from extremal.indirect.bvp.knots import PeriodVanished, completed, without_short_period
 from extremal.indirect.bvp.newton import Root, levenberg_marquardt, newton
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.monitor import Monitor
@@ -15,8 +15,6 @@ TOLERANCE, ROUGH = 5e-11, 1e-7
 # Newton's method may take this many cheap Jacobians before it turns to exact ones.
 _APPROXIMATIONS = 6
 _INTERIOR_ROUNDS = 8
-# An end this share of a period beyond a knot may have to move back across it.
-_SHORT_PERIOD = 0.5
 
 
 def shoot(iterate: Iterate, monitor: Monitor, tolerance: float = TOLERANCE, jacobians: int = 12) -> Iterate:
@@ -60,12 +58,9 @@ def _by_active_sets(
     for _ in range(2 * len(iterate.active) + 1 + _INTERIOR_ROUNDS * interior):
         try:
             equations, root = solved(iterate)
-        except Failure:
-            if (joined := [without_last_period(part, _SHORT_PERIOD) for part in iterate.parts]) == [
-                *iterate.parts
-            ]:
-                raise
-            equations, root = solved(replace(iterate, parts=joined))
+        except PeriodVanished:
+            iterate = replace(iterate, parts=[*map(without_short_period, iterate.parts)])
+            continue
         monitor.count("indirect", root.steps)
         iterate = equations.iterate_at(root.x)
         parts, wrong = (

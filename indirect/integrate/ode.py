@@ -16,10 +16,11 @@ from extremal.models.core.monitor import Monitor
 class Ode:
     """An autonomous system state' = rates(state, constants, flags).
 
-    Each of `events` is a function of the state and the constants. Its symbol in `flags` is 1 while it is
-    positive and 0 otherwise. `jumps`, if given, holds for each event the state just after it, in terms of
-    the state and the flags just before. `kinks` are positive quantities at whose near-zeros the rates turn
-    abruptly. `stride` is a span within which no event changes sign more than a few times.
+    Each of `events` is a function of the state, the constants and the flags of other events. Its symbol in
+    `flags` is 1 while it is positive and 0 otherwise. `jumps`, if given, holds for each event the state just
+    after it, in terms of the state and the flags just before. `kinks` are positive quantities at whose
+    near-zeros the rates turn abruptly. `stride` is a span within which no event changes sign more than a few
+    times.
     """
 
     state: ca.SX
@@ -30,6 +31,12 @@ class Ode:
     jumps: Sequence[ca.SX] = ()
     kinks: ca.SX = field(default_factory=column)
     stride: float = np.inf
+
+    def unflagged(self, expression: ca.SX) -> ca.SX:
+        """With each flag written as the sign of its event."""
+        while self.flags.numel() and ca.depends_on(expression, self.flags):
+            expression = ca.substitute(expression, self.flags, self.events > 0)
+        return expression
 
 
 class Crossing(NamedTuple):
@@ -73,7 +80,7 @@ class Integrator(ABC):
 
     def __init__(self, ode: Ode) -> None:
         self.ode = ode
-        self._events = compiled("events", [ode.state, ode.constants], [ode.events])
+        self._events = compiled("events", [ode.state, ode.constants], [ode.unflagged(ode.events)])
         inputs = [ode.state, ode.constants, ode.flags]
         self._jumps = [compiled("jump", inputs, [jump]) for jump in ode.jumps]
 

@@ -5,14 +5,19 @@ make up for a wrong end, so Newton's method must start on the first oscillation 
 """
 
 from dataclasses import replace
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
 
+from extremal.indirect.bvp.allowance import rebalanced
 from extremal.indirect.bvp.iterate import Iterate
+from extremal.indirect.bvp.knots import with_span
 from extremal.indirect.multirev.spiral import balanced, part_of
 from extremal.indirect.pmp.arcs import Arc
-from extremal.models.core.arrays import Array, column, evaluate
+from extremal.indirect.pmp.interior import PERIOD
+from extremal.models.core.arrays import Array, column, compiled, evaluate
+from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import REVOLUTION
 
@@ -26,6 +31,28 @@ _CLEARANCE = 0.1
 _SAME_OSCILLATION = 0.7
 # The steering is taken to be the same while the costates change by a factor between these.
 _FACTORS = (0.1, 3.0)
+_BISECTIONS = 7
+
+
+@lru_cache(maxsize=2)
+def _conditions(form: MayerPhase) -> list[ca.Function]:
+    """The equalities at the end, and their Jacobian."""
+    conditions = column(*form.end.equalities)
+    return [
+        compiled("end", [form.y, form.constants], [each])
+        for each in (conditions, ca.jacobian(conditions, form.y))
+    ]
+
+
+def _multipliers(arc: Arc, z: Array) -> tuple[Array, Array]:
+    """Those of the end conditions that fit the slow costates of `z`, and all the costates that they give."""
+    form = arc.form
+    gradients = (
+        evaluate(_conditions(form)[1], (z * arc.scale)[: form.size], form.values())[0].reshape(-1, form.size)
+        * form.scale
+    )
+    weights = np.linalg.lstsq(gradients.T[form.slow], z[form.size :][form.slow], rcond=1e-9)[0]
+    return weights, weights @ gradients
 
 
 def _overshoot(arc: Arc, z: Array, monitor: Monitor) -> Array:
@@ -34,12 +61,28 @@ def _overshoot(arc: Arc, z: Array, monitor: Monitor) -> Array:
     The costates weigh the conditions and the continuity defects.
     """
     form, size, slow = arc.form, arc.form.size, arc.form.slow
-    ends, conditions = arc.segment_ends(monitor), column(*form.end.equalities)
-    gradients = form.measure(ca.jacobian(conditions, form.y), arc.final_state).reshape(-1, size) * form.scale
-    weights = np.linalg.lstsq(gradients.T, ends[-1, size:] * slow, rcond=1e-9)[0]
+    ends, conditions = arc.segment_ends(monitor), _conditions(form)[0]
+    weights = _multipliers(arc, ends[-1])[0]
     closing = np.sum(arc.defects(monitor)[:, :size] * arc.nodes[1:, size:] * slow)
-    values = form.measure(conditions, np.vstack([arc.nodes[0], z])[:, :size] * form.scale) @ weights
+    if form.allowed is not None and arc.interior is not None:
+        used = ends[np.append(arc.interior.kinds == PERIOD, True)]
+        closing += used[:, form.allowed] @ used[:, size + form.allowed]
+    values = (
+        evaluate(conditions, np.vstack([arc.nodes[0], z])[:, :size] * form.scale, form.values())[0] @ weights
+    )
     return np.asarray((values[1:] + closing) / (abs(values[0]) * REVOLUTION / arc.span))
+
+
+def _normalised(arc: Arc, z: Array, flags: Array) -> Arc:
+    """With the slow costates scaled so that K = 0 at its end `z`, where transversality gives the fast angle's."""
+    form, size, interior = arc.form, arc.form.size, arc.interior
+    rates = evaluate(arc.flow.slopes, z, arc.constants, flags)[0][0, :size]
+    costates = np.where(np.arange(size) == form.fast_angle, _multipliers(arc, z)[1], z[size:] * form.slow)
+    factor = -z[size + form.time_index] * rates[form.time_index] / (costates @ rates)
+    factor = np.clip(factor, *_FACTORS)
+    nodes = arc.nodes * np.append(np.ones(size), np.where(form.slow, factor, 1))
+    interior = interior and interior._replace(multipliers=factor * interior.multipliers)
+    return balanced(replace(arc, nodes=nodes, interior=interior))
 
 
 def may_oscillate(iterate: Iterate) -> bool:
@@ -62,7 +105,7 @@ def may_oscillate(iterate: Iterate) -> bool:
 def at_first_crossing(iterate: Iterate, monitor: Monitor) -> Iterate | None:
     """The estimate, made to end on the first oscillation that reaches the target; None if it does already."""
     arc = iterate.only.arc
-    form, size, reach = arc.form, arc.form.size, _WINDOW * REVOLUTION
+    reach = _WINDOW * REVOLUTION
     s = np.linspace(max(arc.knots[-2], arc.span - reach), arc.span + reach, _POINTS)
     z, flags = replace(arc, knots=np.append(arc.knots[:-1], s[-1])).scaled(s)
     beyond = _overshoot(arc, z, monitor)
@@ -70,10 +113,25 @@ def at_first_crossing(iterate: Iterate, monitor: Monitor) -> Iterate | None:
     oscillates = np.max(np.maximum.accumulate(beyond) - beyond) > 1
     if not (oscillates and len(short)) or abs(s[row := short[-1]] - arc.span) < _SAME_OSCILLATION:
         return None
-    # K = 0 there, where the fast angle has no costate.
-    rates = evaluate(arc.flow.slopes, z[row], arc.constants, flags[row])[0][0, :size]
-    factor = -z[row, size + form.time_index] * rates[form.time_index] / (z[row, size:] * form.slow @ rates)
-    nodes = arc.nodes * np.append(np.ones(size), np.where(form.slow, np.clip(factor, *_FACTORS), 1))
-    moved = balanced(replace(arc, knots=np.append(arc.knots[:-1], s[row]), nodes=nodes))
+    moved = _normalised(replace(arc, knots=np.append(arc.knots[:-1], s[row])), z[row], flags[row])
     monitor.log("moving the arrival to the first oscillation that reaches the target")
     return Iterate([part_of(moved)], iterate.active)
+
+
+def at_rationed_arrival(iterate: Iterate, monitor: Monitor) -> Iterate:
+    """An estimate of a least time with an allowance, made to end where the target is reached.
+
+    What the last, incomplete period achieves depends on whether it holds the best places to burn, and so
+    rises very unevenly with its length. The costates go inversely as that rise.
+    """
+    part, held = iterate.only, iterate.holds_allowance(iterate.only.arc.form)
+    part = replace(part, arc=rebalanced(part.arc, held, monitor), penalty=None)
+    low, high = (
+        max(part.arc.span - _WINDOW * REVOLUTION, part.arc.span / 2),
+        part.arc.span + _WINDOW * REVOLUTION,
+    )
+    for _ in range(_BISECTIONS):
+        arc = rebalanced(with_span(part, (low + high) / 2, monitor).arc, held, monitor)
+        beyond = _overshoot(arc, end := arc.segment_ends(monitor)[-1], monitor)[0]
+        low, high = (low, arc.span) if beyond > 0 else (arc.span, high)
+    return Iterate([part_of(_normalised(arc, end, arc.flags(-1)[-1]))], iterate.active)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from extremal.indirect.bvp.iterate import Iterate, Proximal
-from extremal.indirect.bvp.knots import blended
+from extremal.indirect.bvp.knots import blended, with_span
 from extremal.indirect.bvp.shooting import ROUGH, shoot
 from extremal.indirect.multirev.angle_penalty import (
     END,
@@ -20,13 +20,14 @@ from extremal.indirect.multirev.angle_penalty import (
     rotation_rates,
 )
 from extremal.indirect.multirev.spiral import balanced
-from extremal.models.core.arrays import Array
+from extremal.indirect.pmp.junctions import state_limits
+from extremal.models.core.arrays import Array, column
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.symmetry import is_symmetric, rotated
 from extremal.models.core.trajectory import REVOLUTION
 
-_JACOBIANS = 4
+_JACOBIANS, _LOOKS = 4, 64
 # A step that fails is tried again shorter, this often in all.
 _RETREATS = 3
 # In radians.
@@ -42,9 +43,24 @@ def _predicted(known: dict[float, Iterate], angle: float) -> Iterate:
     return known[near[0]].changed(arc=blended([known[a].only.arc for a in near], weights))
 
 
+def _rotated_within_periods(iterate: Iterate, angle: float) -> Iterate:
+    """The same where the knots cannot move. Each takes what the path had that `angle` before it."""
+    part = iterate.only
+    arc, form = part.arc, part.arc.form
+    states, costates, _ = arc.sample(np.maximum(arc.knots[:-1] - angle * (arc.knots[:-1] > 0), 0))
+    nodes = np.hstack(rotated(form, angle, states, costates)[:2]) / arc.scale
+    nodes[1:, form.fast_angle] += angle / arc.scale[form.fast_angle]
+    for own in (form.allowed, form.size + (form.allowed or 0)):
+        nodes[:, own] = arc.nodes[:, own]
+    moved = replace(part, arc=balanced(replace(arc, nodes=nodes)))
+    return replace(iterate, parts=[with_span(moved, arc.span + angle, Monitor())])
+
+
 def _rotated(iterate: Iterate, angle: float) -> Iterate:
     """A symmetric iterate rotated through `angle`. Its first segment grows by as much, and the rest hold."""
     arc, stms = iterate.only.arc, iterate.only.stms
+    if arc.form.allowed is not None:
+        return _rotated_within_periods(iterate, angle)
     fast, scale = arc.form.fast_angle, arc.scale
     both = np.array([arc.nodes, [propagation.end for propagation in arc.propagations]]) * scale
     states, costates, jacobians = rotated(arc.form, angle, *np.split(both, 2, axis=-1))
@@ -64,9 +80,38 @@ def _holding(iterate: Iterate, angles: list[HeldAngle], reference: Array) -> Ite
     return iterate.changed(penalty=Proximal(stiffness, reference))
 
 
+def _up_to_limit(iterate: Iterate, step: float) -> Iterate | None:
+    """Released, and ending on a path constraint, if the path would break one within `step` beyond its end.
+
+    The cost rises steeply there, over so short an angle that the search could step across it.
+    """
+    arc = iterate.only.arc
+    if arc.interior is None or not arc.interior.touched or step <= 0:
+        return None
+    s = arc.span + np.linspace(0, step, _LOOKS)
+    states = replace(arc, knots=np.append(arc.knots[:-1], s[-1])).sample(s).states
+    limits = state_limits(iterate.extremal.problem, iterate.extremal.layout)
+    values = arc.form.measure(
+        column(*(arc.form.path_constraints[limit.constraint].expression for limit in limits)), states
+    )
+    if not len(broken := np.argwhere((values > 0) & [limit.end == 1 for limit in limits])):
+        return None
+    row, limit = broken[0]
+    active = tuple(
+        held or i == len(iterate.active) - len(limits) + limit for i, held in enumerate(iterate.active)
+    )
+    return replace(
+        iterate.changed(arc=replace(arc, knots=np.append(arc.knots[:-1], s[row])), penalty=None),
+        active=active,
+    )
+
+
 def _has_room(iterate: Iterate) -> bool:
-    """Whether the first segment is long enough to take up a rotation."""
-    return iterate.only.arc.form.allowed is None and bool(iterate.only.arc.knots[1] > 2 * REVOLUTION)
+    """Whether the first segment is long enough to take up a rotation, or the knots need not move."""
+    arc = iterate.only.arc
+    if arc.form.allowed is not None:
+        return arc.span > 4 * REVOLUTION and not (arc.interior and arc.interior.touched)
+    return bool(arc.knots[1] > 2 * REVOLUTION)
 
 
 def can_rotate(iterate: Iterate) -> bool:
@@ -142,6 +187,9 @@ def _search(
         if abs(step) < _LAST_STEP:
             with suppress(Failure):
                 return shoot(iterate.released(), monitor, tolerance, 0)
+        if not rotates and (blocked := _up_to_limit(iterate, step)):
+            with suppress(Failure):
+                return shoot(blocked, monitor, tolerance, 2 * _JACOBIANS)
         wanted = max(tolerance, min(wanted, _SLOPE_SHARE * abs(slope)))
         longest = min(4 * longest, _LONGEST_STEP)
     raise Failure(Cause.DESCENT, "the cost kept falling with the arrival angle")

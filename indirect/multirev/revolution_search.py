@@ -25,6 +25,8 @@ _BOTH_SIDES = 100
 # Below the first count the search is left to collocation. Above the second, a neighbouring revolution gains
 # less than about 1e-5 of the cost.
 _FEWEST, _MOST = 5, 3000
+# Beyond this, a least time with an allowance is too tightly bound to its number of revolutions.
+_MOST_RATIONED = 20
 # With switches a try is costly, so from this many revolutions it must promise this share of the cost.
 _MOST_SWITCHING, _PLAIN_GAIN = 300, 5e-5
 
@@ -43,7 +45,7 @@ def _downhill(iterate: Iterate) -> int:
 def is_worth_searching(iterate: Iterate) -> bool:
     arc = iterate.only.arc
     revolutions, form = arc.span / REVOLUTION, arc.form
-    if not _FEWEST < revolutions < _MOST:
+    if not _FEWEST < revolutions < (_MOST_RATIONED if form.is_rationed else _MOST):
         return False
     if revolutions >= _BOTH_SIDES and is_symmetric(form, arc) and not held_apse_line(iterate.only):
         return False  # Rotating it has already brought the transfer angle to its best.

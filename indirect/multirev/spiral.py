@@ -109,12 +109,12 @@ class SpiralIterate(ArcIterate):
     def stiffness(self, end: float, inner: float) -> Array:
         """The arrival angle is held for each radian, since the cost has a dip on every revolution.
 
-        It is not held if it must follow a moving place, since that would hold the time too.
+        It is not held if it must follow a moving place, since that would hold the time too. Nor is it
+        where a least time has an allowance, and no freedom left to arrive elsewhere.
         """
         stiffness, form = super().stiffness(end, inner), self.arc.form
-        stiffness[-1, form.fast_angle, form.fast_angle] *= (
-            1 if form.chases else form.scale[form.fast_angle] ** 2
-        )
+        free = form.chases or form.is_rationed
+        stiffness[-1, form.fast_angle, form.fast_angle] *= 1 if free else form.scale[form.fast_angle] ** 2
         if apse_line := held_apse_line(self):
             stiffness[apse_line.segment] += end * apse_line.stiffness(self)
         return stiffness

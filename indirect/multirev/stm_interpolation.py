@@ -19,6 +19,8 @@ from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import REVOLUTION, interpolate
 
 _PICKS = 7
+# A segment between two touch points, for one, is integrated whole.
+_SHORT_SEGMENT = 2 * REVOLUTION
 # A burn that has just appeared responds sharply: a segment with one of fewer radians is not taken as smooth.
 _SHORT_BURN = 0.25
 # Between two integrated revolutions, the gap from one switch to the next changes by at most this share.
@@ -35,12 +37,12 @@ class IntermediateStms(NamedTuple):
 
 
 def can_interpolate(arc: Arc) -> bool:
-    """Whether the segments are long, and no quick forcing sets one revolution apart from the next."""
+    """Whether most of the arc is in long segments, and no quick forcing sets one revolution apart from the next."""
     phase = arc.form.phase
     alike = phase.fast_angle is not None and phase.spin_averaging is None and not arc.flow.carried.numel()
-    return alike and bool(
-        np.diff(arc.knots).min() > 2 * REVOLUTION and arc.span > 2 * _PICKS * REVOLUTION * len(arc.nodes)
-    )
+    spans = np.diff(arc.knots)
+    long = spans[spans > _SHORT_SEGMENT]
+    return alike and bool(long.sum() > max(2 * _PICKS * REVOLUTION * len(long), arc.span / 2))
 
 
 def _corners(switches: Sequence[Array], first: int, last: int) -> list[int]:
@@ -68,6 +70,8 @@ def _weights(propagation: Propagation, revolutions: int, sharp: bool) -> tuple[I
     A steady pattern of switches needs only Chebyshev points. Otherwise straight lines join the revolutions
     at which the pattern changes.
     """
+    if not revolutions:
+        return np.zeros(0, int), np.zeros((0, 0))
     places, every = np.array([crossing.at for crossing in propagation.crossings[1:]]), np.arange(revolutions)
     counts = np.histogram(places, 4, (0, REVOLUTION * revolutions))[0]
     if (
@@ -103,9 +107,13 @@ def _factors(arc: Arc, revolutions: Indices, monitor: Monitor) -> list[Array]:
         for propagation, count in zip(propagations, revolutions, strict=True)
     ]
     # The test is the last revolution of those furthest from any pick.
-    tests = [len(w) - 1 - np.argmax(np.abs(np.arange(len(w))[::-1, None] - p).min(axis=1)) for p, w in plans]
+    tests = [
+        len(w) - 1 - np.argmax(np.abs(np.arange(len(w))[::-1, None] - p).min(axis=1)) if len(w) else 0
+        for p, w in plans
+    ]
     chosen = [
-        np.array([*picks, test, len(weights)]) for (picks, weights), test in zip(plans, tests, strict=True)
+        np.array([*picks, test, len(weights)] if len(weights) else [0])
+        for (picks, weights), test in zip(plans, tests, strict=True)
     ]
     rests = np.diff(arc.knots) - REVOLUTION * revolutions
     pieces = _pieces(
@@ -119,6 +127,9 @@ def _factors(arc: Arc, revolutions: Indices, monitor: Monitor) -> list[Array]:
     )
     factors, failed = [], []
     for i, ((_, weights), known) in enumerate(zip(plans, pieces, strict=True)):
+        if not len(weights):
+            factors.append(known)
+            continue
         factors.append(np.concatenate([np.tensordot(weights, known[:-2], axes=1), known[-1:]]))
         error = np.abs(factors[i][tests[i]] - known[-2]) * revolutions[i]
         error[:, form.fast_angle] = error[form.size + form.fast_angle] = 0
@@ -135,7 +146,7 @@ def _factors(arc: Arc, revolutions: Indices, monitor: Monitor) -> list[Array]:
 def interpolated_stms(arc: Arc, monitor: Monitor) -> tuple[Array, IntermediateStms]:
     """Each segment's STM, and those up to each of its whole revolutions."""
     spans = np.diff(arc.knots)
-    revolutions = np.ceil(spans / REVOLUTION - 1.01).astype(int)
+    revolutions = np.ceil(spans / REVOLUTION - 1.01).astype(int) * (spans > _SHORT_SEGMENT)
     with np.errstate(over="ignore", invalid="ignore"):
         products = [
             np.array(list(accumulate(factors, lambda so_far, factor: factor @ so_far)))

@@ -179,7 +179,7 @@ class Flow:
         moved = ca.norm_inf(
             ca.jtimes(ca.substitute(control, self._inputs, 0 * self._inputs), self.carried, step)
         )
-        outputs = ca.substitute([step, moved], [self.ode.flags], [self.ode.events > 0])
+        outputs = [self.ode.unflagged(step), self.ode.unflagged(moved)]
         return compiled("newton", [self.z, self.constants, self.carried], outputs)
 
     def starts(self, z: Array, carried: Array, constants: Array) -> Array:

@@ -153,8 +153,13 @@ def singular_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:
 
 
 def undecided_share(arc: Arc, grid: Array, z: Array, flags: Array) -> float:
-    """The share of the span in which a switching function is zero, to within the limit of its check."""
-    zero = np.abs(_bang_bang(arc, z, flags)[0]) < LAW_LIMIT
+    """The share of the span in which a switching function is zero, to within the limit of its check.
+
+    Where a thrust has less than the usual effect on K, the limit is a share of that.
+    """
+    gains = evaluate(arc.flow.function("kinks", [arc.flow.ode.kinks]), z, arc.constants, flags)[0]
+    size = min(1.0, float(np.median(gains))) if gains.size else 1.0
+    zero = np.abs(_bang_bang(arc, z, flags)[0]) <= LAW_LIMIT * size
     return worst_of(np.diff(grid) @ (zero[1:] & zero[:-1]) / arc.span)
 
 

@@ -28,6 +28,8 @@ _LOOKS, _STRIDES_A_LOOK = 16, 1.236
 # joined.
 _FEW_STEPS, _MOST_STEPS = 48, 100
 _FLOOR = 1e-8
+# All that is left of B where the constraints leave the control no freedom.
+_ROUND_OFF = 1e-14
 # A scaled multiplier below this may be zero.
 WEAK = 1e-7
 # Steps are joined if the cost of varying the first is at least this share of what it would be alone.
@@ -66,7 +68,7 @@ def _gramians(stms: Array, floor: float) -> tuple[Array, Array]:
     """B D^-1 of each matrix, made symmetric, and the size below which an eigenvalue of it is noise."""
     half = stms.shape[-1] // 2
     raw = np.linalg.solve(stms[:, half:, half:].mT, stms[:, :half, half:].mT)
-    noise = 10 * np.abs(raw - raw.mT).max(axis=(1, 2)) + floor * np.abs(raw).max(axis=(1, 2)) + 1e-300
+    noise = 10 * np.abs(raw - raw.mT).max(axis=(1, 2)) + floor * np.abs(raw).max(axis=(1, 2)) + _ROUND_OFF
     return (raw + raw.mT) / 2, noise
 
 

@@ -195,19 +195,15 @@ class MayerPhase:
         self.sides, self._steps = column(*(jump.side for jump in phase.discontinuities)), column()
         if phase.discontinuities:
             self.constants = column(self.constants, step_width := ca.SX.sym("step_width"))
-            for jump in phase.discontinuities:
-                step = ramp(
-                    ca.fmin(
-                        1,
-                        ca.fmax(
-                            0,
-                            ca.substitute(jump.event, self.sides[: self._steps.numel()], self._steps)
-                            / step_width
-                            + 0.5,
-                        ),
-                    )
+            # An event may see the sides of those before it.
+            self._steps = column(
+                *(
+                    ramp(ca.fmin(1, ca.fmax(0, jump.event / step_width + 0.5)))
+                    for jump in phase.discontinuities
                 )
-                self._steps = column(self._steps, step)
+            )
+            while ca.depends_on(self._steps, self.sides):
+                self._steps = ca.substitute(self._steps, self.sides, self._steps)
         shadow = phase.shadow
         self.authority = shadow.function if shadow else ca.SX.sym("authority")
         self.on_ramp = on_ramp = (shadow.event - centre) * (1 / self._width) + 0.5 if shadow else ca.SX(1)
@@ -316,6 +312,11 @@ class MayerPhase:
     def minimum_time(self) -> bool:
         """Whether the cost is the duration."""
         return bool(self.cost.is_symbolic() and self.cost.name() == self.names[self.time_index])
+
+    @property
+    def is_rationed(self) -> bool:
+        """Whether it is a least time to any place, with an allowance. It can then end at only one place."""
+        return self.minimum_time and self.allowed is not None and not self.rendezvous
 
     @property
     def rendezvous(self) -> bool:

@@ -82,13 +82,15 @@ class PathConstraint:
     """`expression` <= 0 along a whole phase.
 
     `mean` is its form for an orbit-averaged path: the worst value over a revolution. A `safeguard` only
-    keeps the NLP's iterates where the equations make sense, and is not checked.
+    keeps the NLP's iterates where the equations make sense, and is not checked. Times `size`, the
+    expression is in the problem's units.
     """
 
     name: str
     expression: ca.SX
     mean: ca.SX | None = None
     safeguard: bool = False
+    size: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

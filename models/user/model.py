@@ -1,7 +1,8 @@
 """A user's own dynamics as a mission: scaled by trial flights, and reported under the user's names."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -131,7 +132,12 @@ def _phase(scaling: Scaling, system: System, name: str, revision: int) -> Phase:
         ],
         running_cost=None if integrand is None else system.sense * integrand,
         parameters=list(map(_parameter, system.parameters, scaling.scale[count:], system.bounds)),
-        path_constraints=[*map(PathConstraint, names, limits)],
+        path_constraints=[
+            PathConstraint(name, limit, size=size)
+            for name, limit, size in zip(
+                names, limits, _variations(scaling, system.path_constraints, along), strict=True
+            )
+        ],
         sundman=system.sundman,
         fast_angle=None if system.fast_angle is None else system.states[system.fast_angle],
         discontinuities=discontinuities,
@@ -247,10 +253,13 @@ def _ends_check(scaling: Scaling, path: Trajectory) -> Check:
     return Check("ends, relative to the path", worst, _ENDS_LIMIT)
 
 
-def _quietly(guessed: Iterable[_T]) -> Iterator[_T]:
-    with np.errstate(all="ignore"):
-        made = list(guessed)
-    return iter(made)
+def _once(make: Callable[[Scaling], Iterable[_T]], scaling: Scaling) -> Callable[[], list[_T]]:
+    @cache
+    def made() -> list[_T]:
+        with np.errstate(all="ignore"):
+            return list(make(scaling))
+
+    return made
 
 
 def read_mission(problem: Table) -> Mission:
@@ -287,11 +296,9 @@ def read_mission(problem: Table) -> Mission:
 
     mission = Mission(
         ocp=ocp,
-        guesses=lambda: _quietly(phase_guesses(scaling)) if system.parts else _quietly(guesses(scaling)),
-        spare_guesses=lambda: (
-            _quietly(spare_phase_guesses(scaling)) if system.parts else _quietly(spare_guesses(scaling))
-        ),
-        mean_guesses=(lambda: _quietly(mean_guesses(scaling))) if many else None,
+        guesses=_once(phase_guesses if system.parts else guesses, scaling),
+        spare_guesses=_once(spare_phase_guesses if system.parts else spare_guesses, scaling),
+        mean_guesses=_once(mean_guesses, scaling) if many else None,
         views=[*map(_view, system.phases)],
         all_controls=scaling.controls if system.parts else (),
         revision=problem.revision,

@@ -4,7 +4,7 @@ All come from trial flights under held controls, and none needs to be better tha
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import casadi as ca
@@ -32,6 +32,7 @@ class Scaling:
     """`origin` meets the start conditions. `durations` and `flights` each begin with the likeliest.
 
     With several phases, the flights keep to `schedule`, which has the time at which each ends.
+    `far_arrivals` are those that were hard to find, and serve as seeds for the next.
     """
 
     system: System
@@ -41,6 +42,7 @@ class Scaling:
     flights: Sequence[Flight]
     scale: Array
     schedule: Array | None = None
+    far_arrivals: list[Array] = field(default_factory=list)
 
     @cached_property
     def _projector(self) -> Projector:
@@ -50,11 +52,15 @@ class Scaling:
         """A point near `point` that meets the end conditions, or `point` itself if none is found."""
         count, random = len(self.system.states), np.random.default_rng(0)
         reach = self.scale * np.where(np.arange(len(point)) < count, 1, _RELUCTANCE)
-        if (nearest := self._projector.nearest(point, point, reach)) is not None:
-            return nearest
         seeds = point + random.normal(size=(_SEEDS, len(point))) * reach / 10
-        found = [end for seed in seeds if (end := self._projector.nearest(point, seed, reach)) is not None]
-        return min(found, key=lambda end: float(np.linalg.norm((end - point) / reach)), default=point)
+        known = [np.append(end[:count], point[count:]) for end in self.far_arrivals[-1:]]
+        for group, patient in (([point], False), (known, False), (seeds, False), ([point, *seeds], True)):
+            ends = (self._projector.nearest(point, seed, reach, patient) for seed in group)
+            if found := [end for end in ends if end is not None]:
+                nearest = min(found, key=lambda end: float(np.linalg.norm((end - point) / reach)))
+                self.far_arrivals.extend([nearest] * (patient or bool(known)))
+                return nearest
+        return point
 
     def final(self, flight: Flight, duration: float) -> Array:
         """Where `flight` is at `duration`, or where the user guessed."""

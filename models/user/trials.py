@@ -32,13 +32,11 @@ class Projector:
         self._given = np.zeros(system.u.numel()), system.constants.values
         self._equal = np.arange(every.numel()) < len(conditions.equalities)
 
-    def __call__(self, point: Array, reach: Array) -> Array | None:
-        """`reach` is how readily each component moves. None if no such point is found."""
-        found = self._project(point, reach, 0)
-        return self._project(point, reach, _SHORT_STEPS) if found is None else found
+    def __call__(self, point: Array, reach: Array, short: int = 0) -> Array | None:
+        """`reach` is how readily each component moves. None if no such point is found.
 
-    def _project(self, point: Array, reach: Array, short: int) -> Array | None:
-        """The first so many steps are `short`, and follow the Newton path."""
+        The first so many steps are `short`, and follow the Newton path.
+        """
         previous = point
         for number in range(short + _PROJECTION_STEPS):
             values, slopes = (part[0] for part in evaluate(self._function, point, *self._given))
@@ -58,9 +56,12 @@ class Projector:
             previous, point = point, point - reach * step * min(1.0, 2 / max(short - number, 1))
         return None
 
-    def nearest(self, point: Array, seed: Array, reach: Array) -> Array | None:
-        """The projection of `seed`, slid along the conditions while that brings it nearer `point`."""
-        best = self(seed, reach)
+    def nearest(self, point: Array, seed: Array, reach: Array, patient: bool = False) -> Array | None:
+        """The projection of `seed`, slid along the conditions while that brings it nearer `point`.
+
+        A `patient` one is slower, and finds conditions that are far away and curved.
+        """
+        best = self(seed, reach, _SHORT_STEPS * patient)
         for _ in range(_SLIDES):
             if best is None or (slid := self((best + point) / 2, reach)) is None:
                 break

@@ -22,6 +22,8 @@ _PIECEWISE_CONSTANT_INTERVALS = 10
 _LEFT_TO_MATCHING = 6.0
 # Short-period terms that change the cost by as much as this many revolutions change their best number.
 _FREEING_EFFECT = 1.5
+# What the relaxed thrust cone may save of a least time with an allowance, in radians.
+_RATIONED_RELAXATION = 0.3
 # They depend on the transfer angle, so it is freed up to this often, until it moves by fewer revolutions than
 # this. It settles long before a flat cost does, so those solves get few iterations.
 _FREE_SOLVES, _SETTLED_REVOLUTIONS, _FEW_ITERATIONS = 3, 8, 60
@@ -86,7 +88,9 @@ def matched(direct: Direct, path: Averaged) -> Averaged:
     ends = short_period.osculating_ends(path, path.arrival)
     per_revolution = abs(path.cost) * REVOLUTION / path.span
     if not short_period.natural_effect(path, ends.arrival) > _FREEING_EFFECT * per_revolution:
-        return _on_nearest_revolution(direct, path, ends)
+        return (
+            _rationed(direct, path, ends) if form.is_rationed else _on_nearest_revolution(direct, path, ends)
+        )
     brief = replace(direct, iterations=min(direct.iterations, _FEW_ITERATIONS))
     for _ in range(_FREE_SOLVES):
         span = path.span
@@ -97,12 +101,22 @@ def matched(direct: Direct, path: Averaged) -> Averaged:
         ends = replace(short_period.osculating_ends(path, path.arrival), arrival=path.arrival % REVOLUTION)
         if abs(path.span - span) < _SETTLED_REVOLUTIONS * REVOLUTION:
             break
+    if form.is_rationed:
+        return _rationed(direct, path, ends)
     if not form.rendezvous:
         with suppress(NotConverged):
             solver = direct if form.switches else brief
             return _on_nearest_revolution(solver, path, *short_period.nearby(path, ends))
     # The same arrival can be had on the next revolution, at some cost.
     return _on_nearest_revolution(direct, path, ends, np.pi * form.minimum_time)
+
+
+def _rationed(direct: Direct, path: Averaged, ends: Averaging) -> Averaged:
+    """No revolution can be imposed on such a path. Its own must be known closely, with little thrust let through."""
+    if direct.piecewise_constant:
+        return path
+    strict = replace(direct, relaxation=min(direct.relaxation, _RATIONED_RELAXATION / path.span))
+    return _solve(strict, path, path.mesh, path.smoothing, Averaging(ends.longitudes, path.arrival))
 
 
 def _on_nearest_revolution(

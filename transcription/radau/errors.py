@@ -58,6 +58,25 @@ def infeasibility(solution: DirectSolution) -> float:
     )
 
 
+def not_finite(solution: DirectSolution) -> str:
+    """A clause that names a rate which has no value or no derivative at some node; empty if all have."""
+    for phase in solution.phases:
+        form, (states, _, controls) = phase.form, phase.at_nodes()
+        symbols = column(form.y, form.u)
+        for what, expression in (
+            ("value", form.rates),
+            ("derivative", ca.jacobian(form.explicit(form.rates), symbols)),
+        ):
+            values = form.measure(expression, states, controls, phase.smoothing).reshape(
+                len(states), form.size, -1
+            )
+            if len(broken := np.argwhere(~np.isfinite(values))):
+                _, state, other = broken[0].tolist()
+                symbol = f' in "{symbols[other].name()}"' * (what == "derivative")
+                return f', since the rate of "{form.names[state]}" has no finite {what}{symbol} at one of the nodes'
+    return ""
+
+
 def breaks_safeguards(solution: DirectSolution) -> bool:
     """Whether the path goes, at a node or between two, where its equations make no sense."""
     for phase in solution.phases:

@@ -11,7 +11,7 @@ from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import Path
 from extremal.transcription.nlp.program import IpoptOptions, Solver
 from extremal.transcription.radau.collocation import Options, RadauPhase, Transcription
-from extremal.transcription.radau.errors import infeasibility, refined
+from extremal.transcription.radau.errors import infeasibility, not_finite, refined
 from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import DirectSolution
 
@@ -59,7 +59,8 @@ class NotConverged(Failure):
     """IPOPT did not reach a solution; `solution` is where it stopped."""
 
     def __init__(self, status: str, solution: DirectSolution) -> None:
-        reason = Reason(Cause.NLP, ipopt_ending(status))
+        where = not_finite(solution) if "invalid_number" in status.lower().replace(" ", "_") else ""
+        reason = Reason(Cause.NLP, ipopt_ending(status) + where)
         if _runs_away(solution):
             reason = Reason(Cause.UNBOUNDED, "the problem is unbounded: its cost falls without limit")
         super().__init__(*reason)

@@ -95,6 +95,11 @@ def _boundary(path: Collocated, constraint: int, reading: Reading) -> _Timeline:
     return _Timeline([bool(n % 2) for n in range(len(edges) + 1)], edges)
 
 
+def _fills(held: NDArray[np.bool_], first: int, last: int) -> bool:
+    """Whether those intervals are about the same as the whole of one boundary arc."""
+    return any(on and max(abs(begin - first), abs(end - last)) <= 1 for on, begin, end in _runs(held))
+
+
 def _levels(path: Collocated, component: int, reading: Reading, held: NDArray[np.bool_]) -> _Timeline:
     """`held` marks the intervals of boundary arcs. A short stretch between the bounds is a switch or a pulse."""
     mesh, (lower, upper) = path.mesh, path.form.control_bounds[:, component]
@@ -109,7 +114,7 @@ def _levels(path: Collocated, component: int, reading: Reading, held: NDArray[np
     breaks, pieces = mesh.breaks * path.span, list[tuple[Level, float]]()
     for number, (level, first, last) in enumerate(runs):
         begin, end, widths = breaks[first], breaks[last], np.diff(breaks[first : last + 1])
-        if level != Level.BETWEEN or last - first >= reading.intervals or held[first:last].any():
+        if level != Level.BETWEEN or last - first >= reading.intervals or _fills(held, first, last):
             # The interval that holds a junction lies partly on either side of it.
             pieces.append(
                 (level, begin + widths[0] / 2 * (level == Level.BETWEEN and first > 0 and len(widths) > 2))
@@ -151,11 +156,17 @@ def _jumps(path: Collocated) -> list[float]:
     return [(s[first] + s[last]) / 2 for leap, first, last in _runs(_bridged(leaps, 2)) if leap]
 
 
-def _snapped(timeline: _Timeline, anchors: Sequence[float], path: Collocated) -> _Timeline:
-    """With each edge moved to an anchor that is within about an interval of it."""
+def _snapped(
+    timeline: _Timeline, anchors: Sequence[float], limits: Sequence[float], path: Collocated
+) -> _Timeline:
+    """With each edge moved to an anchor that is within about an interval of it.
+
+    The `limits` are anchors too, where a control comes off its bound or goes back to it.
+    """
     edges = []
-    for edge in timeline.edges:
-        nearest = min(anchors, key=lambda anchor: abs(anchor - edge), default=np.inf)
+    for number, edge in enumerate(timeline.edges):
+        near = [*anchors, *(limits if Level.BETWEEN in timeline.values[number : number + 2] else ())]
+        nearest = min(near, key=lambda anchor: abs(anchor - edge), default=np.inf)
         reach = 1.6 * path.span * path.mesh.widths[path.mesh.locate(np.array([edge / path.span]))[0][0]]
         edges.append(nearest if abs(nearest - edge) < reach else edge)
     return timeline._replace(edges=edges)
@@ -169,14 +180,16 @@ def structure_of(path: Collocated, reading: Reading, levelled: bool, jumping: bo
     form, names = path.form, path.active_constraints
     limits = {j: _boundary(path, j, reading) for j, c in enumerate(form.path_constraints) if c.name in names}
     sides = _sides(path)
-    anchors = [edge for timeline in (*limits.values(), *sides) for edge in timeline.edges]
+    anchors, bounds = (
+        [edge for timeline in each for edge in timeline.edges] for each in (sides, limits.values())
+    )
     middles = path.mesh.spread(np.array([0.5])) * path.span
     held = np.array([any(timeline.at(s) for timeline in limits.values()) for s in middles])
-    levels = {i: _snapped(_levels(path, i, reading, held), anchors, path) for i in form.bang_bang}
+    levels = {i: _snapped(_levels(path, i, reading, held), anchors, bounds, path) for i in form.bang_bang}
     if not (levelled or held.any() or any(Level.BETWEEN in timeline.values for timeline in levels.values())):
         levels = {}
-    anchors += [edge for timeline in levels.values() for edge in timeline.edges]
-    leaps = _snapped(_Timeline((), _jumps(path) if jumping else []), anchors, path).edges
+    anchors += bounds + [edge for timeline in levels.values() for edge in timeline.edges]
+    leaps = _snapped(_Timeline((), _jumps(path) if jumping else []), anchors, (), path).edges
     edges = sorted({0.0, path.span, *(edge for edge in (*anchors, *leaps) if 0 < edge < path.span)})
     modes, junctions = [], []
     for begin, end in pairwise(edges):

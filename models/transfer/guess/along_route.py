@@ -153,6 +153,8 @@ def apsidal_guess(request: Request, engine: Engine, best: Route) -> tuple[Guess,
         return route_guess(request, engine, best, likely_span(request, best), mean=True), 0.0
     straight, route = two_burn_routes(request, min(engine.duty, 1.0))
     saving = min(_SAVING * straight.climb**2, _MOST_SAVING)
+    # Oblateness places the burns of a duty cycle, unless the apsides have more to offer.
+    saving *= not request.craft.scheduled or saving > request.oblateness
     return route_guess(
         request, engine, route, likely_span(request, straight), mean=True, aim=straight
     ), saving
