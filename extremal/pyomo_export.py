@@ -21,9 +21,15 @@ from extremal.results.verification import checked
 from extremal.solving import solve
 from extremal.transcription.nlp.backends import require_extra, solver_named
 from extremal.transcription.nlp.program import IpoptOptions, Outcome
-from extremal.transcription.radau.collocation import Options, RadauPhase, Transcription
+from extremal.transcription.radau.collocation import Options, Transcription
 from extremal.transcription.radau.solution import Collocated
-from extremal.transcription.radau.solve import MOST_INTERVALS, USUAL_OPTIONS, WARM_OPTIONS, ipopt_ending
+from extremal.transcription.radau.solve import (
+    MOST_INTERVALS,
+    USUAL_OPTIONS,
+    WARM_OPTIONS,
+    ipopt_ending,
+    transcribed,
+)
 
 # Scaled. This is loose enough for another solver's default tolerance.
 _CONSTRAINT_LIMIT = 1e-6
@@ -114,7 +120,9 @@ class PyomoProblem:
 
 def _back_off(path: Collocated) -> float:
     """How far the nodes of `path` stay from its active constraints, as they must to keep them in between."""
-    path_constraints = [limit.expression for limit in path.form.path_constraints]
+    path_constraints = [
+        c.expression if c.collocated is None else c.collocated for c in path.form.path_constraints
+    ]
     states, _, controls = path.at_nodes()
     inner = slice(2 * path.mesh.degree, -2 * path.mesh.degree)
     values = path.form.measure(ca.vertcat(ca.SX(0, 1), *path_constraints), states, controls, path.smoothing)[
@@ -154,7 +162,7 @@ def pyomo_problem(
     )
     transcription = Transcription(
         [
-            RadauPhase(path.form, path.mesh.split(np.full(len(path.mesh), refine)), path, options)
+            transcribed(path.form, path.mesh.split(np.full(len(path.mesh), refine)), path, options)
             for path in direct.phases
         ]
     )

@@ -142,7 +142,7 @@ def solar_sail() -> Problem:
 
 
 def shuttle(heating: float | None = None) -> Problem:
-    """The greatest cross-range of a glider, in feet, seconds and slugs. `heating` is a limit in BTU/ft^2/s."""
+    """The greatest cross-range of a glider, in feet, seconds and slugs. `heating` is in BTU/ft^2/s."""
     h, latitude, v, gamma, psi, alpha, beta = _symbols("h latitude v gamma psi alpha beta")
     r, density, attack = 20_902_900 + h, 0.002378 * ca.exp(-h / 23_800), alpha * 180 / math.pi
     pressure, gravity = density * v**2 / 2 * 2690 / (203_000 / 32.2), 1.40765e16 / r**2

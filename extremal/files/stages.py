@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple
 from functools import cache
 from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -32,12 +33,12 @@ Arrays = Mapping[str, Array]
 def _parts(leg: Candidate) -> Iterator[tuple[str, Mapping[str, object]]]:
     for number, path in enumerate(leg.direct.phases if leg.direct else ()):
         values = {name: getattr(path, name) for name in ("span", "states", "costates", "controls")}
-        more = {"breaks": path.mesh.breaks, "smoothing": astuple(path.smoothing), "rounding": path.relaxation}
-        yield f"direct{number or ''}", values | more
+        values |= {"breaks": path.mesh.breaks, "smoothing": astuple(path.smoothing)}
+        yield f"direct{number or ''}", values | {"rounding": path.relaxation}
     for number, arc in enumerate(leg.extremal.arcs if leg.extremal else ()):
         values = {name: getattr(arc, name) for name in ("knots", "nodes", "scale")}
         values |= {"centred": isinstance(arc, CentredArc), "smoothing": astuple(arc.smoothing)}
-        more = {**arc.flow.mode._asdict(), **(arc.interior._asdict() if arc.interior else {})}
+        more: dict[str, Any] = {**arc.flow.mode._asdict(), **(arc.interior._asdict() if arc.interior else {})}
         more |= {"carried": arc.starts[:, arc.flow.size :], "phase": [arc.form.index] * bool(number)}
         needed = {name: value for name, value in more.items() if np.size(value) or name in Interior._fields}
         yield f"indirect{number or ''}", values | needed

@@ -13,7 +13,7 @@ from extremal.results.arcs import boundary_multipliers, touch_points
 
 _SHADES = {"boundary": RED, "singular": GREEN}
 _OPACITY = 0.13
-# A multiplier below this share of the cost, over the path and the limit's size, is zero but for rounding.
+# A multiplier below this share of the cost, for each unit of time, is zero but for rounding.
 _NEGLIGIBLE = 1e-8
 
 
@@ -44,40 +44,31 @@ def shade(scene: Scene, figures: Iterable[Figure]) -> None:
 
 
 def limits_plate(scene: Scene) -> Plate | None:
-    curves: dict[str, list[tuple[Array, Array]]] = {}
-    points: dict[str, list[tuple[Array, Array]]] = {}
-    for leg in scene.result._legs[:1]:
-        for arc in leg.extremal.arcs if leg.extremal else ():
-            for found, more in (
-                (curves, arc.flow.mode.boundary and boundary_multipliers(leg.mission, arc)),
-                (points, touch_points(leg.mission, arc)),
-            ):
-                for name, series in (more or {}).items():
-                    found.setdefault(name, []).append(series)
-    if not (curves or points):
+    series: dict[tuple[str, bool], list[tuple[Array, Array]]] = {}
+    leg = scene.result._legs[0]
+    for arc in leg.extremal.arcs if leg.extremal and scene.result.status != "failed" else ():
+        for along, found in (
+            (True, boundary_multipliers(leg.mission, arc)),
+            (False, touch_points(leg.mission, arc)),
+        ):
+            for name, values in found.items():
+                series.setdefault((name, along), []).append(values)
+    if not series:
         return None
-    figure, grid = panels(len(curves) + len(points), 1, scene.time_label)
-    for axes, (name, series) in zip(grid.flat, [*curves.items(), *points.items()], strict=True):
-        along = any(series is each for each in curves.values())
-        axes.set_title(
-            titled(f"{name}: multiplier {'along its boundary arcs' if along else 'at single points'}", "")
-        )
+    noise = _NEGLIGIBLE * abs(leg.mission.ocp.cost_scale * leg.mission.cost.factor) / scene.sample.time[-1]
+    figure, grid = panels(len(series), 1, scene.time_label)
+    for axes, ((name, along), parts) in zip(grid.flat, series.items(), strict=True):
+        axes.set_title(titled(f"{name}: multiplier {'along its arcs' if along else 'at single points'}", ""))
         axes.axhline(0, color=DARK, linewidth=0.7)
-        for times, values in series:
+        for times, multipliers in parts:
             if along:
-                noise = (
-                    _NEGLIGIBLE
-                    * scene.mission.ocp.cost_scale
-                    * abs(scene.mission.cost.factor)
-                    / scene.sample.time[-1]
-                )
-                axes.plot(scene.clock(times), values * (np.abs(values).max() > noise), color=BLUE)
+                axes.plot(scene.clock(times), multipliers * (np.abs(multipliers).max() > noise), color=BLUE)
             else:
-                axes.vlines(scene.clock(times), 0, values, color=BLUE, linewidth=0.8)
-                axes.plot(scene.clock(times), values, ".", color=BLUE)
+                axes.vlines(scene.clock(times), 0, multipliers, color=BLUE, linewidth=0.8)
+                axes.plot(scene.clock(times), multipliers, ".", color=BLUE)
     grid[0, 0].set_xlim(*scene.clock(scene.sample.time[[0, -1]]))
     caption = (
-        "What it would save of the cost to ease a limit by one of its units: at a single point, or for one unit of "
-        "time along an arc. A costate may also jump where such an arc starts or ends."
+        "What it would save of the cost to ease a limit by one of its units: at a single point, or for one "
+        "unit of time along an arc. A costate may also jump where such an arc starts or ends."
     )
     return Plate("Path limits", caption, figure)

@@ -11,7 +11,7 @@ from extremal.indirect.pmp.interior import PERIOD
 from extremal.models.core.arrays import Array, evaluate
 from extremal.models.core.mission import Mission
 from extremal.results.candidate import Candidate
-from extremal.results.rows import rows_of
+from extremal.results.rows import Rows, rows_of
 
 # An arc with more switches or touch points than this is summarised.
 _MOST_LISTED = 40
@@ -19,18 +19,14 @@ _MOST_LISTED = 40
 _PRESSING = 1e-9
 
 
-def _times(mission: Mission, arc: Arc, s: Array) -> Array:
-    return np.asarray(arc.sample(s).states[:, arc.form.time_index] * mission.units.time) if len(s) else s
-
-
 def touch_points(mission: Mission, arc: Arc) -> dict[str, tuple[Array, Array]]:
-    """For each constraint that presses at knots: the times, and the cost that a unit more of it would save."""
-    form, interior, found = arc.form, arc.interior, {}
+    """For each constraint that presses at knots: the times, and what a unit more of it would save."""
+    form, interior, found = arc.form, arc.interior, dict[str, tuple[Array, Array]]()
     if interior is None:
         return {}
     limits = {j: (limit.name, limit.size) for j, limit in enumerate(form.path_constraints)}
     if form.phase.allowance is not None:
-        limits[PERIOD] = form.phase.allowance.name, form.scale[form.allowed] * mission.units.time
+        limits[PERIOD] = form.phase.allowance.name, float(form.scale[form.allowed or 0]) * mission.units.time
     for kind, (name, size) in limits.items():
         if len(at := np.flatnonzero((interior.kinds == kind) & (interior.multipliers > _PRESSING))):
             times = (arc.nodes * arc.scale)[at + 1, form.time_index] * mission.units.time
@@ -40,6 +36,8 @@ def touch_points(mission: Mission, arc: Arc) -> dict[str, tuple[Array, Array]]:
 
 def boundary_multipliers(mission: Mission, arc: Arc) -> dict[str, tuple[Array, Array]]:
     """For each constraint that holds along the arc: times, and the same saving for each unit of time."""
+    if not arc.flow.mode.boundary:
+        return {}
     form, flow, rows = arc.form, arc.flow, rows_of(mission, arc, arc.form.index)
     function = flow.function("multipliers", [flow.multipliers / flow.along(form.phase.sundman)])
     values = (
@@ -51,9 +49,12 @@ def boundary_multipliers(mission: Mission, arc: Arc) -> dict[str, tuple[Array, A
     return {limits[j].name: (times, values[:, j] / limits[j].size) for j in flow.mode.boundary}
 
 
-def _levels(arc: Arc, s: Array) -> list[dict[str, str]]:
-    form = arc.form
-    (lower, upper), controls = form.control_bounds, arc.sample(s).controls
+def _levels(rows: Rows, s: Array) -> list[dict[str, str]]:
+    form = rows.form
+    (lower, upper), controls = (
+        form.control_bounds,
+        rows.samples.controls[np.searchsorted(rows.grid, s, "right") - 1],
+    )
     return [
         {
             form.u[i].name(): "lower" if u[i] <= lower[i] else "upper" if u[i] >= upper[i] else "between"
@@ -64,10 +65,11 @@ def _levels(arc: Arc, s: Array) -> list[dict[str, str]]:
 
 
 def _entries(mission: Mission, arc: Arc, offset: float) -> Iterator[dict[str, Any]]:
-    mode, switches = arc.flow.mode, arc.switches()
+    mode, switches, rows = arc.flow.mode, arc.switches(), rows_of(mission, arc, arc.form.index)
     edges = np.concatenate([[0.0], switches if len(switches) <= _MOST_LISTED else [], [arc.span]])
-    times, touches = np.maximum(offset + _times(mission, arc, edges), 0), touch_points(mission, arc)
-    levels = _levels(arc, (edges[1:] + edges[:-1]) / 2) if len(switches) <= _MOST_LISTED else [{}]
+    times = np.interp(edges, rows.grid, rows.samples.states[:, arc.form.time_index]) * mission.units.time
+    times, touches = np.maximum(offset + times, 0), touch_points(mission, arc)
+    levels = _levels(rows, (edges[1:] + edges[:-1]) / 2) if len(switches) <= _MOST_LISTED else [{}]
     for controls, group in groupby(range(len(levels)), levels.__getitem__):
         pieces = list(group)
         start, end = times[pieces[0]], times[pieces[-1] + 1]
@@ -88,10 +90,10 @@ def _entries(mission: Mission, arc: Arc, offset: float) -> Iterator[dict[str, An
 
 
 def arcs_of(legs: list[Candidate]) -> list[list[dict[str, Any]]]:
-    """Empty unless every leg has an extremal."""
+    """Empty unless every leg has an extremal that flies."""
     phases, offset = [], 0.0
     for leg in legs:
-        if leg.extremal is None or leg.extremal.smoothing.exterior_penalty:
+        if leg.extremal is None or not leg.flies or leg.extremal.smoothing.exterior_penalty:
             return []
         phases += [
             [row for arc in arcs for row in _entries(leg.mission, arc, offset)]

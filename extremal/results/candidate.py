@@ -81,7 +81,7 @@ class Candidate:
 
     @property
     def breaks_limits(self) -> bool:
-        """Whether it is an extremal with nothing against it but path constraints, and perhaps its direct stage."""
+        """Whether it is an extremal that fails only path constraints, and perhaps the comparisons."""
         failed = {check.kind for check in self.checks if not check.passed} - {CheckKind.COMPARISON}
         return self.extremal is not None and failed == {CheckKind.PATH_CONSTRAINT}
 

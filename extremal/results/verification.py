@@ -20,7 +20,6 @@ from extremal.models.core.trajectory import (
     REVOLUTION,
     Multiphase,
     Path,
-    Samples,
     Truncated,
     cost_of,
     last_phase,
@@ -92,19 +91,16 @@ def _least_effect(arcs: Sequence[Arc]) -> float:
 def _pontryagin(mission: Mission, extremal: Extremal) -> Iterator[Check]:
     yield first_order.continuity(extremal)
     each = list(zip(extremal.arcs, _rows(mission, extremal), strict=True))
-    # The ends of an arc may lie on a discontinuity, where the state alone does not say which rates hold.
-    inner = slice(1, -1) if any(arc.flow.mode.sides for arc in extremal.arcs) else slice(None)
-    within = [Samples(*(values[inner] for values in rows.samples)) for _, rows in each]
-    for (arc, rows), samples in zip(each, within, strict=True):
+    for arc, rows in each:
         if rows.form.u.numel():
-            yield first_order.control_law(rows.form, samples, _least_effect([arc]))
+            yield first_order.control_law(rows.form, rows.samples, _least_effect([arc]))
         if rows.form.bang_bang:
             yield first_order.switching(arc, *rows.scaled)
         yield from arc_conditions.along_arc(arc, *rows.scaled, rows.samples)
         yield from arc_conditions.at_knots(arc)
     yield from first_order.transversality(extremal)
-    for (arc, rows), samples in zip(each, within, strict=True):
-        yield first_order.hamiltonian(rows.form, samples, arc.smoothing, rows.grid[inner])
+    for arc, rows in each:
+        yield first_order.hamiltonian(rows.form, rows.samples, arc.smoothing, rows.grid)
 
 
 def _agreement(direct: DirectSolution, extremal: Extremal) -> Check:
@@ -169,7 +165,7 @@ def _first_arrival(found: _Findings, mission: Mission, solution: Path) -> Iterat
 
 
 def _chattering(arc: Arc) -> list[Reason]:
-    """A reason, if no singular control of the first order could keep the arc's one switching function at zero.
+    """A reason, if no singular control of the first order could keep the switching function at zero.
 
     That is not asked of a spiral, whose switching function is merely small.
     """

@@ -106,7 +106,7 @@ class Context:
 
     @property
     def can_fly_collocated(self) -> bool:
-        """An allowance counts a throttle as open or shut, and a collocated one is partly open at each switch."""
+        """To an allowance a throttle is open or shut, and a collocated one is neither at a switch."""
         return not any(phase.allowance for phase in self.mission.ocp.phases)
 
     @property

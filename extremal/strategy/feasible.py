@@ -15,7 +15,12 @@ from extremal.models.core.mission import CheckKind
 from extremal.models.core.modes import Structure
 from extremal.results.candidate import Candidate
 from extremal.results.verification import checked
-from extremal.strategy.context import COLLOCATED_SHADOW, SEED_INTERVALS, SEED_TOLERANCE, Context
+from extremal.strategy.context import (
+    COLLOCATED_SHADOW,
+    SEED_INTERVALS,
+    SEED_TOLERANCE,
+    Context,
+)
 from extremal.strategy.recovery import Recovery
 from extremal.transcription.averaged.solve import mean_of, resolved
 from extremal.transcription.radau.solution import DirectSolution
@@ -28,8 +33,6 @@ _SMOOTH_ROUNDS = 2
 # A proximal penalty this many times stiffer than usual leaves no flat direction.
 _STIFF = 300.0
 _SHADOW_STEPS = 40
-# The width of a smoothed discontinuity. What it does to the flight goes as its square.
-_FLOWN_STEP = 0.005
 _CHEAP_REVOLUTIONS, _CHEAP_INTERVALS = 30, 400
 
 
@@ -59,7 +62,6 @@ def make_feasible(
     # With no shooting to narrow it, the shadow function's ramp is put wholly in sunlight.
     ramp = Smoothing(shadow_width=COLLOCATED_SHADOW / 2, shadow_centre=COLLOCATED_SHADOW / 4)
     smoothing, back_off, tolerance = ramp if context.has_shadow else UNSMOOTHED, 0.0, _FLIGHT_TOLERANCE
-    smoothing = replace(smoothing, step_width=_FLOWN_STEP * context.has_discontinuities)
     in_scope = not any(reason.cause.out_of_scope for reason in reasons)
     try:
         if in_scope and not (

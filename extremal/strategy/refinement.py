@@ -13,7 +13,7 @@ from extremal.indirect.homotopy.smoothing import switching_size
 from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mission import CheckKind
 from extremal.models.core.modes import Structure
-from extremal.models.core.probing import order_of
+from extremal.models.core.probing import order_of, touchable
 from extremal.models.core.trajectory import Path
 from extremal.results.candidate import Candidate
 from extremal.results.optimality import displaced
@@ -245,10 +245,7 @@ class Optimum(Task):
 
     def shoot_with_touches(self, _: int) -> None:
         assert self._breaching is not None
-        structures = [
-            Structure(touched=tuple(j for j in range(len(form.path_constraints)) if order_of(form, j) > 0))
-            for form in self.direct.problem.phases
-        ]
+        structures = [Structure(touched=touchable(form)) for form in self.direct.problem.phases]
         self._shoot(self._breaching.solution, False, structures=structures)
 
     def _may_read_arcs(self) -> bool:

@@ -49,7 +49,7 @@ class Arcs(Task):
 
     def _collocate(self, meshes: list[Mesh], rounds: int) -> None:
         """With a throttle that cannot ring between the nodes, and constraints that are met closely."""
-        context, smoothing = self.context, replace(self.direct.smoothing, control=0.0)
+        context, smoothing = self.context, replace(self.direct.smoothing, control=0.0, step_width=0.0)
         solver = replace(context.direct.strict(), relaxation=_RELAXATION, piecewise_constant=True)
         context.monitor.log(f"collocating on {sum(map(len, meshes))} intervals to find the arcs")
         self.direct = solver.solve(self.direct, meshes, smoothing, warm=True)

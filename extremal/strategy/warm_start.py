@@ -38,7 +38,7 @@ def _recast(controls: Array, old: ControlSet, new: ControlSet) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Carried(Trajectory):
-    """One phase of a path of the mission `old` as a guess for `new`, with its time and its transfer angle stretched."""
+    """A phase of the mission `old` as a guess for `new`, with its time and transfer angle stretched."""
 
     path: Trajectory
     old: Mission

@@ -20,11 +20,13 @@ from extremal.models.core.monitor import Monitor
 _SAMPLES, _BISECTIONS, _ROUNDS = 48, 50, 3
 # Newton's method is left to remove an error of this share of what a period's control could use.
 _LINEAR = 0.01
+# The same as a share of what it leaves unused, down to an error that the checks cannot see.
+_ONSET, _ROUND_OFF = 0.5, 1e-10
 
 
 @lru_cache(maxsize=4)
 def _response(flow: Flow) -> ca.Function:
-    """The switching function, its slopes in the multiplier and in the control, and the control's scaled use."""
+    """The switching function, its slopes in the multiplier and the control, and the scaled use."""
     form, state = flow.form, flow.form.allowed
     (control,) = (i for i in form.bang_bang if ca.depends_on(form.rates[state], form.u[i]))
     switching, reach = flow.law.switching[control], np.ptp(form.control_bounds[:, control])
@@ -34,28 +36,45 @@ def _response(flow: Flow) -> ca.Function:
     return flow.function("response", [flow.along(ca.vertcat(switching, shift, curvature, use))])
 
 
-def _shifts(arc: Arc, periods: Indices, excess: Array, least: Array, monitor: Monitor) -> Array:
-    """The change in each period's multiplier, at `least` that, which would remove its `excess`."""
-    spans, shares = np.diff(arc.knots), (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    flown = arc.propagate(monitor, grids := list(spans[:, None] * shares))
-    flags = np.vstack([one.flags_at(grid) for one, grid in zip(flown, grids, strict=True)])
-    values = evaluate(_response(arc.flow), np.vstack([one.samples for one in flown]), arc.constants, flags)[0]
-    switching, slope, curvature, use = np.moveaxis(values.reshape(len(spans), _SAMPLES, -1), -1, 0)
-    switching, use = switching / -slope, use * spans[:, None] / _SAMPLES
-    # A switch between two samples counts in proportion, as if the control were smoothed over that step.
-    width = np.maximum(np.maximum(curvature / -slope, np.abs(np.gradient(switching, axis=1))), 1e-15)
+def _totals(periods: Indices, values: Array) -> Array:
+    return np.asarray(np.bincount(periods, values), dtype=float)
 
-    def used(shifts: Array) -> Array:
-        return np.bincount(
-            periods, np.sum(use * np.clip(0.5 + (switching - shifts[periods, None]) / width, 0, 1), axis=1)
+
+class _Model:
+    """What each period would use with other multipliers, from samples of the switching function."""
+
+    def __init__(self, arc: Arc, periods: Indices, monitor: Monitor) -> None:
+        spans, shares = np.diff(arc.knots), (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        flown = arc.propagate(monitor, grids := list(spans[:, None] * shares))
+        flags = np.vstack([one.flags_at(grid) for one, grid in zip(flown, grids, strict=True)])
+        values = evaluate(
+            _response(arc.flow), np.vstack([one.samples for one in flown]), arc.constants, flags
+        )[0]
+        switching, slope, curvature, use = np.moveaxis(values.reshape(len(spans), _SAMPLES, -1), -1, 0)
+        self._periods, self._switching, self._use = (
+            periods,
+            switching / -slope,
+            use * spans[:, None] / _SAMPLES,
         )
+        # A switch between two samples counts in proportion, as if the control were smoothed over that step.
+        steps = np.abs(np.gradient(self._switching, axis=1))
+        self._width = np.maximum(np.maximum(curvature / -slope, steps), 1e-15)
 
-    wanted, reach = used(0 * excess) - excess, 2 * np.abs(switching).max() + width.max()
-    low, high = np.maximum(least, -reach), np.maximum(least, reach)
-    for _ in range(_BISECTIONS):
-        over = used(middle := (low + high) / 2) > wanted
-        low, high = np.where(over, middle, low), np.where(over, high, middle)
-    return np.asarray(low)
+    def used(self, shifts: Array) -> Array:
+        shares = np.clip(0.5 + (self._switching - shifts[self._periods, None]) / self._width, 0, 1)
+        return _totals(self._periods, np.sum(self._use * shares, axis=1))
+
+    def unused(self, shifts: Array) -> Array:
+        return _totals(self._periods, self._use.sum(axis=1)) - self.used(shifts)
+
+    def shifts(self, excess: Array, least: Array) -> Array:
+        """The change in each multiplier, at `least` that, which would remove the `excess`."""
+        wanted, reach = self.used(0 * excess) - excess, 2 * np.abs(self._switching).max() + self._width.max()
+        low, high = np.maximum(least, -reach), np.maximum(least, reach)
+        for _ in range(_BISECTIONS):
+            over = self.used(middle := (low + high) / 2) > wanted
+            low, high = np.where(over, middle, low), np.where(over, high, middle)
+        return np.asarray(low)
 
 
 def rebalanced(arc: Arc, last_held: bool, monitor: Monitor) -> Arc:
@@ -72,12 +91,17 @@ def rebalanced(arc: Arc, last_held: bool, monitor: Monitor) -> Arc:
     small = _LINEAR * np.diff(np.append(arc.knots[firsts], arc.span)) / max(arc.span, allowance.period)
     for _ in range(_ROUNDS):
         gains = arc.segment_ends(monitor)[:, state] - arc.nodes[:, state]
-        excess, multipliers = np.bincount(periods, gains), -arc.nodes[firsts, costate]
-        wrong = (np.where(multipliers > least, np.abs(excess), excess) > small) | (multipliers < least - 1e-6)
+        excess, multipliers = _totals(periods, gains), -arc.nodes[firsts, costate]
+        errors, model = np.where(multipliers > least, np.abs(excess), excess), None
+        if arc.form.authority_events.numel() or not np.all(multipliers > 0):
+            # A period may then be at the edge of its allowance, with its control hardly ever off.
+            model = _Model(arc, periods, monitor)
+            small = np.minimum(small, np.maximum(_ONSET * model.unused(0 * excess), _ROUND_OFF))
+        wrong = (errors > small) | (multipliers < least - 1e-6)
         wrong[-1] &= last_held
         if not wrong.any():
             break
-        shifts = _shifts(arc, periods, excess, least - multipliers, monitor)
+        shifts = (model or _Model(arc, periods, monitor)).shifts(excess, least - multipliers)
         multipliers, nodes = multipliers + shifts * wrong, arc.nodes.copy()
         nodes[:, costate] = np.where(wrong[periods], -multipliers[periods], nodes[:, costate])
         given, held = interior.multipliers.copy(), interior.held.copy()

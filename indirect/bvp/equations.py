@@ -291,7 +291,7 @@ class Equations:
 
     @property
     def _height(self) -> int:
-        return self._interior_row + 2 * len(self.holds) + sum(f.nnz_out(0) for _, _, f in self._extras)
+        return int(self._interior_row + 2 * len(self.holds) + sum(f.nnz_out(0) for _, _, f in self._extras))
 
     def _end_derivatives(self, number: int, arc: Arc) -> tuple[Indices, Array]:
         """For each segment: the unknowns on which its end depends, and its derivatives in them."""
@@ -309,7 +309,7 @@ class Equations:
         return columns, np.concatenate([linear.matrices(arc), rates[:, :, None] * lengths[:, None]], axis=2)
 
     def _end_effects(self, number: int, arc: Arc) -> list[tuple[Indices, Indices, Array]]:
-        """Groups of segments, the equations that their ends enter, and the derivatives of those in the ends."""
+        """Groups of segments, the equations that their ends enter, and those equations' derivatives."""
         (segments, size), place, half = arc.nodes.shape, self._places[number], arc.form.size
         inner, last = np.arange(segments - 1), np.array([segments - 1])
         passing = np.tile(np.eye(size), (segments - 1, 1, 1))

@@ -132,7 +132,7 @@ class PeriodVanished(Exception):
 
 
 def has_short_period(arc: Arc) -> bool:
-    """Whether the end lies so little beyond the start of its period that it may have to move back across it."""
+    """Whether the end is so early in its period that it may have to move back out of it."""
     interior, allowance = arc.interior, arc.form.phase.allowance
     if interior is None or allowance is None or not np.any(interior.kinds == PERIOD):
         return False

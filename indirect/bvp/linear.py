@@ -79,7 +79,7 @@ def _dense_solver(matrix: Array) -> Callable[[Array], Array]:
 
 
 def _sparse_solver(matrix: Matrix) -> Callable[[Array], Array]:
-    """Where it is singular or not square, by the augmented system of a slightly damped least-squares problem."""
+    """Where it is singular or not square, by the augmented system of damped least squares."""
     from scipy.sparse import bmat, identity
     from scipy.sparse.csgraph import structural_rank
     from scipy.sparse.linalg import splu

@@ -46,7 +46,7 @@ class Plan(NamedTuple):
 
 
 def active_in(problem: MayerProblem, estimate: Path, within: float = _NEARLY_ACTIVE) -> tuple[bool, ...]:
-    """Which of the points' inequalities `estimate` meets with equality. Of an allowance, its costate tells."""
+    """Which of the points' inequalities `estimate` meets with equality. An allowance's costate tells."""
     values = problem.measure(problem.points.inequalities, problem.points.ends, end_states(estimate.phases))
     prices = [
         -path.ends().costates[1, form.allowed] * form.scale[form.allowed] / form.cost_scale
@@ -109,7 +109,7 @@ def _knots(
     total = np.append(0, np.cumsum(np.maximum(usual, needed)))
     if total[-1] > _MOST_SEGMENTS:
         raise Failure(Cause.MESH_LIMIT, f"the problem is too stiff: it would need {total[-1]:.2g} segments")
-    return np.interp(np.linspace(0, total[-1], round(total[-1]) + 1), total, fine)
+    return np.asarray(np.interp(np.linspace(0, total[-1], round(total[-1]) + 1), total, fine))
 
 
 def _arc(

@@ -17,6 +17,8 @@ _LOOKS = 128
 _CROSSINGS_A_STRIDE = 100
 # CVODES gives up when asked for more than this.
 _FINEST = 2e-15
+# An event this share of the span before its end is at the end, and is not crossed.
+_ROUND_OFF = 1e-12
 
 
 def stepper(state: ca.SX, parameters: ca.SX, rates: ca.SX, tolerance: float, looks: int = 1) -> ca.Function:
@@ -96,6 +98,9 @@ class Cvodes(Integrator):
                 chain = np.vstack([steps, np.tile(given[:, None], len(steps))])
                 samples[taken:upto] = advance(self._step.mapaccum(len(steps)), state, chain)
             state, now, taken = end, then, upto
+            if event is not None and span - now < _ROUND_OFF * span:
+                samples[taken:] = state
+                break
             if event is not None:
                 state = self.jump(event, state, constants, flags)
                 crossings.append(Crossing(now, (*flags[:event], 1 - flags[event], *flags[event + 1 :])))

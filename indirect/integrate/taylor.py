@@ -75,6 +75,7 @@ class Taylor(Integrator):
         events = [
             hy.t_event_batch(e, callback=_on_event(i), cooldown=_COOLDOWN)
             for i, e in enumerate(expressions[len(variables) :])
+            if ca.depends_on(ode.events[i], ode.state)
         ]
         system, blank = list(zip(variables, expressions, strict=False)), np.zeros((len(variables), lanes))
         self._compiling = in_background(

@@ -74,7 +74,7 @@ def _overshoot(arc: Arc, z: Array, monitor: Monitor) -> Array:
 
 
 def _normalised(arc: Arc, z: Array, flags: Array) -> Arc:
-    """With the slow costates scaled so that K = 0 at its end `z`, where transversality gives the fast angle's."""
+    """With the slow costates scaled so that K = 0 at its end `z`, given transversality there."""
     form, size, interior = arc.form, arc.form.size, arc.interior
     rates = evaluate(arc.flow.slopes, z, arc.constants, flags)[0][0, :size]
     costates = np.where(np.arange(size) == form.fast_angle, _multipliers(arc, z)[1], z[size:] * form.slow)

@@ -40,7 +40,7 @@ def _respaced(arc: Arc, revolutions: int) -> Arc:
     beside = np.clip(arc.knots[picks] + REVOLUTION * np.sign(lag), 0, arc.span)
     unique, back = np.unique(beside, return_inverse=True)
     change = arc.scaled(unique)[0][back] - arc.nodes[picks]
-    change[:, [angle, *([] if arc.form.allowed is None else [arc.form.allowed])]] = 0
+    change[:, [i for i in (angle, arc.form.allowed) if i is not None]] = 0
     nodes = arc.nodes[picks] + np.abs(lag)[:, None] * change
     nodes[:, angle] += moves / arc.scale[angle]
     inner = Interior(*(values[picks[1:] - 1] for values in interior[:3]), interior.touched)  # type: ignore[call-arg, arg-type]

@@ -33,6 +33,7 @@ _GRAZING_REVOLUTIONS = 40
 _STIFFNESS = 30.0
 # What a radian of the transfer angle counts for in a step, beside the scaled states.
 _RADIAN = 0.2
+_LEAST_TRAVEL = 0.01
 
 
 def flow_of(form: MayerPhase, mode: Mode = FREE) -> Flow:
@@ -106,6 +107,15 @@ class SpiralIterate(ArcIterate):
         arc = self.arc
         return _STIFFNESS * (arc.form.cost_scale / max(arc.span, REVOLUTION)) / arc.cost_unit
 
+    @property
+    def _travel(self) -> float:
+        """How far the states on which the control acts have moved, scaled."""
+        form, nodes = self.arc.form, self.arc.nodes
+        worth = (
+            np.abs(nodes[:, form.size :]).mean(axis=0) * form.slow * (np.arange(form.size) != form.allowed)
+        )
+        return float(worth @ np.ptp(nodes[:, : form.size], axis=0) / worth.sum())
+
     def stiffness(self, end: float, inner: float) -> Array:
         """The arrival angle is held for each radian, since the cost has a dip on every revolution.
 
@@ -115,6 +125,9 @@ class SpiralIterate(ArcIterate):
         stiffness, form = super().stiffness(end, inner), self.arc.form
         free = form.chases or form.is_rationed
         stiffness[-1, form.fast_angle, form.fast_angle] *= 1 if free else form.scale[form.fast_angle] ** 2
+        if form.is_rationed:
+            # Its slow states are all that is held, and they may move by far less than their scales.
+            stiffness[-1] *= np.where(form.slow, np.clip(self._travel, _LEAST_TRAVEL, 1) ** -2, 1)
         if apse_line := held_apse_line(self):
             stiffness[apse_line.segment] += end * apse_line.stiffness(self)
         return stiffness

@@ -37,7 +37,7 @@ class IntermediateStms(NamedTuple):
 
 
 def can_interpolate(arc: Arc) -> bool:
-    """Whether most of the arc is in long segments, and no quick forcing sets one revolution apart from the next."""
+    """Whether most of the arc is in long segments, and no quick forcing sets revolutions apart."""
     phase = arc.form.phase
     alike = phase.fast_angle is not None and phase.spin_averaging is None and not arc.flow.carried.numel()
     spans = np.diff(arc.knots)

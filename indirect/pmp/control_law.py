@@ -134,7 +134,7 @@ class _Deriver:
         return bool(np.isfinite(self.upper[first])) and not ca.depends_on(curvature, symbol)
 
     def factored(self, steering: ca.SX, magnitudes: list[int]) -> ca.SX | None:
-        """K with the `magnitudes` at bounds, if they only scale the steering's effect by a positive factor."""
+        """K with the `magnitudes` at bounds, if they only scale the steering's effect, keeping its sign."""
         form = self.form
         for bounds in (self.upper, self.lower):
             fixed = ca.substitute(self.hamiltonian, form.u[magnitudes], ca.SX(bounds[magnitudes]))
@@ -186,7 +186,7 @@ class _Deriver:
         return None
 
     def implicit(self, block: _Block, hamiltonian: ca.SX) -> ca.SX:
-        """A bounded control is the nearest value to an unknown v, with dK/du = v - u (Robinson's normal map)."""
+        """A bounded u is the nearest value to an unknown v, with dK/du = v - u (Robinson's normal map)."""
         symbols, scale = self.form.u[block.components], self.form.control_scale[block.components]
         slope = ca.gradient(hamiltonian, symbols) * scale / self.law.usual
         if block.unit:

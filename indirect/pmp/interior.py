@@ -42,7 +42,7 @@ class Interior(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """At some points: c with its gradient and Hessian in the scaled state, c' with its gradient in z, and c''.
+    """At some points: c with two derivatives in the scaled state, c' with its gradient in z, and c''.
 
     `kept` is zero for a state that starts again.
     """

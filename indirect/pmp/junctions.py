@@ -37,7 +37,7 @@ class Limit(NamedTuple):
 
 
 def state_limits(problem: MayerProblem, layout: Layout) -> list[Limit]:
-    """Where a state constraint may make the costate jump: at a phase's ends, and where a boundary arc has one.
+    """Where a state constraint may make the costate jump: at the ends of a phase, and of a boundary arc.
 
     A constraint of the first order makes no jump between arcs, since K would jump with it.
     """

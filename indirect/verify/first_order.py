@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.models.core.arrays import Array, column, compiled, evaluate
@@ -58,6 +59,12 @@ def continuity(extremal: Extremal) -> Check:
     return Check("joins", worst_of(np.abs(np.concatenate(gaps))), ENDS_LIMIT, CheckKind.FEASIBILITY)
 
 
+def _off_discontinuities(form: MayerPhase, states: Array) -> NDArray[np.bool_]:
+    """On one, the state alone does not say which rates hold."""
+    events = form.measure(column(*(jump.event for jump in form.phase.discontinuities)), states)
+    return np.asarray(~np.any(np.abs(events) < DIRECT_ENDS_LIMIT, axis=1))
+
+
 def _shortfalls(form: MayerPhase, samples: Samples, smoothing: Smoothing, least: float) -> Array:
     """By how much rival admissible controls beat the given one, over the control's mean effect on K.
 
@@ -66,7 +73,7 @@ def _shortfalls(form: MayerPhase, samples: Samples, smoothing: Smoothing, least:
     arc there is none.
     """
     random = np.random.default_rng(0)
-    rows = random.permutation(len(samples.states))[:_LAW_POINTS]
+    rows = random.permutation(np.flatnonzero(_off_discontinuities(form, samples.states)))[:_LAW_POINTS]
     states, costates, controls = (values[rows] for values in samples)
     steps = random.normal(size=(len(rows), len(_REACHES), _RIVALS, controls.shape[1])) * form.control_scale
     steps = (steps * np.array(_REACHES)[:, None, None]).reshape(len(rows), len(_REACHES) * _RIVALS, -1)
@@ -185,7 +192,7 @@ def hamiltonian(
         values = values - np.where(periods < periods[-1], values[np.searchsorted(periods, periods)], 0)
     return Check(
         "hamiltonian",
-        worst_of(np.abs(values) / max(usual, 1e-300)),
+        worst_of(np.abs(values[_off_discontinuities(form, samples.states)]) / max(usual, 1e-300)),
         _HAMILTONIAN_LIMIT,
         CheckKind.FIRST_ORDER,
     )

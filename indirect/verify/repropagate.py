@@ -1,7 +1,6 @@
 """Flying a solution's control through each phase's check model, in one piece from its start to its end."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import lru_cache
 
 import casadi as ca
@@ -128,8 +127,6 @@ def fly_samples(form: MayerPhase, path: Trajectory, grid: Array, monitor: Monito
         part = grid[begin : begin + _STEPS_AT_A_TIME + 1]
         steps = np.diff(part)
         states, _, controls = path.sample((part[:-1, None] + steps[:, None] * inside).ravel())
-        values = form.measure(inputs, states, controls, replace(path.smoothing, step_width=0.0)).reshape(
-            len(steps), -1
-        )
+        values = form.measure(inputs, states, controls, path.smoothing).reshape(len(steps), -1)
         flown = np.asarray(advance.fold(len(steps))(flown, steps[None], values.T)).ravel()
     return _miss(form, flown, last) if np.isfinite(flown).all() else np.inf

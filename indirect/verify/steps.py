@@ -34,6 +34,8 @@ _ROUND_OFF = 1e-14
 WEAK = 1e-7
 # Steps are joined if the cost of varying the first is at least this share of what it would be alone.
 _SAFELY_POSITIVE = 0.1
+# The errors of a state-transition matrix give w about this much say in anything.
+_LEAST_REACH = 1e-4
 
 
 class Looks(NamedTuple):
@@ -117,7 +119,7 @@ def integrated_stms(arc: Arc, monitor: Monitor) -> Looks:
 
 
 def _completed_square(step: Step, inputs: Array, cost: Array, cross: Array) -> Step:
-    """`step` with new variables v that move its end by `inputs` v, at a cost of v . (`cost` v + 2 `cross` dy) / 2."""
+    """With variables v that move its end by `inputs` v, and cost v . (`cost` v + 2 `cross` dy) / 2."""
     values, vectors = np.linalg.eigh(cost)
     shift = np.linalg.solve(cost, cross)
     return step._replace(
@@ -137,11 +139,23 @@ def _charged(step: Step, hessian: Array) -> Step:
     )
 
 
+def _constrain(steps: list[Step], last: int, gradient: Array) -> None:
+    """Impose `gradient` . dy = 0 after the step `last`, on the latest step whose w has a say in that.
+
+    If none has, it is left out, which proves less.
+    """
+    for index in range(last, -1, -1):
+        step = steps[index]
+        if np.linalg.norm(gradient @ step.inputs) > _LEAST_REACH * np.linalg.norm(gradient) * np.linalg.norm(
+            step.inputs
+        ):
+            steps[index] = _constrained(step, gradient)
+            return
+        gradient = gradient @ step.carry
+
+
 def _constrained(step: Step, gradient: Array) -> Step:
-    """With `gradient` . dy' = 0. Where w has no say in that, the step stays as it is, which proves less."""
     reach = gradient @ step.inputs
-    if not np.linalg.norm(reach) > 1e-6 * np.linalg.norm(gradient) * np.linalg.norm(step.inputs):
-        return step
     forced, free = (
         -np.outer(reach, gradient @ step.carry) / (reach @ reach),
         np.linalg.svd(reach[None])[2][1:].T,
@@ -181,9 +195,10 @@ def _fewer(steps: list[Step]) -> list[Step]:
     return steps
 
 
-def _at_knots(arc: Arc, last_steps: list[Step]) -> list[Step]:
-    """The last step of each segment, with the constraints that hold where it ends."""
-    steps, flow = list(last_steps), arc.flow
+def _at_knots(arc: Arc, segments: list[list[Step]]) -> list[Step]:
+    """All the steps of the `segments`, with the constraints that hold where those end."""
+    steps, flow = [step for segment in segments for step in segment], arc.flow
+    lasts = (np.cumsum([*map(len, segments)]) - 1).tolist()
     if flow.held:
         limits = flow.along(column(*(flow.form.path_constraints[j].expression for j in flow.held)))
         outputs = [
@@ -193,20 +208,23 @@ def _at_knots(arc: Arc, last_steps: list[Step]) -> list[Step]:
         function = flow.function("limits", outputs)
         gradients, multipliers = evaluate(function, arc.segment_ends(Monitor()), arc.constants, arc.flags(-1))
         for i, j in np.argwhere(multipliers[:-1] > 1e3 * WEAK):
-            steps[i] = _constrained(steps[i], gradients[i].reshape(len(flow.held), -1)[j])
+            _constrain(steps, lasts[i], gradients[i].reshape(len(flow.held), -1)[j])
     if (interior := arc.interior) is None:
         return steps
     for i, (_, gradient, hessian, _, turning, curvature, kept) in zip(
         interior.knots, zip(*arc.interior_terms, strict=True), strict=True
     ):
+        last = lasts[i]
         if (multiplier := interior.multipliers[i]) > WEAK:
-            steps[i] = _constrained(steps[i], gradient)
+            _constrain(steps, last, gradient)
             if interior.kinds[i] != PERIOD:
                 # The greatest value of the constraint nearby, since the touch point may move.
                 turning = turning[: len(gradient)]
-                steps[i] = _charged(steps[i], multiplier * (hessian - np.outer(turning, turning) / curvature))
-        steps[i] = steps[i]._replace(
-            carry=kept[:, None] * steps[i].carry, inputs=kept[:, None] * steps[i].inputs
+                steps[last] = _charged(
+                    steps[last], multiplier * (hessian - np.outer(turning, turning) / curvature)
+                )
+        steps[last] = steps[last]._replace(
+            carry=kept[:, None] * steps[last].carry, inputs=kept[:, None] * steps[last].inputs
         )
     return steps
 
@@ -220,8 +238,7 @@ def steps_of(arc: Arc, looks: Looks) -> list[Step]:
         _split(knot, np.append(grid, span), np.concatenate([some, last[None]]), floor)
         for knot, span, grid, some, last in zip(arc.knots, spans, grids, within, whole, strict=False)
     ]
-    lasts = _at_knots(arc, [segment[-1] for segment in segments])
-    steps = [step for segment, last in zip(segments, lasts, strict=True) for step in (*segment[:-1], last)]
+    steps = _at_knots(arc, segments)
     if (
         max(map(len, segments)) > _MOST_STEPS
         or len(steps := _fewer(steps) if len(segments) > _FEW_STEPS else steps) > _MOST_STEPS

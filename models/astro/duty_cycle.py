@@ -16,7 +16,7 @@ _SAMPLES_A_REVOLUTION = 8
 
 
 def duty_check(form: MayerPhase, path: Trajectory, engine: Engine, lit: ca.SX, duty: float) -> Check:
-    """The engine counts as on wherever its throttle is open at all. The independent variable is the angle swept."""
+    """The engine is on wherever its throttle is open at all. The independent variable is the angle swept."""
     assert isinstance(engine.control, Throttled)
     even = np.arange(0, path.span, REVOLUTION / _SAMPLES_A_REVOLUTION)
     edges = np.unique(np.concatenate([even, np.clip(path.switches(), 0, path.span), [path.span]]))

@@ -83,7 +83,7 @@ class PathConstraint:
 
     `mean` is its form for an orbit-averaged path: the worst value over a revolution. A `safeguard` only
     keeps the NLP's iterates where the equations make sense, and is not checked. Times `size`, the
-    expression is in the problem's units.
+    expression is in the problem's units. `collocated` is a form of the same sign that suits an NLP better.
     """
 
     name: str
@@ -91,6 +91,7 @@ class PathConstraint:
     mean: ca.SX | None = None
     safeguard: bool = False
     size: float = 1.0
+    collocated: ca.SX | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,3 +62,8 @@ def scales_with_throttle(form: MayerPhase, expression: ca.SX, direction: ca.SX, 
     return bool(ca.is_linear(expression, direction)) and vanishes(
         form, ca.vec(slope - throttle * ca.substitute(slope, throttle, ca.SX(1))), ca.vec(slope)
     )
+
+
+def touchable(form: MayerPhase) -> tuple[int, ...]:
+    """The path constraints that see no control, and so can be met at a single point."""
+    return tuple(j for j in range(len(form.path_constraints)) if order_of(form, j) > 0)

@@ -73,8 +73,15 @@ def _limits(request: Request, orbit: Orbit, constants: Constants) -> list[PathCo
         min_radius = constants("min_radius", request.min_radius / request.units.length)
         # The small term rounds off the corner that the periapsis radius has at a circular orbit.
         periapsis = 1 + ca.sqrt(square + 1e-8) - 1e-4 - orbit.p / min_radius
+        # Only a function of the radius alone has a rate that is free of the thrust, off the limit too.
         limits.append(
-            PathConstraint("altitude", orbit.w * min_radius / orbit.p - 1, periapsis, size=request.min_radius)
+            PathConstraint(
+                "altitude",
+                orbit.w * min_radius / orbit.p - 1,
+                periapsis,
+                size=request.min_radius,
+                collocated=orbit.w - orbit.p / min_radius,
+            )
         )
     return limits
 

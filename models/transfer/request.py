@@ -157,13 +157,15 @@ def read_conditions(
     velocity: Array,
     target: Target,
     arrival: Array | None = None,
+    surroundings: tuple[tuple[Force, ...], Ephemeris | None] | None = None,
 ) -> Request:
     """The request between two ends that a model has read, with its epoch, forces, revolutions and limits.
 
     `arrival` is the target's position, if it was given as one and `target` holds elements instead.
+    `surroundings` are the forces and the Sun that casts a shadow, if they have been read already.
     """
     epoch = problem.epoch("epoch")
-    forces, eclipse = read_forces(problem, body)
+    forces, eclipse = surroundings or read_forces(problem, body)
     places = [("the start", float(np.linalg.norm(position)))]
     if (place := target.position if arrival is None else arrival) is not None:
         places.append(("the target", float(np.linalg.norm(place))))
@@ -195,14 +197,17 @@ def read_request(problem: Table) -> Request:
     craft = read_spacecraft(problem, goal, ("area", "drag_coefficient", "reflectivity", "duty_cycle"))
     craft = with_duty_cycle(problem, craft, goal, scheduled=body.name != "sun")
     first, last = (problem.table(name, required=True) for name in ("start", "target"))
-    scene = Scene(body, problem.epoch("epoch"), read_forces(problem, body)[0], [])
+    surroundings = read_forces(problem, body)
+    scene = Scene(body, problem.epoch("epoch"), surroundings[0], [])
     end = read_arrival(last, scene)
     start = read_departure(first, scene, end.orbit)
     if start.free and problem.has("revolutions"):
         raise problem.error(
             "revolutions", 'cannot be counted from a start that is "free"; remove one of the two'
         )
-    request = read_conditions(problem, body, craft, goal, start.position, start.velocity, end.orbit)
+    request = read_conditions(
+        problem, body, craft, goal, start.position, start.velocity, end.orbit, None, surroundings
+    )
     return replace(
         request,
         departure=start.free,

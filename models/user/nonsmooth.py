@@ -1,4 +1,4 @@
-"""Where a user's rates are not smooth: steps become discontinuities, and a norm that starts at zero is rounded."""
+"""Where a user's rates are not smooth: steps become discontinuities, and a norm from zero is rounded."""
 
 from collections.abc import Callable, Sequence
 
@@ -74,7 +74,8 @@ class _Rewriter:
 
     def rewritten(self, expressions: Sequence[ca.SX]) -> list[ca.SX]:
         symbols = column(self.system.point, self.system.u, self.system.constants.symbols)
-        operations = OPERATIONS | {
+        operations: dict[str, Callable[..., ca.SX]] = {
+            **OPERATIONS,
             "lt": self._comparison("lt"),
             "le": self._comparison("le"),
             "sign": self._sign,

@@ -19,7 +19,7 @@ _SPARE_DURATIONS = (8.0, 0.15)
 
 
 def _cut(scaling: Scaling, times: Array, points: Array, held: Array | None) -> Multiphase:
-    """`points` at `times`, with each phase bent to meet its own end conditions and to follow the last jump."""
+    """`points` at `times`, with each phase bent to follow the last jump and to meet its own end."""
     system, count, phases = scaling.system, len(scaling.system.states), []
     assert scaling.schedule is not None
     first, reach = scaling.origin, scaling.scale * (np.arange(len(scaling.scale)) < count)

@@ -195,7 +195,7 @@ def _timely(system: System, conditions: Conditions) -> Projector:
 
 
 def schedule_of(system: System, origin: Array, duration: float, skew: float = 1.0) -> Array:
-    """When each phase ends, if the free ones share out `duration`, each with `skew` times the last one's share."""
+    """When each phase ends, if the free ones share `duration`, each `skew` times as long as the last."""
     shortest, longest = np.array([part.duration for part in system.parts]).T
     shares, times = skew ** np.arange(len(shortest)), [0.0]
     levels = duration * np.geomspace(1e-3, 1 / shares.min(), 400)[:, None]

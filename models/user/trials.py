@@ -131,7 +131,7 @@ def _drifts(system: System, point: Array, controls: Array, horizon: float) -> li
 
 
 def fly(system: System, point: Array, controls: Array, horizon: float) -> list[Flight]:
-    """A flight until the time `horizon` for each row of `controls`, by classical Runge-Kutta steps sized by step doubling.
+    """A flight until `horizon` for each row of `controls`, by Runge-Kutta steps sized by step doubling.
 
     A flight ends early where its rates stop being finite, where it runs away, or at the limit on steps.
     `point` may have a row for each flight.

@@ -48,7 +48,7 @@ def _mean(dynamics: Dynamics, state: Array) -> tuple[Array, Array]:
         def rates(_: float, y: Array) -> Array:
             return sense * np.append(y[3:], dynamics.gravity(y[None, :3]))
 
-        return np.asarray(solve_ivp(rates, (0, times[-1]), state, "DOP853", times, rtol=1e-11, atol=1e-6).y.T)  # type: ignore[call-overload]
+        return np.asarray(solve_ivp(rates, (0, times[-1]), state, "DOP853", times, rtol=1e-11, atol=1e-6).y.T)
 
     rows, every = np.vstack([coast(-1)[:0:-1], coast(1)]), np.append(-times[:0:-1], times)
     series = _series(mu, rows[:, :3], rows[:, 3:])

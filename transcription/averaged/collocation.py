@@ -74,7 +74,7 @@ class AveragedPhase(RadauPhase):
     def _add_stretches(self) -> Indices:
         return self._builder.add_unknowns(np.ones(len(self.mesh)), LEAST_SPAN, np.inf)
 
-    def _period_ends(self) -> Array:
+    def _needed_breaks(self) -> Array:
         return np.zeros(0)
 
     def _allowance_points(self) -> Indices:

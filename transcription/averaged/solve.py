@@ -112,7 +112,7 @@ def matched(direct: Direct, path: Averaged) -> Averaged:
 
 
 def _rationed(direct: Direct, path: Averaged, ends: Averaging) -> Averaged:
-    """No revolution can be imposed on such a path. Its own must be known closely, with little thrust let through."""
+    """No revolution can be imposed on such a path. Its own must be known closely, so the cone is tight."""
     if direct.piecewise_constant:
         return path
     strict = replace(direct, relaxation=min(direct.relaxation, _RATIONED_RELAXATION / path.span))

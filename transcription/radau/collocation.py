@@ -66,7 +66,7 @@ class RadauPhase:
 
     def __init__(self, form: MayerPhase, mesh: Mesh, guess: Trajectory, options: Options) -> None:
         self.form, self.guess, self.options = form, guess, options
-        self.mesh = mesh = mesh.with_breaks(self._period_ends())
+        self.mesh = mesh = mesh.with_breaks(self._needed_breaks())
         self.nodes = len(mesh) * mesh.degree
         self._cones = ThrustCones(form, options.relaxation)
         self._y, self._u = ca.SX.sym("y", form.size), ca.SX.sym("u", form.u.numel())
@@ -124,13 +124,13 @@ class RadauPhase:
         """With an allowance the whole periods keep their length, and the last cannot outgrow them."""
         if self.form.phase.allowance is None:
             return self._builder.add_unknowns(np.ones(1), LEAST_SPAN, np.inf)
-        last = self._period_ends().max(initial=0)
+        last = self._needed_breaks().max(initial=0)
         longest = self.form.phase.allowance.period / (self.guess.span * (1 - last))
         columns = self._builder.add_unknowns(np.ones(2), [1, LEAST_SPAN], [1, longest])
-        return np.where(self.mesh.breaks[:-1] < last, *columns)
+        return np.asarray(columns[(self.mesh.breaks[:-1] >= last).astype(int)])
 
-    def _period_ends(self) -> Array:
-        """Those of an allowance, as fractions of the guess."""
+    def _needed_breaks(self) -> Array:
+        """The ends of an allowance's periods, as fractions of the guess."""
         if (allowance := self.form.phase.allowance) is None:
             return np.zeros(0)
         return (
@@ -138,7 +138,7 @@ class RadauPhase:
         )
 
     def _allowance_points(self) -> Indices:
-        ends = np.searchsorted(self.mesh.breaks, self._period_ends())
+        ends = np.searchsorted(self.mesh.breaks, self._needed_breaks())
         return np.concatenate([[0], ends * self.mesh.degree, [self.nodes]])
 
     def _keep_allowance(self) -> None:
@@ -183,6 +183,10 @@ class RadauPhase:
     def _rates(self) -> ca.SX:
         return self.form.rates
 
+    def _node_data(self) -> tuple[ca.SX, Array]:
+        """Further symbols that `_rates` sees, and a row of their values for each copy of each node."""
+        return column(), np.zeros((self.nodes * self.copies, 0))
+
     def _collocate(self) -> None:
         form, mesh, copies, smoothing = self.form, self.mesh, self.copies, self.options.smoothing
         self._defects = self._builder.add_rows((self.nodes, form.size), 0.0)
@@ -198,13 +202,17 @@ class RadauPhase:
             labels,
         )
         rows = np.column_stack([np.repeat(self._defects, copies, axis=0), np.full(len(columns), OBJECTIVE)])
+        symbols, values = self._node_data()
         kept = form.size + bool(smoothing.control or smoothing.exterior_penalty)
         self._add_block(
             outputs[:kept],
             column(self._y, self._u, span),
             np.column_stack([columns, np.repeat(self.stretch_columns, mesh.degree * copies)]),
             rows[:, :kept],
-            (column(width, weight, label), np.column_stack([part.ravel() for part in data])),
+            (
+                column(width, weight, label, symbols),
+                np.column_stack([*(part.ravel() for part in data), values]),
+            ),
             state,
         )
         slopes = (
@@ -216,7 +224,8 @@ class RadauPhase:
 
     def _at_nodes(self, constraint: PathConstraint) -> tuple[ca.SX, int]:
         """What must not be positive, and at how many copies of each node."""
-        return self._cones.in_thrust(constraint.expression), self.copies
+        expression = constraint.expression if constraint.collocated is None else constraint.collocated
+        return self._cones.in_thrust(expression), self.copies
 
     def _constrain(self, constraints: Sequence[PathConstraint], back_off: float) -> list[Indices]:
         """The rows of each constraint, by node and copy."""

@@ -73,7 +73,7 @@ def not_finite(solution: DirectSolution) -> str:
             if len(broken := np.argwhere(~np.isfinite(values))):
                 _, state, other = broken[0].tolist()
                 symbol = f' in "{symbols[other].name()}"' * (what == "derivative")
-                return f', since the rate of "{form.names[state]}" has no finite {what}{symbol} at one of the nodes'
+                return f', since the rate of "{form.names[state]}" has no finite {what}{symbol} at a node'
     return ""
 
 

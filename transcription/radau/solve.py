@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from extremal.models.core.errors import Cause, Failure, Reason
-from extremal.models.core.mayer import UNSMOOTHED, MayerProblem, Smoothing
+from extremal.models.core.mayer import UNSMOOTHED, MayerPhase, MayerProblem, Smoothing
 from extremal.models.core.monitor import Monitor
-from extremal.models.core.trajectory import Path
+from extremal.models.core.trajectory import Path, Trajectory
 from extremal.transcription.nlp.program import IpoptOptions, Solver
 from extremal.transcription.radau.collocation import Options, RadauPhase, Transcription
 from extremal.transcription.radau.errors import infeasibility, not_finite, refined
 from extremal.transcription.radau.mesh import Mesh
-from extremal.transcription.radau.solution import DirectSolution
+from extremal.transcription.radau.sided import SidedPhase
+from extremal.transcription.radau.solution import Collocated, DirectSolution
 
 # About 2 GB in IPOPT's factorisation.
 MOST_INTERVALS = 20_000
@@ -53,6 +54,12 @@ def _runs_away(solution: DirectSolution) -> bool:
     sizes = [np.abs(phase.states / phase.form.scale).max() for phase in solution.phases]
     fallen = solution.cost < -_RUNAWAY * solution.problem.ocp.cost_scale
     return bool(fallen and infeasibility(solution) < max(sizes) / _RUNAWAY**0.5)
+
+
+def transcribed(form: MayerPhase, mesh: Mesh, guess: Trajectory, options: Options) -> RadauPhase:
+    if form.phase.discontinuities and isinstance(guess, Collocated) and not options.smoothing.step_width:
+        return SidedPhase(form, mesh, guess, options)
+    return RadauPhase(form, mesh, guess, options)
 
 
 class NotConverged(Failure):
@@ -130,7 +137,7 @@ class Direct:
         """One solve, with one mesh for each phase."""
         options = self.options(smoothing, warm, back_off)
         parts = zip(self.problem.phases, meshes, guess.phases, strict=True)
-        return self.run([RadauPhase(*part, options) for part in parts], warm)
+        return self.run([transcribed(*part, options) for part in parts], warm)
 
     def refine(
         self,

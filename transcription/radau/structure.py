@@ -4,19 +4,18 @@ of the bang-bang controls.
 No one threshold suits every problem, so there are several readings, from the sharpest to the bluntest.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, pairwise
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from extremal.models.core.arrays import column
+from extremal.models.core.arrays import Array
 from extremal.models.core.modes import Level, Mode, Structure
-from extremal.models.core.probing import order_of
+from extremal.models.core.probing import order_of, touchable
+from extremal.transcription.radau.sided import crossings
 from extremal.transcription.radau.solution import Collocated
-
-_T = TypeVar("_T")
 
 
 class Reading(NamedTuple):
@@ -55,11 +54,15 @@ class _Timeline(NamedTuple):
         return self.values[int(np.searchsorted(self.edges, s))]
 
 
-def _runs(values: Sequence[_T] | NDArray[np.generic]) -> list[tuple[_T, int, int]]:
+def _runs(values: Iterable[Any]) -> list[tuple[Any, int, int]]:
     """Each value that repeats, with its first index and the one after its last."""
     lengths = [(value, len(list(group))) for value, group in groupby(values)]
     ends = np.cumsum([length for _, length in lengths]).tolist()
-    return [(value, end - length, end) for (value, length), end in zip(lengths, ends, strict=True)]  # type: ignore[misc]
+    return [(value, end - length, end) for (value, length), end in zip(lengths, ends, strict=True)]
+
+
+def _centre(places: Array, weights: Array) -> float:
+    return float(places @ weights / weights.sum())
 
 
 def _bridged(marked: NDArray[np.bool_], gap: int) -> NDArray[np.bool_]:
@@ -90,7 +93,7 @@ def _boundary(path: Collocated, constraint: int, reading: Reading) -> _Timeline:
         begin, end = first + np.flatnonzero(own > _SIGNIFICANT * own.max())[[0, -1]]
         if end - begin > reading.nodes:
             near = [slice(begin, begin + 2), slice(end - 1, end + 1)]
-            entry, leaving = (float(np.average(s[part], weights=multipliers[part] + 1e-300)) for part in near)
+            entry, leaving = (_centre(s[part], multipliers[part]) for part in near)
             edges += [0.0 if first == 0 else entry, path.span if last == len(s) else leaving]
     return _Timeline([bool(n % 2) for n in range(len(edges) + 1)], edges)
 
@@ -101,7 +104,7 @@ def _fills(held: NDArray[np.bool_], first: int, last: int) -> bool:
 
 
 def _levels(path: Collocated, component: int, reading: Reading, held: NDArray[np.bool_]) -> _Timeline:
-    """`held` marks the intervals of boundary arcs. A short stretch between the bounds is a switch or a pulse."""
+    """`held` marks the intervals of boundary arcs. A short stretch off the bounds is a switch or a pulse."""
     mesh, (lower, upper) = path.mesh, path.form.control_bounds[:, component]
     shares = (path.controls[:, :, 0, component] @ mesh.scheme.weights - lower) / (upper - lower)
     inside = _bridged(np.abs(shares - 0.5) < 0.5 - reading.margin, 1 if reading.intervals < len(mesh) else 0)
@@ -127,7 +130,7 @@ def _levels(path: Collocated, component: int, reading: Reading, held: NDArray[np
         if before != after:
             pieces += [(before, begin), (after, end - away.sum())]
         else:
-            middle = float(np.average((breaks[first:last] + widths / 2), weights=away))
+            middle = _centre(breaks[first:last] + widths / 2, away)
             pieces += [
                 (before, begin),
                 (Level(1 - before), middle - away.sum() / 2),
@@ -138,14 +141,7 @@ def _levels(path: Collocated, component: int, reading: Reading, held: NDArray[np
 
 
 def _sides(path: Collocated) -> list[_Timeline]:
-    s, states = path.mesh.nodes * path.span, path.at_nodes().states
-    events = path.form.measure(column(*(jump.event for jump in path.form.phase.discontinuities)), states)
-    timelines = []
-    for values in events[:-1].T:
-        crossed = np.flatnonzero(np.diff(values > 0))
-        edges = s[crossed] + np.diff(s)[crossed] * values[crossed] / -np.diff(values)[crossed]
-        timelines.append(_Timeline([bool(value) for value, _, _ in _runs(values > 0)], edges.tolist()))
-    return timelines
+    return [_Timeline(*each) for each in crossings(path)]
 
 
 def _jumps(path: Collocated) -> list[float]:
@@ -191,7 +187,7 @@ def structure_of(path: Collocated, reading: Reading, levelled: bool, jumping: bo
     anchors += bounds + [edge for timeline in levels.values() for edge in timeline.edges]
     leaps = _snapped(_Timeline((), _jumps(path) if jumping else []), anchors, (), path).edges
     edges = sorted({0.0, path.span, *(edge for edge in (*anchors, *leaps) if 0 < edge < path.span)})
-    modes, junctions = [], []
+    modes, junctions = list[Mode](), []
     for begin, end in pairwise(edges):
         s = (begin + end) / 2
         mode = Mode(
@@ -202,7 +198,7 @@ def structure_of(path: Collocated, reading: Reading, levelled: bool, jumping: bo
         if not modes or mode != modes[-1] or begin in leaps:
             modes.append(mode)
             junctions.append(begin)
-    return Structure(modes, junctions[1:], tuple(j for j in limits if order_of(form, j) > 0))
+    return Structure(modes, junctions[1:], touchable(form))
 
 
 def structures_of(phases: Sequence[Collocated], levelled: bool, jumping: bool) -> Iterator[list[Structure]]:

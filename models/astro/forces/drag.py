@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.models.astro.bodies import Body
-from extremal.models.astro.forces.gravity import POLE
+from extremal.models.astro.forces.gravity import POLE, inverse_norm
 from extremal.models.astro.frames import EARTH_SPIN
 from extremal.models.astro.physics import Force, Setting, State
 from extremal.models.core.arrays import Array
@@ -82,7 +82,9 @@ class Drag(Force):
         air, constants, units = self.air, setting.constants, setting.units
         levels = constants("air", np.log(np.multiply(air.densities, self.ballistic * units.length / 2)))
         slopes = constants("air_slopes", np.divide(units.length, air.scale_heights))
-        depth = constants("air_radius", air.radius / units.length) - ca.sumsqr(at.position) ** 0.5
+        depth = constants("air_radius", air.radius / units.length) - ca.sumsqr(at.position) * inverse_norm(
+            at.position
+        )
         spin = constants("air_spin", air.spin * units.time) * at.from_inertial(ca.SX(POLE))
         wind = ca.cross(spin, at.position) - at.velocity
         return ca.sum1(ca.exp(levels + slopes * depth)) * ca.sumsqr(wind) ** 0.5 * at.mass**-1 * wind

@@ -10,7 +10,9 @@ from transfers import circle, transfer
 import extremal
 from extremal import Box, Problem, Unbounded
 from extremal.strategy import plan
+from extremal.studies.campaign.random_missions import random_mission
 from extremal.studies.campaign.random_transfers import random_transfer
+from extremal.studies.classics import bryson_denham, free_flying_robot, solar_sail
 
 x, v, u, t = map(ca.SX.sym, "xvut")
 OBLATE = {"forces": {"zonal_degree": 2}}
@@ -61,7 +63,10 @@ def case(steps, problem, slow=False):
 
 RESCUES = [
     case("spare guesses", oscillator),
-    case("finer mesh", van_der_pol),
+    case("arc structure, first reading", bryson_denham),
+    case("maximum condition", solar_sail),
+    case("finer reading", free_flying_robot, slow=True),
+    case("rationed arrival", lambda: random_mission(1, 16)),
     case("smoothed shooting, model's costates", lambda: short_burns(3e-4, 9)),
     case("unrolled collocation, held arrival, arrival search", lambda: random_transfer(7, 19)),
     case("release, revolution search", lambda: random_transfer(7, 29)),
@@ -99,6 +104,7 @@ def without(monkeypatch, *names):
     ("removed", "steps"),
     [
         (["full collocation", "averaging"], {"guided guess"}),
+        (["collocated costates"], {"finer mesh"}),
         (["collocated costates", "finer mesh"], {"finest mesh"}),
         (["Newton", "free arrival", "regularised Newton"], {"first recovery", "proximal descent"}),
         (["final Newton", "proximal descent"], {"final recovery", "Levenberg-Marquardt"}),
@@ -109,6 +115,18 @@ def test_a_fallback_does_the_work_of_the_steps_before_it(removed, steps, quick, 
     result = extremal.solve(quick.problem)
     assert (result.status, result.duration) == ("verified", pytest.approx(quick.duration, rel=1e-8))
     assert steps <= succeeded(result)
+
+
+def test_switching_times_stand_in_for_the_smoothing(mars, monkeypatch):
+    without(monkeypatch, "collocated costates", "smoothed collocation")
+    result = extremal.solve(mars.problem, start_from=mars)
+    assert (result.status, result.propellant) == ("verified", pytest.approx(mars.propellant, rel=1e-8))
+    assert "switching times" in succeeded(result)
+
+
+def test_a_stiff_oscillator_needs_no_fallback():
+    assert {"finer mesh", "first recovery"}.isdisjoint(succeeded(result := extremal.solve(van_der_pol())))
+    assert result.status == "verified"
 
 
 def test_the_parameter_homotopy_follows_an_earlier_result(quick, monkeypatch):

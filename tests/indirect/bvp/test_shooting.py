@@ -131,6 +131,9 @@ class Circle:
     def error(self, residual):
         return np.abs(residual).max()
 
+    def projected(self, x):
+        return x
+
 
 @pytest.mark.parametrize("method", [newton, levenberg_marquardt])
 def test_a_family_of_roots_is_reached_and_no_root_is_a_failure(method):

@@ -13,6 +13,7 @@ from extremal.indirect.bvp.iterate import ArcIterate, Iterate
 from extremal.indirect.bvp.shooting import shoot
 from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.indirect.pmp.flow import Flow
+from extremal.indirect.pmp.interior import Interior
 from extremal.models.core.controls import Box, Unbounded
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.ocp import (
@@ -163,40 +164,43 @@ def test_a_periodic_condition_sees_both_ends_of_one_phase():
 
 
 def touching(height):
-    """Bryson and Denham's problem, as two arcs that meet where x touches its bound."""
+    """Bryson and Denham's problem, from its unconstrained solution with a knot where x is greatest."""
     x, v, u, t = map(ca.SX.sym, "xvut")
     bound = [PathConstraint("height", x - height)]
     phase = Phase(
         Variable(t), [Variable(x), Variable(v)], ca.vertcat(v, u), [Unbounded(u)], u**2 / 2, (), bound
     )
     mission = mission_for(one_phase(phase, Conditions([x, v - 1]), Conditions([x, v + 1, t - 1])), None)
-    flow, knots = Flow(mission.form), np.array([0, 0.5])
-    # The unconstrained solution, with u = -2 throughout.
-    nodes = [[0, 1, 0, 0, 0, -2, -2, -1]], [[0.25, 0, 0.5, 1, 0, -2, -2, -1]]
-    arcs = [
-        Arc(flow, knots, np.array(node, float), np.ones(8), touch=touch)
-        for node, touch in zip(nodes, (None, 0), strict=True)
-    ]
-    return mission, shoot(Iterate([*map(ArcIterate, arcs)], (True,)), Monitor())
+    nodes = np.array([[0, 1, 0, 0, 0, -2, -2, -1], [0.25, 0, 0.5, 1, 0, -2, -2, -1]])
+    arc = Arc(
+        Flow(mission.form),
+        np.array([0, 0.5, 1]),
+        nodes,
+        np.ones(8),
+        interior=Interior.of(np.array([0]), (0,)),
+    )
+    return mission, shoot(Iterate([ArcIterate(arc)], (False, False)), Monitor())
 
 
 def test_the_costate_jumps_at_a_touch_point():
     """For a height h from 1/6 to 1/4 (Bryson and Ho, "Applied Optimal Control")."""
     mission, iterate = touching(0.2)
-    (before, after), depth = iterate.extremal.arcs, 1 - 4 * 0.2
+    arc, depth = iterate.only.arc, 1 - 4 * 0.2
     assert iterate.extremal.cost == pytest.approx(2 + 6 * depth**2, rel=1e-9)
-    assert (before.ends().costates[1, 0], after.ends().costates[0, 0]) == pytest.approx(
-        (-24 * depth, 24 * depth)
-    )
+    assert arc.nodes[:, 4] == pytest.approx((-24 * depth, 24 * depth))
     (opened,) = unpack(mission, pack([Candidate(mission, extremal=iterate.extremal)]))
     assert checked(opened, Monitor()).verified
     assert opened.path.sample(np.array([0.25, 0.5, 0.75])).states[:, 2] == pytest.approx([0.25, 0.5, 0.75])
-    unexplained = Extremal([before, replace(after, touch=None)])
-    assert failures(Candidate(mission, extremal=unexplained)) == {"transversality"}
-    apart = Extremal([before, replace(after, nodes=after.nodes - 1e-8 * np.eye(8)[3])])
-    assert failures(Candidate(mission, extremal=apart)) == {"joins"}
+    assert failures(Candidate(mission, extremal=Extremal([replace(arc, interior=None)]))) == {"joins"}
 
 
 def test_a_touch_point_that_pulls_the_wrong_way_is_dropped():
     _, iterate = touching(0.3)
-    assert (iterate.active, iterate.extremal.cost) == ((False,), pytest.approx(2))
+    assert (iterate.only.arc.interior.held.tolist(), iterate.extremal.cost) == ([False], pytest.approx(2))
+
+
+def test_the_jacobian_with_a_touch_point_matches_differences():
+    equations = Equations(touching(0.2)[1].held(1.0, 0.3), Monitor())
+    step = 1e-6 * np.random.default_rng(0).normal(size=len(equations.start))
+    change = equations.residual(equations.start + step) - equations.residual(equations.start - step)
+    assert 2 * equations.jacobian(equations.start) @ step == pytest.approx(change, abs=1e-11)

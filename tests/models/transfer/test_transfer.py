@@ -11,6 +11,7 @@ import extremal
 from extremal.models.astro.elements import cartesian_to_equinoctial, equinoctial_to_cartesian
 from extremal.models.astro.gauss import Orbit
 from extremal.models.core.arrays import compiled, evaluate
+from extremal.strategy import plan
 from extremal.studies.campaign.audit import audit
 from extremal.studies.campaign.running import attempt, findings
 
@@ -202,26 +203,36 @@ def test_a_sample_obeys_the_maximum_principle(mars):
         mars.sample(-1.0 * DAY)
 
 
-def test_an_active_altitude_limit_gives_a_direct_only_path_above_it():
+def test_an_active_altitude_limit_is_touched():
     free = transfer(circle(7000), circle(7000) | {"true_anomaly": "150 deg"}, "400 N")
     lowest = np.linalg.norm(verified(free).sample(np.linspace(0, 2000, 99)).position, axis=1).min()
     assert lowest < 6990e3
     result = extremal.solve(free | {"limits": {"min_altitude": f"{6995 - 6378.137} km"}})
-    assert (result.status, result.summary["obtained"]) == ("direct-only", True)
-    assert "altitude limit is active" in result.message
+    assert (result.status, result.summary["arcs"][0][0]["touches"][0]["limit"]) == ("verified", "altitude")
     assert (
         np.linalg.norm(result.sample(np.linspace(0, result.duration, 5000)).position, axis=1).min()
         > 6995e3 - 0.1
     )
 
 
-def test_a_spiral_keeps_clear_of_an_active_limit(tmp_path):
+@pytest.mark.parametrize("status", ["verified", "direct-only"])
+def test_a_spiral_keeps_to_an_active_limit(status, tmp_path, monkeypatch):
+    """It touches it on several revolutions. If shooting fails, a penalty keeps it clear."""
+    if status == "direct-only":
+        monkeypatch.setattr(
+            plan, "STRATEGY", [step for step in plan.STRATEGY if step.name != "collocated costates"]
+        )
     target = {"a": "20000 km", "e": 0.62, "i": "50 deg"}
     result = extremal.solve(transfer(circle(7100), target, "6 N", limits={"min_altitude": "700 km"}))
-    assert "altitude limit is active" in result.message
     rows = result.table()
-    assert result.status == extremal.verify(result.save(tmp_path)).status == "direct-only"
-    assert np.sqrt(rows["x_m"] ** 2 + rows["y_m"] ** 2 + rows["z_m"] ** 2).min() > 7078.137e3
+    assert result.status == extremal.verify(result.save(tmp_path)).status == status
+    assert np.sqrt(rows["x_m"] ** 2 + rows["y_m"] ** 2 + rows["z_m"] ** 2).min() > 7078.137e3 - 0.01
+    if status == "verified":
+        (touches,) = result.summary["arcs"][0][0]["touches"]
+        radii = np.linalg.norm(result.sample(touches["times"]).position, axis=1)
+        assert touches["count"] > 1 and radii == pytest.approx(7078.137e3, abs=0.01)
+    else:
+        assert "altitude limit is active" in result.message
 
 
 @pytest.mark.parametrize("transcription", ["averaged", "full"])

@@ -7,12 +7,14 @@ import numpy as np
 import pymsis
 import pytest
 
+from extremal.files.problem import read_problem
 from extremal.models.astro.bodies import BODIES
 from extremal.models.astro.forces.drag import Drag, read_atmosphere
 from extremal.models.astro.forces.moon import Companion
 from extremal.models.astro.forces.radiation import RadiationPressure
 from extremal.models.astro.forces.sun import Sun
 from extremal.models.astro.physics import Setting, State
+from extremal.models.catalogue import mission_of
 from extremal.models.core.mission import Units
 from extremal.models.core.ocp import Constants, Variable
 from extremal.models.inputs.table import Table
@@ -76,3 +78,19 @@ def test_the_moon_is_where_meeus_has_it():
 def test_the_moons_series_keeps_its_tolerance(body, days):
     setting = setting_for(days)
     assert Companion(BODIES[body], EPOCH).check(setting.time.scale, setting).passed
+
+
+@pytest.mark.parametrize("eclipse", [False, True])
+def test_every_force_has_a_taylor_series(eclipse):
+    """An absolute value that slipped in would send each flight to the slow integrator."""
+    forces = dict.fromkeys(("sun", "moon", "drag", "radiation_pressure"), True) | {
+        "zonal_degree": 4,
+        "eclipse": eclipse,
+    }
+    problem = read_problem("operator-drag") | {"epoch": "2030-01-01", "forces": forces}
+    form = mission_of(problem).form
+    function = ca.Function("rates", [form.y, form.u, form.authority, form.constants], [form.rates])
+    used = {function.instruction_id(k) for k in range(function.n_instructions())}
+    assert ca.OP_EXP in used and used.isdisjoint(
+        {ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX, ca.OP_IF_ELSE_ZERO}
+    )
