@@ -46,8 +46,8 @@ class PyomoProblem:
 
     Its variables are `state[name, k]` and `time[k]` for k in `points`, and `control[name, k]` for k in
     `nodes`, which are all the points but the first of each phase. `phase_points[n]` are those of one phase.
-    `position[axis, k]`, `velocity[axis, k]` and `cost` are
-    expressions. Units are SI, unless the problem is canonical or the user's own.
+    `position[axis, k]`, `velocity[axis, k]` and `cost` are expressions. Units are SI, unless the problem is
+    canonical or the user's own.
     """
 
     model: Any
