@@ -11,6 +11,7 @@ from extremal.models.inputs.table import Table
 # Each module has a function read_mission(problem: Table) -> Mission, and is imported only when needed.
 MODELS = {
     "transfer": "transfer.reading",
+    "three-body": "three_body.model",
     "relative-motion": "relative.model",
     "fixed-axis": "relative.fixed_axis",
     "reorientation": "transfer.reorientation",

@@ -16,7 +16,17 @@ TOP = ("models", "transcription", "indirect", "studies")
 LAYERS = [
     *(
         f"models.{name}"
-        for name in ("core", "inputs", "astro", "transfer", "asteroid", "relative", "user", "catalogue")
+        for name in (
+            "core",
+            "inputs",
+            "astro",
+            "transfer",
+            "three_body",
+            "asteroid",
+            "relative",
+            "user",
+            "catalogue",
+        )
     ),
     *(f"transcription.{name}" for name in ("nlp", "radau", "averaged", "pyomo_model")),
     *(f"indirect.{name}" for name in ("integrate", "pmp", "bvp", "homotopy", "multirev", "verify")),

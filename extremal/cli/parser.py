@@ -90,7 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("folder", metavar="RUN_DIR")
     export.add_argument(
         "--format",
-        choices=("oem", "gmat", "stk"),
+        choices=("oem", "gmat", "stk", "spk"),
         default="oem",
         help="gmat is the OEM that GMAT reads (default: oem)",
     )
@@ -103,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="KEY=V1,V2,...",
         action="append",
         required=True,
-        help="a key and its values; repeat for a grid",
+        help="a key and its values, or a range as 200d..400d:50d; repeat for a grid",
     )
     sweep.add_argument(
         "--scheduler", metavar="ADDRESS", help="a dask scheduler (default: this machine's cores)"

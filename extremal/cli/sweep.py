@@ -11,6 +11,7 @@ from extremal.models.core.errors import InputError
 from extremal.models.inputs.table import printable
 from extremal.results.text import aligned, time_text
 from extremal.sweeping.grid import value_text
+from extremal.sweeping.ranges import expanded
 from extremal.sweeping.running import sweep
 from extremal.sweeping.store import PLOT, TABLE
 
@@ -61,7 +62,7 @@ def read_vary(arguments: Sequence[str]) -> dict[str, list[Any]]:
             raise InputError("--vary", f"needs KEY=V1,V2,..., {_EXAMPLE}, not {argument[:60]!r}")
         if key in vary:
             raise InputError(key, "is varied twice; give all its values in one list")
-        vary[key] = _values(key, text)
+        vary[key] = [value for given in _values(key, text) for value in expanded(key, given)]
     return vary
 
 

@@ -1,6 +1,7 @@
 """A result's states, spaced so that the readers of ephemeris files interpolate them to within metres."""
 
 from datetime import datetime
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ from extremal.models.astro.frames import in_frame
 from extremal.models.catalogue import problem_table
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.errors import InputError
+from extremal.models.inputs.table import Table
 from extremal.results.record import Record
-from extremal.results.rows import Rows
+from extremal.results.rows import Rows, rows_by_phase
 
 TIME_DIGITS = 6  # the most that common readers keep
 # What readers use: the points, and whether with their velocities (Hermite) or without (Lagrange).
@@ -28,7 +30,8 @@ _ROUNDS, _MOST_ROWS, _ROWS_AT_A_TIME = 12, 4_000_000, 50_000
 class Ephemeris(NamedTuple):
     """Seconds since `epoch`, with positions and velocities in SI and in ICRF axes about `centre`.
 
-    `error` is the largest that any of the readers makes midway between two rows.
+    `error` is the largest that any of the readers makes midway between two rows. `segments` are the rows of
+    each phase. The velocity may jump from one to the next, and no reader may interpolate across.
     """
 
     epoch: datetime
@@ -37,6 +40,7 @@ class Ephemeris(NamedTuple):
     positions: Array
     velocities: Array
     error: float
+    segments: list[slice]
 
 
 def _interpolated(rows: Array, times: Array, gaps: slice, points: int, hermite: bool) -> Array:
@@ -101,12 +105,20 @@ def ephemeris_of(result: Record) -> Ephemeris:
         raise InputError("result", "holds no solution, so there is no path to export")
     if result.summary["units"] == "canonical" or len(legs) > 1 or not legs[0].mission.view.inertial:
         raise InputError("result", "has no ephemeris, which needs physical units and an inertial frame")
-    if (epoch := problem.epoch("epoch")) is None:
+    if (
+        epoch := (Table({"epoch": launch}) if (launch := result.details.get("departure")) else problem).epoch(
+            "epoch"
+        )
+    ) is None:
         raise InputError(
             "epoch", "missing; an ephemeris needs the date. Add it to the problem and solve again"
         )
     centre = str(result.details.get("body") or problem.table("body").choice("name", BODIES, ""))
     centre = centre if centre in BODIES else ""
     axes = body_axes(in_frame(problem, BODIES.get(centre, Body("", 1.0, 0.0))))
-    rows, error = _spaced(legs[0].rows)
-    return Ephemeris(epoch, centre, rows[:, 0], rows[:, 1:4] @ axes, rows[:, 4:] @ axes, error)
+    parts, errors = zip(*map(_spaced, rows_by_phase(legs[0].mission, legs[0].solution)), strict=True)
+    rows, firsts = np.vstack(parts), np.cumsum([0, *map(len, parts)]).tolist()
+    segments = [slice(*pair) for pair in pairwise(firsts)]
+    return Ephemeris(
+        epoch, centre, rows[:, 0], rows[:, 1:4] @ axes, rows[:, 4:] @ axes, max(errors), segments
+    )

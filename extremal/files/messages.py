@@ -5,6 +5,7 @@ import json
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 from xml.etree import ElementTree
 
@@ -85,7 +86,7 @@ def _chosen(records: list[Record], end: Table) -> Record:
         return " ".join(str(name).upper().split()).lstrip("0")
 
     if not records:
-        raise end.error("file", "holds no TLE, OMM or OPM")
+        raise end.error("file", "holds no TLE, OMM or OPM, and is no SPK file")
     if end.has("id"):
         records = [r for r in records if plain(end.raw("id")) in (plain(r.get(key, "?")) for key in _NAMES)]
         if not records:
@@ -96,11 +97,24 @@ def _chosen(records: list[Record], end: Table) -> Record:
     return records[0]
 
 
-def _message(end: Table, folder: str) -> Record:
+def _is_spk(path: str) -> bool:
+    with suppress(OSError, ValueError), open(path, "rb") as file:
+        return file.read(8).startswith((b"DAF/SPK", b"NAIF/DAF"))
+    return False
+
+
+def _message(problem: Table, end: Table, folder: str) -> Record:
     """The key and the value that stand for the end's `file` and `id`."""
-    name = end.text("file")
+    path = os.path.join(folder, os.path.expanduser(name := end.text("file")))
+    if _is_spk(path):
+        from extremal.files.spk import read_spk
+
+        return {
+            "ephemeris": read_spk(problem, end, path),
+            "name": end.text("name", str(end.raw("id") or end.path)),
+        }
     try:
-        raw = read_bytes(os.path.join(folder, os.path.expanduser(name)), name, MAX_MESSAGE_BYTES)
+        raw = read_bytes(path, name, MAX_MESSAGE_BYTES)
         records = [*map(_tidy, _records(decode(raw, name)[0]))]
     except FileNotFoundError:
         raise end.error("file", f'there is no "{name[:200]}" in {folder or "the working folder"}') from None
@@ -121,12 +135,20 @@ def _message(end: Table, folder: str) -> Record:
 
 def embed_messages(data: dict[str, Any], folder: str) -> None:
     """Put what each end's `file` holds in its place. `epoch` is by default that of the start's message."""
-    for which in ("start", "target") if str(data.get("model")).strip().lower() == "transfer" else ():
-        if isinstance(end := data.get(which), dict) and "file" in end:
-            message = _message(table := Table(end, which), folder)
-            for key in filter(table.has, ("tle", *_KEPT)):
+    if str(data.get("model")).strip().lower() != "transfer":
+        return
+    vias = data["via"] if isinstance(data.get("via"), list) else [data.get("via")]
+    ends = {"start": data.get("start"), "target": data.get("target")} | {
+        f"via[{n}]": via for n, via in enumerate(vias)
+    }
+    for which, end in ends.items():
+        if isinstance(end, dict) and "file" in end:
+            message = _message(Table(data), table := Table(end, which), folder)
+            for key in filter(table.has, ("tle", "ephemeris", *_KEPT)):
                 raise table.error("file", f"conflicts with {key}; keep one")
-            data[which] = end = {key: end[key] for key in end if key not in ("file", "id")} | message
+            del end["file"]
+            end.pop("id", None)
+            end |= message
         if (
             which == "start"
             and isinstance(end, dict)

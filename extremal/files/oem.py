@@ -64,31 +64,38 @@ def write_oem(result: Record, path: Path, ephemeris: Ephemeris, for_gmat: bool =
 
     stamp = f"%04d-%02d-%02dT%02d:%02d:%02d.%0{TIME_DIGITS}d"
     name = _value(result.summary["name"])
-    lines = [
+    header = [
         f"CCSDS_OEM_VERS = {'1.0' if for_gmat else '2.0'}",
         f"COMMENT Status of the result: {_value(result.status)}",
         f"CREATION_DATE = {datetime.now(UTC):%Y-%m-%dT%H:%M:%S}",
         "ORIGINATOR = EXTREMAL",
-        "",
-        "META_START",
-        *([] if centre else ["COMMENT The body has no name, so its axes are taken to be ICRF's"]),
-        f"OBJECT_NAME = {name}",
-        "OBJECT_ID = UNKNOWN",
-        f"CENTER_NAME = {_value(centre).upper()}",
-        f"REF_FRAME = {'EME2000' if for_gmat else 'ICRF'}",
-        f"TIME_SYSTEM = {system}",
-        f"START_TIME = {stamp % tuple(dates[0])}",
-        f"STOP_TIME = {stamp % tuple(dates[-1])}",
     ]
-    if len(dates) > _DEGREE:
-        lines += [
+
+    def metadata(own: NDArray[np.int32]) -> list[str]:
+        method = [
             f"INTERPOLATION = {'LAGRANGE' if for_gmat else 'HERMITE'}",
             f"INTERPOLATION_DEGREE = {_DEGREE}",
         ]
+        return [
+            *([] if centre else ["COMMENT The body has no name, so its axes are taken to be ICRF's"]),
+            f"OBJECT_NAME = {name}",
+            "OBJECT_ID = UNKNOWN",
+            f"CENTER_NAME = {_value(centre).upper()}",
+            f"REF_FRAME = {'EME2000' if for_gmat else 'ICRF'}",
+            f"TIME_SYSTEM = {system}",
+            f"START_TIME = {stamp % tuple(own[0])}",
+            f"STOP_TIME = {stamp % tuple(own[-1])}",
+            *(method if len(own) > _DEGREE else []),
+        ]
+
     line = stamp + 3 * _number_format(position) + 3 * _number_format(velocity) + "\n"
     with path.open("w", encoding="ascii", newline="\n") as file:
-        file.write("\n".join([*lines, "META_STOP", "", ""]))
-        for first in range(0, len(dates), _ROWS_AT_A_TIME):
-            part = slice(first, first + _ROWS_AT_A_TIME)
-            columns = (column for block in (dates, position, velocity) for column in block[part].T.tolist())
-            file.writelines(line % row for row in zip(*columns, strict=True))
+        file.write("\n".join([*header, ""]))
+        for rows in ephemeris.segments:
+            file.write("\n".join(["", "META_START", *metadata(dates[rows]), "META_STOP", "", ""]))
+            for first in range(rows.start, rows.stop, _ROWS_AT_A_TIME):
+                part = slice(first, min(first + _ROWS_AT_A_TIME, rows.stop))
+                columns = (
+                    column for block in (dates, position, velocity) for column in block[part].T.tolist()
+                )
+                file.writelines(line % row for row in zip(*columns, strict=True))

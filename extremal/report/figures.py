@@ -9,20 +9,23 @@ from extremal.models.core.errors import Failure
 from extremal.report.arcs import limits_plate, shade
 from extremal.report.comparison import comparison_plates
 from extremal.report.drawing import settle, styled
+from extremal.report.events import event_landmarks, power_plate
 from extremal.report.histories import elements_plate, steering_plate, throttle_plate, variables_plate
 from extremal.report.path import path_plate
 from extremal.report.scene import Plate, Scene
+from extremal.report.turnable import turnable_html
 from extremal.results.record import Record
 
 
 def _drawn(scene: Scene) -> dict[str, Plate | None]:
     drawn: dict[str, Plate | None] = {}
     if not scene.own:
-        drawn["path"] = path_plate(scene)
+        drawn["path"] = path_plate(scene, event_landmarks(scene))
         if scene.mission.view.inertial:
             drawn["elements"] = elements_plate(scene)
         drawn["variables"] = variables_plate(scene)
         drawn["steering"] = steering_plate(scene)
+        drawn["power"] = power_plate(scene)
     drawn["throttle"] = throttle_plate(scene)
     drawn |= {"limits": limits_plate(scene), **dict(comparison_plates(scene))}
     shade(scene, (plate.figure for plate in drawn.values() if plate))
@@ -43,6 +46,14 @@ def plates(result: Record) -> dict[str, Plate]:
         for plate in drawn.values():
             settle(plate.figure)
     return drawn
+
+
+def turnable(result: Record) -> str:
+    """For a solution that passes other bodies."""
+    if result.status == "failed" or not (result._legs and result.duration):
+        return ""
+    scene = Scene(result)
+    return turnable_html(scene, landmarks) if (landmarks := event_landmarks(scene)) else ""
 
 
 def figures(result: Record) -> dict[str, Figure]:

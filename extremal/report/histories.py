@@ -73,6 +73,8 @@ def variables_plate(scene: Scene) -> Plate | None:
     """The columns that the model adds to trajectory.csv, unless they are merely its states."""
     shown = []
     for name, values in list(scene.result.table().items())[_USUAL_COLUMNS:]:
+        if name.endswith(("_W", "_N")):  # Power and thrust have a figure of their own.
+            continue
         ending = next((ending for ending in _ENDINGS if name.endswith(ending)), "")
         shown.append((name.removesuffix(ending).replace("_", " "), _ENDINGS.get(ending, ""), values))
     if {name for name, _, _ in shown} <= {state.name.replace("_", " ") for state in scene.mission.states}:

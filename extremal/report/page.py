@@ -1,5 +1,6 @@
-"""report.html: one file that needs no network, no script and no other file."""
+"""report.html: one file that needs no network and no other file. Only a path that turns needs a script."""
 
+import re
 from base64 import b64encode
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,13 +10,16 @@ from extremal.files.atomic import write_whole
 from extremal.files.folder import FIGURES, IMAGES, REPORT
 from extremal.files.problem import problem_text
 from extremal.report.drawing import png
-from extremal.report.figures import plates
+from extremal.report.figures import plates, turnable
 from extremal.report.scene import Plate
 from extremal.report.tables import cell_text, key_rows, status_html, table_html, text_html
 from extremal.results.record import Record
-from extremal.results.text import check_table, figure_table
+from extremal.results.text import check_table, event_table, figure_table, opportunity_table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# plotly compiles its drawing code as it runs.
+_SCRIPTS = "; script-src 'unsafe-inline' 'unsafe-eval'"
+_LONG_TEXT = re.compile(r'"[A-Za-z0-9+/=]{500,}"')
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: white; margin: 0; }
 main { max-width: 1040px; margin: 0 auto; padding: 1.5em 1.2em 4em; overflow-wrap: anywhere; }
@@ -115,6 +119,7 @@ def _page(result: Record, drawn: Mapping[str, Plate], images: Mapping[str, bytes
     links = [(name, plate.title) for name, plate in drawn.items() if "-" not in name]
     units = _note("In SI units and radians.") if summary["units"] == "SI" else ""
     details = table_html([["key", "value"], *key_rows(summary["details"])])
+    problem = _LONG_TEXT.sub('"(see problem.toml)"', problem_text(result.problem))
     parts = [
         f"<h1>{title}</h1>{_note(', '.join(facts))}\n{status_html(summary)}\n",
         '<div class="beside">',
@@ -122,9 +127,13 @@ def _page(result: Record, drawn: Mapping[str, Plate], images: Mapping[str, bytes
             "Best stage reached" if result.status == "failed" else "Answer", table_html(figure_table(summary))
         ),
         _section("Checks", table_html(check_table(summary))),
-        f"</div>{_remark(result, bool(drawn))}<nav>",
+        "</div>",
+        _section("Events", table_html(event_table(summary))),
+        _section("Other opportunities", table_html(opportunity_table(summary))),
+        f"{_remark(result, bool(drawn))}<nav>",
         *(f'<a href="#{name}">{text_html(text)}</a>' for name, text in [*links, ("problem", "Problem")]),
         "</nav>\n",
+        _section("Path, to turn with the mouse", figure := turnable(result)),
         *(_image(name, plate, images[name]) for name, plate in drawn.items()),
         '<div class="beside">',
         _section("Details", details and details + units),
@@ -135,11 +144,11 @@ def _page(result: Record, drawn: Mapping[str, Plate], images: Mapping[str, bytes
         _section(
             "Other local optima", table_html(_optima(summary)) + units if summary["other_optima"] else ""
         ),
-        _section("Problem", f"<pre>{text_html(problem_text(result.problem))}</pre>", "problem"),
+        _section("Problem", f"<pre>{text_html(problem)}</pre>", "problem"),
     ]
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}{_SCRIPTS * bool(figure)}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{title}</title><style>{_STYLE}</style></head>\n<body><main>{''.join(parts)}</main></body></html>\n"
     )

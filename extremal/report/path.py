@@ -1,5 +1,7 @@
 """The path in space: one view in three dimensions and two flat ones."""
 
+from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import matplotlib
@@ -15,7 +17,8 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from extremal.models.astro.elements import cartesian_to_classical, classical_to_cartesian
 from extremal.models.core.arrays import Array
-from extremal.report.drawing import FARTHEST, GREY, RED, WIDTH, titled
+from extremal.report.drawing import FARTHEST, GREY, RED, WIDTH, literal, titled
+from extremal.report.events import Landmark
 from extremal.report.scene import Plate, Scene
 from extremal.results.sampling import BURNING
 
@@ -26,6 +29,8 @@ _SPECK = 0.02  # a body smaller than this share of the path is marked by a dot
 _TILT = 32.0  # degrees between the line of sight and the normal of the path's plane
 _COLOURS = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.92, 256)))
 _BODY, _ORBIT = "#9db4c8", {"color": "#444444", "linewidth": 0.7, "linestyle": (0, (4, 3))}
+_CURVE: dict[str, Any] = {"linewidth": 0.8, "alpha": 0.8}
+_PLACE: dict[str, Any] = {"linestyle": "", "markeredgecolor": "white", "markersize": 7, "zorder": 6}
 _ENDS: dict[str, dict[str, Any]] = {
     "start": {"marker": "o", "color": "black", "markerfacecolor": "white", "linestyle": "", "zorder": 5},
     "end": {"marker": "*", "color": RED, "markersize": 10, "linestyle": "", "zorder": 5},
@@ -122,6 +127,8 @@ def _caption(scene: Scene) -> str:
             "In the turning frame of the passive craft, which is at the cross. Each axis has its own scale."
         )
     text = "In the body-centred inertial frame, to scale."
+    if scene.result.summary.get("events"):
+        text = "About the Sun, in the axes of the ecliptic and equinox of J2000, to scale."
     if scene.many:
         count = len(scene.spread(_REVOLUTIONS_DRAWN))
         text += f" Of {scene.turns[-1]:,.0f} revolutions, {count} are drawn, evenly spread in time."
@@ -130,7 +137,7 @@ def _caption(scene: Scene) -> str:
     return text
 
 
-def path_plate(scene: Scene) -> Plate | None:
+def path_plate(scene: Scene, landmarks: Sequence[Landmark] = ()) -> Plate | None:
     pieces, time, throttle = _pieces(scene)
     if len(pieces) < 2:
         return None
@@ -139,13 +146,21 @@ def path_plate(scene: Scene) -> Plate | None:
     # Along-track distance is the long one in relative motion, so it goes across the page.
     order, names = ([0, 1, 2], "xyz") if inertial else ([1, 0, 2], ("along-track", "radial", "cross-track"))
     labels, radius = [titled(name, unit) for name in names], scene.radius / size if inertial else 0.0
-    orbits = _orbits(scene, np.linalg.norm(pieces, axis=2).max()) if inertial else []
+    orbits = _orbits(scene, np.linalg.norm(pieces, axis=2).max()) if inertial and not landmarks else []
     marks: list[tuple[Array, dict[str, Any]]] = [(orbit / size, _ORBIT) for orbit in orbits]
     pieces = pieces[..., order] / size
     centres = np.array(scene.result.details.get("mass_positions", [[0, 0, 0]]), dtype=float) / size
     if centres.any() or radius < _SPECK * np.abs(pieces).max():
         marks.append((centres, {"marker": "." if inertial else "+", "color": "#33475b", "linestyle": ""}))
-    marks += [(pieces[:1, 0], _ENDS["start"]), (pieces[-1:, 1], _ENDS["end"])]
+    shapes = cycle("osD^vP")
+    named = {
+        literal(each.name): {"color": each.colour}
+        | (_CURVE if each.is_curve else _PLACE | {"marker": next(shapes)})
+        for each in landmarks
+    }
+    marks += [(each.points / size, named[literal(each.name)]) for each in landmarks]
+    ends = {} if scene.result.summary.get("events") else _ENDS
+    marks += list(zip((pieces[:1, 0], pieces[-1:, 1]), ends.values(), strict=False))
 
     shades = ScalarMappable(Normalize(*np.sort(scene.clock(time[[0, -1]]))), _COLOURS)
     colours = np.where(burning[:, None], shades.to_rgba(scene.clock(time)), to_rgba(GREY))
@@ -155,7 +170,10 @@ def path_plate(scene: Scene) -> Plate | None:
 
     figure = Figure(figsize=(WIDTH, 6.2))
     space: Any = figure.add_axes(
-        (0.0, 0.13, 0.575, 0.87), projection="3d", proj_type="ortho", computed_zorder=False
+        (0.0, 0.13, 0.575, 0.87 - 0.08 * bool(landmarks)),
+        projection="3d",
+        proj_type="ortho",
+        computed_zorder=False,
     )
     space.add_collection(Line3DCollection(pieces, **style), autolim=False)
     for points, mark in marks:
@@ -169,8 +187,9 @@ def path_plate(scene: Scene) -> Plate | None:
         _flat(axes, pair, radius, labels, inertial)
     bar = figure.add_axes((0.04, 0.08, 0.28, 0.018))
     figure.colorbar(shades, bar, orientation="horizontal", label=scene.time_label)
-    keys = {**_ENDS, **({} if burning.all() else {"coasting": {"color": GREY}})}
+    keys = {**ends, **named, **({} if burning.all() else {"coasting": {"color": GREY}})}
     keys |= {"first and last orbit": _ORBIT} if orbits else {}
     handles = [Line2D([], [], label=name, **mark) for name, mark in keys.items()]
-    figure.legend(handles=handles, loc="lower left", bbox_to_anchor=(0.335, 0.02), ncols=2, columnspacing=1)
+    place = {"loc": "upper left"} if landmarks else {"loc": "lower left", "bbox_to_anchor": (0.335, 0.02)}
+    figure.legend(handles=handles, ncols=2 + bool(landmarks), columnspacing=1, **place)
     return Plate("Path", _caption(scene), figure)

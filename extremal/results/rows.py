@@ -86,7 +86,8 @@ class Rows:
 
     def _accumulate(self, total: ca.SX | Integral, s: Array, samples: Samples) -> Array:
         if not isinstance(total, Integral):
-            return self.measure(total, samples)[:, 0]
+            values = self.measure(total, samples)[:, 0]
+            return np.asarray(values - values[0])
         rates = self.measure(total.rate * self.form.phase.sundman, samples)[:, 0]
         return accumulated(rates, s)
 
@@ -110,8 +111,13 @@ class Rows:
         def final(total: ca.SX | Integral | None) -> float | None:
             if total is None:
                 return None
-            values = self.running(total) if isinstance(total, Integral) else self.measure(total, ends)[:, 0]
-            return float(values[-1] - values[0] * (total is view.revolutions))
+            return float(
+                (
+                    self.running(total)
+                    if isinstance(total, Integral)
+                    else self._accumulate(total, np.zeros(2), ends)
+                )[-1]
+            )
 
         mass = None if view.mass is None else self.measure(view.mass, ends)[:, 0].tolist()
         return Figures(

@@ -91,10 +91,13 @@ def describe(rows: Rows, samples: Samples, offset: float = 0.0) -> Sample:
     known = np.nan if isinstance(rows.path, Tabulated) else 1.0
     rates = rows.measure(form.rates / form.phase.sundman, samples)
     hamiltonian = np.delete(samples.costates * rates, form.time_index, axis=1).sum(axis=1)
+    switching, own_clock = _switching(form, samples), samples.costates[:, form.time_index]
+    samples = mission.restated(rows.phase, samples)
+    hamiltonian += own_clock - samples.costates[:, form.time_index]
     states = {q.name: samples.states[:, i] * q.factor for i, q in enumerate(mission.states)}
     if "mass" in states and rows.view.mass is not None:
         states["mass"] = table[:, 7]
-    controls, switching = samples.controls, _switching(form, samples)
+    controls = samples.controls
     if mission.all_controls:
         # A control that this phase lacks is zero, and so is its switching function.
         own, none = (

@@ -48,7 +48,7 @@ def total_figures(parts: Sequence[tuple[Mission, Path]]) -> dict[str, float | No
 
 def costates_at_start(mission: Mission, path: Path) -> list[dict[str, Any]]:
     """Each costate in units of the cost per unit of its state."""
-    values, cost = path.phases[0].ends().costates[0], mission.cost
+    values, cost = mission.restated(0, path.phases[0].ends()).costates[0], mission.cost
 
     def unit(of: str) -> str:
         if mission.units.canonical:
@@ -240,6 +240,7 @@ def outline(
         "indirect": _stage("indirect", legs, monitor),
         "checks": check_rows(legs),
         "arcs": arcs_of(list(legs)),
+        "events": [event for leg in legs for event in leg.mission.events(leg.path)],
         "details": details,
         "other_optima": [],
         "trace": [*map(_trace_row, monitor.trace)],

@@ -59,6 +59,51 @@ def check_table(summary: Mapping[str, Any]) -> list[list[str]]:
     return [["check", "value", "limit", ""], *rows] if rows else []
 
 
+def body_name(name: str) -> str:
+    """A planet's begins with a capital, and a user's own stays as it is."""
+    return name.title() if name.isalpha() and name.islower() else name
+
+
+def event_table(summary: Mapping[str, Any]) -> list[list[str]]:
+    def text(value: float | None, size: float, unit: str) -> str:
+        return "" if value is None else f"{value / size:.{3 * (unit != 'km')}f} {unit}"
+
+    rows = [
+        [
+            event["kind"],
+            printable(body_name(event["body"] or "")),
+            " to ".join(event[key][:16].replace("T", " ") for key in ("date", "until") if key in event),
+            text(event["mass"], 1, "kg"),
+            text(event["v_infinity"], 1e3, "km/s"),
+            text(event.get("altitude"), 1e3, "km"),
+        ]
+        for event in summary.get("events", ())
+    ]
+    header = ["event", "body", "date, UTC", "mass", "excess speed", "altitude"]
+    return _without_blank_columns(header, rows)
+
+
+def opportunity_table(summary: Mapping[str, Any]) -> list[list[str]]:
+    """The other verified optima of a flight by date."""
+    rows = [
+        [
+            *(event["date"][:10] for event in other["events"]),
+            time_text(float(f"{other['duration'] / DAY:.5g}") * DAY, False),
+            "" if other["final_mass"] is None else f"{other['final_mass']:.3f} kg",
+            "" if other["delta_v"] is None else f"{other['delta_v']:.1f} m/s",
+        ]
+        for other in summary["other_optima"]
+        if other["verified"] and other.get("events")
+    ]
+    names = [event["kind"] for event in summary.get("events", ())]
+    return _without_blank_columns([*names, "duration", "final mass", "delta-v"], rows)
+
+
+def _without_blank_columns(header: list[str], rows: list[list[str]]) -> list[list[str]]:
+    kept = [n for n in range(len(header)) if any(row[n] for row in rows)]
+    return [[row[n] for n in kept] for row in (header, *rows)] if rows else []
+
+
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -69,8 +114,11 @@ def summary_text(summary: Mapping[str, Any]) -> str:
     parts = [f"{name}\n{summary['status']}: {summary['message']}".strip()]
     # Folders from before a key was added do not have it.
     parts += [f"Warning: {warning}" for warning in summary.get("warnings", ())]
-    parts += [aligned(rows) for rows in (figure_table(summary), check_table(summary)) if rows]
+    parts += [
+        aligned(rows) for rows in (figure_table(summary), event_table(summary), check_table(summary)) if rows
+    ]
     others = summary["other_optima"]
     if count := sum(other["verified"] for other in others):
         parts.append(f"Other local optima found: {count} (see other_optima in result.json).")
+    parts += [aligned(rows) for rows in [opportunity_table(summary)] if rows]
     return "\n\n".join(parts)

@@ -96,6 +96,11 @@ class Context:
         first, *others = self.mission.problem.phases
         return first.fast_angle is not None and not others
 
+    @property
+    def is_orbital(self) -> bool:
+        """Whether its throttle has many short burns, which a mesh shows less well than shooting finds them."""
+        return self.is_spiral or self.mission.search is not None
+
     def revolutions(self, path: Path) -> float:
         """Zero unless the problem is a spiral."""
         return span_of(path) / REVOLUTION if self.is_spiral else 0.0
@@ -130,6 +135,10 @@ class Context:
         ]
 
     def _mesh(self, form: MayerPhase, span: float) -> Mesh:
+        if (search := self.mission.search) and form.fast_angle is None:
+            return Mesh.uniform(
+                max(_LEAST_INTERVALS, int(np.ceil(span / search.spacing))) if form.u.numel() else 1
+            )
         if form.fast_angle is None:
             shared = max(_LEAST_INTERVALS // 2, 2 * _LEAST_INTERVALS // len(self.mission.ocp.phases))
             return Mesh.uniform(self.mission.mesh or shared)

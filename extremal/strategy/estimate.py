@@ -69,9 +69,13 @@ class Estimate(Task):
             return self._given.control
         return min(_MOST_SMOOTHING, switching_size(self.context.flows, self.path))
 
+    @property
+    def _is_held_spiral(self) -> bool:
+        return self.regularised and self.context.is_spiral
+
     @cached_property
     def _symmetric(self) -> bool:
-        return self.regularised and is_symmetric(self.context.mission.form, self.path.phases[0])
+        return self._is_held_spiral and is_symmetric(self.context.mission.form, self.path.phases[0])
 
     @property
     def _shadow_width(self) -> float:
@@ -91,9 +95,7 @@ class Estimate(Task):
             if narrowed:
                 iterate = iterate.changed(arc=clear_of_switches(iterate.only.arc, monitor))
             if self.regularised:
-                iterate = replace(
-                    iterate, parts=[iterate.only.held(final_state=self.path.phases[0].ends().states[1])]
-                )
+                iterate = iterate.held_at([phase.ends().states[1] for phase in self.path.phases])
             flat = context.mission.problem.switches and self._size <= 10 * SINGULAR_SMOOTHING
             self.iterate = Shooting(
                 context,
@@ -130,7 +132,7 @@ class Estimate(Task):
 
     def has_neighbours(self) -> bool:
         """The search is easier while the shadow is wide and the spin is averaged, so it comes first."""
-        if self.iterate is None or not self.regularised:
+        if self.iterate is None or not self._is_held_spiral:
             return False
         singular = self.is_exact() and self.iterate.extremal.smoothing.control
         return not singular and is_worth_searching(self.iterate)

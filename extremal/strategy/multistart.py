@@ -86,7 +86,9 @@ def _compare_closely(context: Context, best: Candidate) -> None:
     try:
         finer = context.direct.refine(best.direct, SEED_TOLERANCE, 2, _COMPARED_INTERVALS)
         if finer.relaxation and finer.intervals <= _COMPARED_INTERVALS:
-            finer = resolved(replace(context.direct, relaxation=_COMPARED_RELAXATION), finer, finer.smoothing)
+            tight = replace(context.direct, relaxation=_COMPARED_RELAXATION, iterations=_RIVAL_ITERATIONS)
+            with suppress(Failure):
+                finer = resolved(tight, finer, finer.smoothing)
     except Failure as failure:
         context.monitor.log(f"the coarser mesh is kept for the comparison: {failure}")
         return
@@ -104,14 +106,16 @@ def _compare_closely(context: Context, best: Candidate) -> None:
 
 
 def collocate_fully(context: Context, guesses: Iterable[Path], iterations: int, warm: bool = False) -> None:
-    """Collocate from each guess, then refine the distinct local optima, the cheapest first."""
+    refine_optima(context, _coarse(context, guesses, warm, iterations))
+
+
+def refine_optima(context: Context, solutions: Sequence[DirectSolution]) -> None:
+    """Take distinct collocated optima, the cheapest first, to extremals."""
     mission = context.mission
     passed: list[Candidate] = []
     # How far a first mesh may misplace a cost: unknown until an extremal has measured it.
     doubt = np.inf
-    for rank, solution in enumerate(
-        _coarse(context, guesses, warm, iterations)[: max(_MOST_OPTIMA, mission.optima)]
-    ):
+    for rank, solution in enumerate(solutions[: max(_MOST_OPTIMA, mission.optima)]):
         small = not context.is_spiral or solution.intervals <= _LISTED_INTERVALS
         listed = rank < mission.optima and small and not context.direct_only
         if listed and solution.active_constraints and (context.is_spiral or not solution.problem.switches):

@@ -12,7 +12,6 @@ from extremal.indirect.bvp.shooting import TOLERANCE
 from extremal.indirect.homotopy.smoothing import switching_size
 from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mission import CheckKind
-from extremal.models.core.modes import Structure
 from extremal.models.core.probing import order_of, touchable
 from extremal.models.core.trajectory import Path
 from extremal.results.candidate import Candidate
@@ -35,6 +34,7 @@ from extremal.transcription.averaged.solve import mean_of, resolved
 from extremal.transcription.radau.errors import has_singular_arc
 from extremal.transcription.radau.maximum import may_be_trapped, with_best_controls
 from extremal.transcription.radau.solution import DirectSolution
+from extremal.transcription.radau.structure import sided_structure
 
 # The most control smoothing of a second collocation, when shooting fails from a path that switches.
 _SOFT = 0.15
@@ -98,14 +98,10 @@ class Optimum(Task):
         self.direct = self.context.direct.refine(self.direct, tolerance, rounds, SEED_INTERVALS)
 
     @property
-    def _touched(self) -> list[Structure]:
-        """Each phase as one arc, which may touch the state constraints that are active in it."""
+    def _touched(self) -> list[tuple[int, ...]]:
+        """The path constraints that are active in each phase."""
         return [
-            Structure(
-                touched=tuple(
-                    j for j, c in enumerate(path.form.path_constraints) if c.name in path.active_constraints
-                )
-            )
+            tuple(j for j, c in enumerate(path.form.path_constraints) if c.name in path.active_constraints)
             for path in self.direct.phases
         ]
 
@@ -113,33 +109,38 @@ class Optimum(Task):
     def _only_touches(self) -> bool:
         """Whether a spiral's active constraints are of the kind that is touched once in a revolution."""
         pairs = zip(self.direct.phases, self._touched, strict=True)
-        return self.context.is_spiral and all(
-            order_of(path.form, j) > 1 for path, each in pairs for j in each.touched
+        return self.context.is_orbital and all(
+            order_of(path.form, j) > 1 for path, each in pairs for j in each
         )
 
     @property
     def _is_singular(self) -> bool:
         """A burn on each revolution can look like a singular arc on a coarse mesh."""
-        return any(has_singular_arc(path) for path in self.direct.phases if path.form.fast_angle is None)
+        return not self.context.is_orbital and any(map(has_singular_arc, self.direct.phases))
 
     def _has_one_arc(self) -> bool:
         """Whether, for all that is known, one control law holds throughout each phase."""
         context = self.context
-        if context.has_discontinuities or (self.direct.active_constraints and not self._only_touches):
+        stepped = context.has_discontinuities and not context.is_orbital
+        if stepped or (self.direct.active_constraints and not self._only_touches):
             return False
         return not self._singular and not any(reason.cause == Cause.COUPLED for reason in self.reasons)
 
     def _shoot(
-        self, path: Path, brief: bool, regularised: bool = False, structures: Sequence[Structure] = ()
+        self, path: Path, brief: bool, regularised: bool = False, touched: Sequence[tuple[int, ...]] = ()
     ) -> None:
+        """With arcs only between discontinuities. They may touch those constraints, or else the active ones."""
         context, direct = self.context, self.direct
         _ = context.flows  # Raises if there is no control law.
         if not self._has_one_arc():
             raise Unneeded
-        regularised = self.context.is_spiral and (regularised or not brief)
-        estimate = Estimate(
-            context, direct, path, self.keep, regularised, brief, structures=structures or self._touched
+        regularised = (
+            (regularised or not brief)
+            if context.is_spiral
+            else context.is_orbital and direct.problem.switches
         )
+        structures = [*map(sided_structure, direct.problem.phases, path.phases, touched or self._touched)]
+        estimate = Estimate(context, direct, path, self.keep, regularised, brief, structures=structures)
         if not context.pursue(estimate):
             failure = estimate.failure()
             if not estimate.is_exact():
@@ -238,15 +239,20 @@ class Optimum(Task):
 
     @property
     def _breaching(self) -> Candidate | None:
-        return next((candidate for candidate in self.found if candidate.breaks_limits), None)
+        return next((candidate for candidate in reversed(self.found) if candidate.breaks_limits), None)
 
     def breaches_limit(self) -> bool:
-        return self._may_retry() and self._breaching is not None and not self.direct.active_constraints
+        crossing = self.context.has_discontinuities
+        return (
+            self._may_retry()
+            and self._breaching is not None
+            and (crossing or not self.direct.active_constraints)
+        )
 
     def shoot_with_touches(self, _: int) -> None:
+        """And with the crossings of discontinuities that the extremal has, if the mesh had others."""
         assert self._breaching is not None
-        structures = [Structure(touched=touchable(form)) for form in self.direct.problem.phases]
-        self._shoot(self._breaching.solution, False, structures=structures)
+        self._shoot(self._breaching.solution, False, touched=[*map(touchable, self.direct.problem.phases)])
 
     def _may_read_arcs(self) -> bool:
         plain = (
@@ -257,7 +263,7 @@ class Optimum(Task):
         return self._is_open() and plain and self.effort > Effort.BRIEF
 
     def has_arcs(self) -> bool:
-        switched = not self.context.is_spiral and any(path.form.bang_bang for path in self.direct.phases)
+        switched = not self.context.is_orbital and any(path.form.bang_bang for path in self.direct.phases)
         several = not self._has_one_arc() or switched or bool(self.direct.active_constraints)
         return self._may_read_arcs() and several and self.context.revolutions(self.direct) <= MANY_REVOLUTIONS
 
@@ -279,8 +285,9 @@ class Optimum(Task):
             raise
 
     def has_switching_times(self) -> bool:
-        few = 0 < self.context.revolutions(self.direct) <= FEW_REVOLUTIONS and not self.has_arcs()
-        return self._may_read_arcs() and few and any(path.form.bang_bang for path in self.direct.phases)
+        few = self.context.revolutions(self.direct) <= FEW_REVOLUTIONS and not self.has_arcs()
+        switched = self.context.has_discontinuities or any(path.form.bang_bang for path in self.direct.phases)
+        return self._may_read_arcs() and self.context.is_orbital and few and switched
 
     def is_beyond_shooting(self) -> bool:
         coupled = any(reason.cause == Cause.COUPLED for reason in self.reasons)

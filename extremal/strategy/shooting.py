@@ -6,6 +6,7 @@ from enum import IntEnum
 from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.shooting import ROUGH, TOLERANCE, shoot
 from extremal.indirect.homotopy.proximal import is_no_worse
+from extremal.indirect.homotopy.sliding import can_slide, slide
 from extremal.indirect.homotopy.smoothing import control_homotopy, reduce_smoothing
 from extremal.indirect.multirev import arrival_search
 from extremal.indirect.multirev.angle_penalty import held_apse_line
@@ -100,6 +101,7 @@ class Shooting(Task):
         return (
             self.progress == Progress.ESTIMATED
             and self.iterate.regularised
+            and self.context.is_spiral
             and not (smoothed or self.symmetric or self.context.mission.form.is_rationed)
         )
 
@@ -134,9 +136,8 @@ class Shooting(Task):
     def has_flat_cost(self) -> bool:
         """So flat a cost has no dip on each revolution, and is easier to follow while it is still smooth."""
         smoothed = self.progress == Progress.CONVERGED and self.iterate.extremal.smoothing.control
-        return bool(
-            smoothed and self.flat and self.iterate.regularised and not held_apse_line(self.iterate.only)
-        )
+        held = self.iterate.regularised and self.context.is_spiral
+        return bool(smoothed and self.flat and held and not held_apse_line(self.iterate.only))
 
     def release_early(self, jacobians: int) -> None:
         self.iterate = self._shoot(self.iterate.released(), ROUGH, jacobians)
@@ -188,7 +189,7 @@ class Shooting(Task):
         self._accept(self._shoot(self.iterate.released(), self._tolerance, jacobians))
 
     def can_rotate(self) -> bool:
-        return self.is_still_held() and arrival_search.can_rotate(self.iterate)
+        return self.is_still_held() and self.context.is_spiral and arrival_search.can_rotate(self.iterate)
 
     def search_rotation(self, steps: int) -> None:
         self._accept(
@@ -196,12 +197,18 @@ class Shooting(Task):
         )
 
     def can_move_arrival(self) -> bool:
-        return self.is_still_held() and not self.context.mission.form.is_rationed
+        return self.is_still_held() and self.context.is_spiral and not self.context.mission.form.is_rationed
 
     def search_arrival(self, steps: int) -> None:
         self._accept(
             arrival_search.search_arrival(self.iterate, self.context.monitor, self._tolerance, steps)
         )
+
+    def can_slide_ends(self) -> bool:
+        return self.is_still_held() and not self.context.is_spiral and can_slide(self.iterate)
+
+    def slide_ends(self, steps: int) -> None:
+        self._accept(slide(self.iterate, self.context.monitor, self._tolerance, steps))
 
     def is_rough(self) -> bool:
         return self.is_unsmoothed() and not self.iterate.regularised

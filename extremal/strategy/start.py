@@ -28,6 +28,7 @@ from extremal.strategy.averaged import collocate_averaged
 from extremal.strategy.context import AFFORDABLE_REVOLUTIONS, FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
 from extremal.strategy.feasible import is_cheap, make_feasible
 from extremal.strategy.multistart import collocate_fully
+from extremal.strategy.search import search_widely
 from extremal.strategy.steps import Task
 
 # A share of the cost's scale that is not worth another path.
@@ -68,8 +69,12 @@ class Start(Task):
         return guess.phases[0] if guess is not None and len(guess.phases) == 1 else None
 
     def is_at_target(self) -> bool:
-        mission, guess = self.context.mission, self._first_guess
-        if guess is None or not mission.form.cost.is_symbolic():
+        mission = self.context.mission
+        if (
+            self.has_many_optima()
+            or (guess := self._first_guess) is None
+            or not mission.form.cost.is_symbolic()
+        ):
             return False
         form, (states, _, controls) = mission.form, guess.sample(np.zeros(1))
         if form.minimum_time:
@@ -136,7 +141,7 @@ class Start(Task):
         """A shorter duration is refused if that least time is the global one, and is otherwise doubted."""
         if (quickest := self._quickest) is None:
             raise Failure(Cause.NO_GUESS, "the least time was not found")
-        least, canonical = quickest.rows.figures.duration, self.context.mission.units.canonical
+        least, canonical = quickest.cost * quickest.mission.cost.factor, self.context.mission.units.canonical
         if self._duration >= least:
             return
         given = time_text(self._duration, canonical)
@@ -148,7 +153,14 @@ class Start(Task):
 
     def _is_below(self, revolutions: float) -> bool:
         free = self.context.transcription != "averaged"
-        return self._revolutions is None or (free and self._revolutions < revolutions)
+        below = self._revolutions is None or (free and self._revolutions < revolutions)
+        return below and not self.has_many_optima()
+
+    def has_many_optima(self) -> bool:
+        return self.context.mission.search is not None
+
+    def search(self, iterations: int) -> None:
+        search_widely(self.context, iterations)
 
     def is_short(self) -> bool:
         return self._is_below(FEW_REVOLUTIONS)

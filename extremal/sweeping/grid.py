@@ -63,7 +63,7 @@ class Axis:
 
     @cached_property
     def dates(self) -> list[Any] | None:
-        if self.key != "epoch":
+        if not self.key.endswith(("epoch", ".date")) or any(isinstance(value, list) for value in self.values):
             return None
         return [Table({"epoch": value}).epoch("epoch") for value in self.values]
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from extremal.files.atomic import write_whole
-from extremal.report.drawing import BLUE, RED, literal, panels, png, styled, titled
+from extremal.report.drawing import BLUE, RED, WIDTH, literal, panels, png, styled, titled
 from extremal.report.units import time_unit
 from extremal.sweeping.grid import Axis, Grid, Point, value_text
 from extremal.sweeping.store import Entry
@@ -21,7 +21,7 @@ _CONSTANT = 1e-9  # a figure whose relative range is below this was fixed by the
 
 def _abscissas(axis: Axis) -> tuple[Any, str]:
     if axis.dates:
-        return np.array([date.replace(tzinfo=None) for date in axis.dates]), "epoch, UTC"
+        return np.array([date.replace(tzinfo=None) for date in axis.dates]), f"{literal(axis.key)}, UTC"
     if axis.measured:
         return axis.measured.numbers / axis.measured.size, titled(axis.key, axis.measured.unit)
     return np.arange(len(axis.values)), literal(axis.key)
@@ -55,7 +55,51 @@ def _quantities(grid: Grid, done: Mapping[Point, Entry]) -> dict[str, Any]:
     }
 
 
+def _is_launch_window(grid: Grid) -> bool:
+    axes = {axis.key: axis for axis in grid.axes if len(axis.values) > 1}
+    return (
+        len(grid.axes) == 2
+        and axes.keys() == {"epoch", "duration"}
+        and bool(axes["epoch"].dates and axes["duration"].measured)
+    )
+
+
+def _contours(grid: Grid, done: Mapping[Point, Entry]) -> Figure:
+    """The final mass, or else the delta-v, over the launch date and the duration: the pork-chop plot."""
+    each = [figures_of(done[point]) if point in done else {} for point in grid.points]
+    name = "final_mass" if any(figures.get("final_mass") for figures in each) else "delta_v"
+    values = np.array([figures.get(name) for figures in each], dtype=float).reshape(
+        len(grid.axes[0].values), -1
+    )
+    values = values[np.ix_(*(np.argsort(axis.ranks) for axis in grid.axes))]
+    launch, duration = sorted(grid.axes, key=lambda axis: axis.key != "epoch")
+    (x, _), (y, label) = map(_abscissas, (launch, duration))
+    (x, y), values = np.meshgrid(np.sort(x), np.sort(y)), values.T if launch is grid.axes[0] else values
+    figure, known = Figure(figsize=(WIDTH, 6.0), layout="constrained"), np.isfinite(values)
+    axes = figure.subplots()
+    axes.set(
+        xlabel="launch date, UTC",
+        ylabel=label,
+        title="final mass, kg" if name == "final_mass" else "delta-v, m/s",
+    )
+    if known.any() and np.ptp(values[known]) > 0:
+        bands = axes.contourf(x, y, values, 12, cmap="viridis" if name == "final_mass" else "viridis_r")
+        axes.clabel(axes.contour(x, y, values, bands.levels, colors="black", linewidths=0.4), fontsize=7)
+        figure.colorbar(bands, ax=axes)
+        best = np.nanargmax(values if name == "final_mass" else -values)
+        look = {"color": "white", "markeredgecolor": "black", "markersize": 13, "clip_on": False}
+        axes.plot(x.flat[best], y.flat[best], "*", label=f"best, {values.flat[best]:.6g}", zorder=4, **look)
+    axes.plot(x[known], y[known], ".", color="black", markersize=2, label="solved", clip_on=False)
+    if not known.all():
+        axes.plot(x[~known], y[~known], "x", color=RED, label="no solution", clip_on=False)
+    figure.legend(loc="outside upper right", ncols=3)
+    return figure
+
+
 def sweep_figure(grid: Grid, done: Mapping[Point, Entry]) -> Figure:
+    if _is_launch_window(grid):
+        with styled():
+            return _contours(grid, done)
     first, others = grid.axes[0], grid.axes[1:]
     (x, label), quantities, order = _abscissas(first), _quantities(grid, done), np.argsort(first.ranks)
     lines = sorted({point[1:] for point in grid.points}, key=lambda rest: grid.place((0, *rest)))

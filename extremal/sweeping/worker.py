@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from extremal.models.core.errors import InputError
 from extremal.result import Result, load
 from extremal.solving import solve
+from extremal.transcription.nlp.pool import on_one_core
 
 # CasADi's symbols are not safe to build from two threads, and a cluster's workers may have several.
 _ONE_AT_A_TIME = threading.Lock()
@@ -40,7 +41,7 @@ def solve_point(
     problem: Mapping[str, Any], options: Mapping[str, Any], neighbour: Mapping[str, bytes]
 ) -> Outcome:
     """Start from the `neighbour`'s result files, unless there are none or they do not suit the problem."""
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, on_one_core():
         try:
             start = _opened(neighbour) if neighbour else None
         except InputError:

@@ -143,5 +143,11 @@ class Iterate:
         """With a proximal penalty about the path as it stands."""
         return replace(self, parts=[part.held(end, inner) for part in self.parts])
 
+    def held_at(self, final_states: Sequence[Array]) -> "Iterate":
+        """With a penalty on the end of each arc, about those states where it is the end of a phase."""
+        lasts = {part.arc.form.index: part for part in self.parts}
+        ends = dict(zip(lasts.values(), final_states, strict=True))
+        return replace(self, parts=[part.held(final_state=ends.get(part)) for part in self.parts])
+
     def released(self) -> "Iterate":
         return self.changed(penalty=None)

@@ -48,6 +48,12 @@ def dense(matrix: Matrix) -> Array:
     return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 
 
+def sparse(matrix: Matrix) -> Matrix:
+    from scipy.sparse import csr_array
+
+    return csr_array(matrix)
+
+
 @dataclass(frozen=True, eq=False)
 class Inverse:
     """Called on a residual, or on columns of them, it gives the step that would cause it."""

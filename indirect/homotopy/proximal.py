@@ -37,7 +37,7 @@ def _penalised(iterate: Iterate, level: float, held: bool) -> Iterate:
     return iterate.held(max(level, held), level) if level or held else iterate.released()
 
 
-def _let_go(iterate: Iterate, monitor: Monitor, tolerance: float) -> Iterate:
+def let_go(iterate: Iterate, monitor: Monitor, tolerance: float) -> Iterate:
     """Without an inequality that holds the path back the wrong way, which a rough solve may not notice."""
     if not any(iterate.active):
         return iterate
@@ -85,7 +85,7 @@ def descend(iterate: Iterate, monitor: Monitor, tolerance: float, steps: int, he
                 raise
     iterate, radius, passing = iterate.changed(stms=None), _FIRST_RADIUS, _PASSING
     for number in range(1, steps + 1):
-        iterate = with_stms(_let_go(iterate, monitor, tolerance), monitor)
+        iterate = with_stms(let_go(iterate, monitor, tolerance), monitor)
         level, length = _weakest(iterate, monitor, held, min(100 * max(level, _WEAKEST), _STIFFEST), radius)
         monitor.log(f"proximal descent, step {number}")
         wanted = max(passing * min(1.0, 10 * length), tolerance) if level else tolerance

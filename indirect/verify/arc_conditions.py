@@ -44,7 +44,7 @@ def along_arc(arc: Arc, z: Array, flags: Array, samples: Samples) -> Iterator[Ch
             "discontinuities",
             worst_of(np.where(mode.sides, -events, events)),
             ENDS_LIMIT,
-            CheckKind.FEASIBILITY,
+            CheckKind.PATH_CONSTRAINT,
         )
 
 

@@ -13,7 +13,7 @@ from extremal.models.astro.spacecraft import LEAST_MASS_SHARE, ConstantThrust, G
 from extremal.models.core.arrays import Array
 from extremal.models.core.controls import ControlSet, Direction, Throttled, Unbounded
 from extremal.models.core.mission import Integral, Quantity, Units
-from extremal.models.core.ocp import Allowance, Conditions, Variable
+from extremal.models.core.ocp import Allowance, Conditions, Discontinuity, Variable
 from extremal.models.core.trajectory import REVOLUTION
 
 # From a state in the inertial axes: the acceleration in the control's axes, and the rate of `spent`.
@@ -38,6 +38,7 @@ class Engine:
     cycle_rates: list[ca.SX]
     allowance: Allowance | None
     parameters: list[Variable]
+    discontinuities: list[Discontinuity]
     at: State
     spent_rate: ca.SX
     control: ControlSet
@@ -229,6 +230,7 @@ def make_engine(
         at=at,
         end=_duration_conditions(goal, setting),
         parameters=[Variable(sizing, lower=_LEAST_SIZING)] if sized else [],
+        discontinuities=craft.thruster.discontinuities(at, setting) if craft.thruster else [],
         cost=cost,
         cost_scale=cost_scale,
         mass=None if craft.mass is None else craft.mass * at.mass,

@@ -15,7 +15,7 @@ import numpy as np
 
 from extremal.models.core.arrays import Array, compiled, evaluate
 from extremal.models.core.mission import Check, Units
-from extremal.models.core.ocp import Constants, Variable
+from extremal.models.core.ocp import Constants, Discontinuity, Variable
 
 _T = TypeVar("_T")
 _CHECKED_TIMES = 257
@@ -109,6 +109,10 @@ class Thruster(ABC):
     @abstractmethod
     def reference(self, at: State, setting: Setting) -> tuple[ca.SX, ca.SX]:
         """For the flight check: full thrust and the exhaust velocity, in the problem's own units."""
+
+    def discontinuities(self, at: State, setting: Setting) -> list[Discontinuity]:
+        """Where its output changes from one formula to another."""
+        return []
 
 
 class Ephemeris(ABC):

@@ -7,10 +7,11 @@ import casadi as ca
 import numpy as np
 
 from extremal.models.astro.physics import Setting, State, Thruster
+from extremal.models.astro.propulsion import SolarElectric, read_array, read_cluster
 from extremal.models.core.arrays import Array
 from extremal.models.core.mission import Check
 from extremal.models.inputs.table import Table
-from extremal.models.inputs.units import STANDARD_GRAVITY
+from extremal.models.inputs.units import ASTRONOMICAL_UNIT, STANDARD_GRAVITY
 
 # The equations divide by the mass, so this share of it must be left.
 LEAST_MASS_SHARE = 1e-3
@@ -98,6 +99,14 @@ class Spacecraft:
         return [Check("dry mass", (self.dry_mass - final_mass) / self.mass, 0.0)]
 
 
+def _masses(table: Table) -> tuple[float, float]:
+    mass = table.quantity("mass", "mass", positive=True)
+    dry_mass = table.quantity("dry_mass", "mass", 0.0, positive=True)
+    if dry_mass >= mass:
+        raise table.error("dry_mass", "must be less than mass, which includes the propellant")
+    return mass, dry_mass
+
+
 def read_spacecraft(problem: Table, goal: Goal, extra_keys: tuple[str, ...] = ()) -> Spacecraft:
     """For a least thrust the acceleration is 1 until it is estimated. `extra_keys` are left to the caller."""
     table = problem.table("spacecraft", required=True)
@@ -113,10 +122,7 @@ def read_spacecraft(problem: Table, goal: Goal, extra_keys: tuple[str, ...] = ()
         if goal.minimize == "energy":
             raise table.error("acceleration", 'cannot serve minimize = "energy"; give mass and power')
         return Spacecraft(table.quantity("acceleration", "acceleration", positive=True))
-    mass = table.quantity("mass", "mass", positive=True)
-    dry_mass = table.quantity("dry_mass", "mass", 0.0, positive=True)
-    if dry_mass >= mass:
-        raise table.error("dry_mass", "must be less than mass, which includes the propellant")
+    mass, dry_mass = _masses(table)
     power = table.quantity("power", "power", None, positive=True)
     if table.has("isp") and table.has("exhaust_velocity"):
         raise table.error("isp", "conflicts with exhaust_velocity; give one of the two")
@@ -134,6 +140,32 @@ def read_spacecraft(problem: Table, goal: Goal, extra_keys: tuple[str, ...] = ()
     return Spacecraft(thrust / mass, mass, speed, thrust * speed / 2, dry_mass)
 
 
+def read_electric_craft(
+    problem: Table, goal: Goal, distance: float, fixed: bool, *extra_keys: str
+) -> Spacecraft:
+    """One with a `thruster`, typically at that `distance` from the Sun. If that is `fixed`, so is the power."""
+    table = problem.table("spacecraft", required=True)
+    if not table.has("thruster"):
+        raise problem.error(
+            "solar_array", 'has no effect without a thruster; add one, such as thruster = "nstar"'
+        )
+    for key in filter(table.has, ("thrust", "isp", "exhaust_velocity", "power", "acceleration")):
+        raise table.error(key, "conflicts with thruster, whose curves give the thrust and the flow; keep one")
+    if goal.minimize not in ("time", "propellant"):
+        raise table.error("thruster", f'cannot serve minimize = "{goal.minimize}"; use time or propellant')
+    table.allow("mass", "dry_mass", "thruster", "count", *extra_keys)
+    (mass, dry_mass), cluster, array = _masses(table), read_cluster(table), read_array(problem)
+    power = (
+        array.available(np.array(distance / ASTRONOMICAL_UNIT)) if array else np.array(cluster.greatest_power)
+    )
+    if fixed and not power >= cluster.curves.least_power:
+        cause = f"leaves {power:.3g} kW here, and the thruster needs {cluster.curves.least_power:g} kW"
+        raise problem.table("solar_array").error("power", cause)
+    thrust, flow = map(float, cluster.output(np.maximum(power, cluster.curves.least_power)))
+    thruster = None if fixed or array is None else SolarElectric(cluster, array, mass)
+    return Spacecraft(thrust / mass, mass, thrust / flow, thrust**2 / flow / 2, dry_mass, thruster)
+
+
 def with_duty_cycle(problem: Table, craft: Spacecraft, goal: Goal, scheduled: bool) -> Spacecraft:
     table = problem.table("spacecraft")
     duty = table.number("duty_cycle", 1.0)
@@ -143,4 +175,6 @@ def with_duty_cycle(problem: Table, craft: Spacecraft, goal: Goal, scheduled: bo
         return craft
     if goal.minimize == "energy":
         raise table.error("duty_cycle", 'cannot serve minimize = "energy", whose engine is never off')
+    if isinstance(craft.thruster, SolarElectric):
+        craft = replace(craft, thruster=replace(craft.thruster, duty_cycle=duty))
     return replace(craft, acceleration=duty * craft.acceleration, duty_cycle=duty, scheduled=scheduled)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from extremal.models.core.arrays import Array
 from extremal.models.core.controls import ControlSet
@@ -85,7 +86,8 @@ class View:
 
     `delta_v` and `revolutions` count from the start. `columns` follow the twelve usual ones in the CSV file.
     `derived` gives further columns, which need the costates or the rows before them.
-    `inertial` is false if the frame turns.
+    `inertial` is false if the frame turns. `states` gives the first of the mission's states, if the phase has
+    others in their place.
     """
 
     position: ca.SX
@@ -98,6 +100,20 @@ class View:
     columns: Mapping[str, ca.SX] = field(default_factory=dict)
     inertial: bool = True
     derived: Callable[[Samples], Mapping[str, Array]] = lambda _: {}
+    states: ca.SX | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """For a problem with many local optima: its guesses are collocated `batch` at a time, on all cores.
+
+    `spacing` is the longest span of an interval of their meshes. `family` gives coordinates of a path, in
+    which two optima differ by one or more unless they are versions of the same.
+    """
+
+    batch: int
+    spacing: float
+    family: Callable[[Path], Array]
 
 
 def _nothing(_: Trajectory) -> dict[str, Any]:
@@ -119,8 +135,8 @@ class Mission:
     phases share, and `cost` the cost. Where their controls differ, `all_controls` lists them.
     `least_time` is a rough estimate, in the problem's units, given where the duration is fixed. No path
     can cost less than `least_cost`.
-    `checks` and `details` are the model's own; `notes` says what to record of each local optimum. All
-    three are given the last phase, whose `phases` are the whole path.
+    `checks`, `details` and `events` are the model's own; `notes` says what to record of each local optimum.
+    All four are given the last phase, whose `phases` are the whole path.
     `warnings` are about the problem as it is stated.
     `then` gives the next leg, which starts where this one ends. `obstacle` says why no solve is worth
     trying, and `mesh` is the number of intervals that a revolution (or a whole phase, if it has no fast
@@ -152,6 +168,8 @@ class Mission:
     advice: str | None = None
     revision: int = REVISION
     all_controls: Sequence[ControlSet] = ()
+    search: Search | None = None
+    events: Callable[[Trajectory], list[dict[str, Any]]] = lambda _: []
 
     @cached_property
     def problem(self) -> MayerProblem:
@@ -166,6 +184,19 @@ class Mission:
     def view(self) -> View:
         """That of the first phase."""
         return self.views[0]
+
+    def restated(self, phase: int, samples: Samples) -> Samples:
+        """Samples of that phase in the mission's `states`. The costates follow by the chain rule."""
+        if (states := self.views[phase].states) is None:
+            return samples
+        form = self.problem.phases[phase]
+        whole = ca.vertcat(states, form.y[states.numel() :])
+        gradients = form.measure(ca.jacobian(whole, form.y).T, samples.states).reshape(
+            -1, form.size, form.size
+        )
+        costates, known = np.full_like(samples.costates, np.nan), np.abs(np.linalg.det(gradients)) > 0
+        costates[known] = np.linalg.solve(gradients[known], samples.costates[known, :, None])[..., 0]
+        return Samples(form.measure(whole, samples.states), costates, samples.controls)
 
     @property
     def controls(self) -> list[ControlSet]:

@@ -174,6 +174,17 @@ class Table:
             raise self.error(key, f"must be a table, written [{path}] above its keys, not {_shown(value)}")
         return Table(value, path, self.canonical)
 
+    def tables(self, key: str) -> list["Table"]:
+        """A list of tables, or one alone; none if absent."""
+        values = self._data.get(key.lower(), [])
+        each = {f"{key}[{n}]": value for n, value in enumerate(values if _is_list(values) else [values])}
+        for name, value in each.items():
+            if not isinstance(value, Mapping):
+                raise self.error(
+                    name, f"must be a table, written [[{key}]] above its keys, not {_shown(value)}"
+                )
+        return [Table(value, self._dotted(name), self.canonical) for name, value in each.items()]
+
     @overload
     def quantity(
         self, key: str, kind: str, default: float | _Required = ..., *, positive: bool = False
@@ -319,6 +330,15 @@ class Table:
         raise self.error(
             key, f"must be a UTC date, year first, as 2030-03-21 or 2030-03-21T12:00:00Z, not {_shown(given)}"
         )
+
+    def window(self, key: str) -> tuple[datetime, datetime] | None:
+        """The first and the last instant of a pair; a single one is both."""
+        first, last = (table.epoch(key) for table in (self.pair(key) if self.is_list(key) else (self, self)))
+        if first is None or last is None:
+            return None
+        if first > last:
+            raise self.error(key, "the first date of a window must not be after the second")
+        return first, last
 
     def _dotted(self, key: str) -> str:
         return ".".join(part for part in (self.path, self._typed.get(key, key).lower()) if part)

@@ -11,18 +11,24 @@ from extremal.models.transfer.request import Request
 
 
 def cartesian_check_model(
-    request: Request, engine: Engine, setting: Setting, state_map: ca.SX, ends: Ends
+    request: Request,
+    engine: Engine,
+    setting: Setting,
+    state_map: ca.SX,
+    ends: Ends | None,
+    departure: ca.SX | float = 0.0,
 ) -> CheckModel:
     """Newton's law, with the thrust steered in the craft's own local axes by the angle that it has swept.
 
     `state_map` is the phase's inertial position and velocity. Steering by the clock instead would turn
-    round-off along the orbit into a miss that grows exponentially with the revolutions.
+    round-off along the orbit into a miss that grows exponentially with the revolutions. The
+    forces count their time from `departure` before the phase's. With no `ends`, the arrival is checked apart.
     """
     r, v, spent, time = (ca.SX.sym(name, size) for name, size in (("r", 3), ("v", 3), ("used", 1), ("t", 1)))
     momentum = ca.cross(r, v)
     per_radius, per_momentum = ca.sumsqr(r) ** -0.5, ca.sumsqr(momentum) ** -0.5
     radial, normal = r * per_radius, momentum * per_momentum
-    at = State(r, v, engine.mass_share(spent), time)
+    at = State(r, v, engine.mass_share(spent), departure + time)
     thrust, flow = engine.reference(at)
     acceleration = -radial * per_radius**2 + total(force.reference(at, setting) for force in request.forces)
     acceleration += ca.horzcat(radial, ca.cross(normal, radial), normal) @ thrust
@@ -37,6 +43,8 @@ def cartesian_check_model(
     )
 
     def arrival(state: Array) -> float:
+        if ends is None:
+            return 0.0
         units = request.units
         return ends.miss(
             state[:3] * units.length, state[3:6] * units.speed, state[7] * engine.time.scale * units.time

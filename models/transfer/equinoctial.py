@@ -14,9 +14,10 @@ from extremal.models.astro.engine import flight_time, make_engine
 from extremal.models.astro.forces.shadow import conical_shadow, shadow_check
 from extremal.models.astro.gauss import ELEMENTS, Orbit, plane_axes
 from extremal.models.astro.physics import Setting, State, spin_symbol, total
+from extremal.models.astro.propulsion import SolarElectric
 from extremal.models.astro.spacecraft import LEAST_MASS_SHARE
 from extremal.models.core.arrays import Array, column
-from extremal.models.core.mission import Check, Mission, Quantity, View
+from extremal.models.core.mission import Check, Mission, Quantity, Units, View
 from extremal.models.core.ocp import (
     Conditions,
     Constants,
@@ -64,7 +65,7 @@ def _variables(orbit: Orbit, plan: Plan) -> list[Variable]:
     ]
 
 
-def _limits(request: Request, orbit: Orbit, constants: Constants) -> list[PathConstraint]:
+def orbit_limits(request: Request, orbit: Orbit, constants: Constants) -> list[PathConstraint]:
     square = orbit.f**2 + orbit.g**2
     # IPOPT may step outside a constraint, but backs away from where a logarithm has no value.
     guards = -ca.log(orbit.w / _LEAST_W) / 10, -ca.log((1 - square) / (1 - _MOST_ECCENTRIC**2)) / 10
@@ -159,6 +160,32 @@ def _orbits(request: Request, name: str, position: Array, velocity: Array) -> di
     return {key: {name: float(value) for name, value in orbit.items()} for key, orbit in orbits.items()}
 
 
+def element_quantities(units: Units) -> list[Quantity]:
+    return [
+        Quantity("p", "m", units.length),
+        *map(Quantity, ELEMENTS[1:5]),
+        Quantity("true_longitude", "rad"),
+    ]
+
+
+def columns_of(
+    request: Request, elements: ca.SX, at: State, setting: Setting, throttle: ca.SX
+) -> dict[str, ca.SX]:
+    """The table's own columns: the elements, and what a solar array and its thrusters give."""
+    names = ("p" if request.canonical else "p_m", *ELEMENTS[1:5], "true_longitude_rad")
+    columns = dict(zip(names, ca.vertsplit(elements * [request.units.length, 1, 1, 1, 1, 1]), strict=True))
+    if isinstance(thruster := request.craft.thruster, SolarElectric):
+        full = thruster.output(at, setting)[0] * (
+            thruster.mass * request.units.acceleration / thruster.duty_cycle
+        )
+        columns |= {
+            "power_W": 1e3 * thruster.power(at, setting),
+            "full_thrust_N": full,
+            "thrust_N": full * throttle,
+        }
+    return columns
+
+
 def transfer_mission(request: Request) -> Mission:
     plan = plan_of(request)
     request, ways, orbit = plan.request, plan.routes, Orbit()
@@ -179,11 +206,12 @@ def transfer_mission(request: Request) -> Mission:
         states=states,
         rates=column(orbit.rates(engine.acceleration + perturbation), engine.spent_rate, *engine.cycle_rates),
         allowance=engine.allowance,
+        discontinuities=engine.discontinuities,
         controls=[engine.control],
         parameters=engine.parameters,
         osculation=ends.osculation,
         mean_correction=mean_correction(request, orbit, engine.at, setting),
-        path_constraints=_limits(request, orbit, constants),
+        path_constraints=orbit_limits(request, orbit, constants),
         sundman=orbit.sundman,
         fast_angle=orbit.longitude,
         shadow=conical_shadow(lit, sun, request.body.radius, orbit.position, axes, setting) if sun else None,
@@ -208,7 +236,6 @@ def transfer_mission(request: Request) -> Mission:
         cost_scale=engine.cost_scale,
         constants=constants,
     )
-    names = ("p" if request.canonical else "p_m", *ELEMENTS[1:5], "true_longitude_rad")
     view = View(
         position=position * units.length,
         velocity=velocity * units.speed,
@@ -217,7 +244,7 @@ def transfer_mission(request: Request) -> Mission:
         mass=engine.mass,
         delta_v=engine.delta_v,
         revolutions=(orbit.longitude - request.start[5]) / REVOLUTION,
-        columns=dict(zip(names, ca.vertsplit(orbit.elements * [units.length, 1, 1, 1, 1, 1]), strict=True)),
+        columns=columns_of(request, orbit.elements, engine.at, setting, engine.throttle),
     )
 
     def final(path: Trajectory, expression: ca.SX) -> Array:
@@ -268,9 +295,7 @@ def transfer_mission(request: Request) -> Mission:
         revision=request.revision,
         units=units,
         states=[
-            Quantity("p", "m", units.length),
-            *map(Quantity, ELEMENTS[1:5]),
-            Quantity("true_longitude", "rad"),
+            *element_quantities(units),
             engine.spent_quantity,
             *[Quantity("overrun", "s", units.time)] * len(engine.cycle),
             *[engine.cost_quantity] * len(engine.parameters),

@@ -13,13 +13,22 @@ from extremal.models.astro.ends.messages import own_epoch
 from extremal.models.astro.ends.orbit_input import Target
 from extremal.models.astro.ends.reading import End, Scene, is_state, read_arrival, read_departure
 from extremal.models.astro.forces.reading import read_forces
+from extremal.models.astro.forces.sun import mean_distance
 from extremal.models.astro.frames import in_frame
 from extremal.models.astro.physics import Ephemeris, Force
-from extremal.models.astro.spacecraft import Goal, Spacecraft, read_goal, read_spacecraft, with_duty_cycle
+from extremal.models.astro.spacecraft import (
+    Goal,
+    Spacecraft,
+    read_electric_craft,
+    read_goal,
+    read_spacecraft,
+    with_duty_cycle,
+)
 from extremal.models.core.arrays import Array
 from extremal.models.core.mission import Units
 from extremal.models.core.revision import REVISION
 from extremal.models.inputs.table import Table
+from extremal.models.inputs.units import ASTRONOMICAL_UNIT
 
 # Time and the size of the result grow in proportion to the revolutions.
 MOST_REVOLUTIONS = 50_000
@@ -30,6 +39,7 @@ REQUEST_KEYS = (
     *("name", "model", "units", "minimize", "duration", "revolutions", "epoch"),
     *("body", "spacecraft", "start", "target", "limits"),
 )
+TRANSFER_KEYS = (*REQUEST_KEYS, "forces", "atmosphere", "frame", "solar_array", "via")
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,19 +198,39 @@ def read_conditions(
     )
 
 
+def read_craft(problem: Table, goal: Goal, body: Body, distance: float = ASTRONOMICAL_UNIT) -> Spacecraft:
+    """About the Sun, `distance` is a typical one. About another body, a solar array has that body's mean."""
+    more, table, solar = (
+        ("area", "drag_coefficient", "reflectivity", "duty_cycle"),
+        problem.table("spacecraft"),
+        body.name == "sun",
+    )
+    if table.has("thruster") or problem.has("solar_array"):
+        if problem.has("solar_array") and not body.name:
+            raise problem.error("solar_array", "needs a named body, for its distance from the Sun")
+        distance = mean_distance(body.name) if body.name and not solar else distance
+        craft = read_electric_craft(problem, goal, distance, not solar, *more)
+    elif table.has("count"):
+        raise table.error("count", 'is the number of thrusters; add one, such as thruster = "nstar"')
+    else:
+        craft = read_spacecraft(problem, goal, (*more, "thruster"))
+    return with_duty_cycle(problem, craft, goal, scheduled=not solar)
+
+
 def read_request(problem: Table) -> Request:
-    problem.allow(*REQUEST_KEYS, "forces", "atmosphere", "frame")
+    problem.allow(*TRANSFER_KEYS)
     if not problem.has("epoch") and (own := own_epoch(problem.table("start"))):
         problem = problem.adding("epoch", own)
     goal = read_goal(problem, ("time", "propellant", "energy", "thrust"))
     body = in_frame(problem, read_body(problem.table("body")))
-    craft = read_spacecraft(problem, goal, ("area", "drag_coefficient", "reflectivity", "duty_cycle"))
-    craft = with_duty_cycle(problem, craft, goal, scheduled=body.name != "sun")
+    craft = read_craft(problem, goal, body)
     first, last = (problem.table(name, required=True) for name in ("start", "target"))
     surroundings = read_forces(problem, body)
     scene = Scene(body, problem.epoch("epoch"), surroundings[0], [])
     end = read_arrival(last, scene)
     start = read_departure(first, scene, end.orbit)
+    if craft.thruster:
+        craft = read_craft(problem, goal, body, float(np.linalg.norm(start.position)))
     if start.free and problem.has("revolutions"):
         raise problem.error(
             "revolutions", 'cannot be counted from a start that is "free"; remove one of the two'

@@ -13,8 +13,8 @@ from extremal.studies.campaign.dynamics import Dynamics, number
 
 # Shares of the orbit's size. Mean elements are defined only to the first order in J2.
 _OSCULATING, _MEAN = 1e-6, 2e-5
-# A moving target's angles are carried back to the start at their present rates, which are known this well.
-_RATES = {"raan": 1e-3, "true_anomaly": 1e-5}
+# Two orbits with the same mean elements drift alike to within these shares.
+_RATES = {"raan": 1e-3, "true_anomaly": 1e-7}
 # A clock's reading rests on the model of the Earth's turning, and of the mean Sun, to this many degrees.
 _CLOCK = 0.005
 _HARMONICS, _SAMPLES = 5, 96
@@ -38,19 +38,21 @@ def _series(mu: float, r: Array, v: Array) -> Array:
     return np.column_stack([1 / energy, ex, ey, i, np.unwrap(raan), mean])
 
 
+def _coast(dynamics: Dynamics, state: Array, times: Array) -> Array:
+    def rates(_: float, y: Array) -> Array:
+        return np.append(y[3:], dynamics.gravity(y[None, :3]))
+
+    return np.asarray(solve_ivp(rates, (0, times[-1]), state, "DOP853", times, rtol=1e-12, atol=1e-7).y.T)
+
+
 def _mean(dynamics: Dynamics, state: Array) -> tuple[Array, Array]:
     """The values of `_series` and their rates, by fitting a line and harmonics to a coast on either side."""
     mu = dynamics.body.mu
     period = 2 * np.pi / np.sqrt(mu * _vectors(mu, state[None, :3], state[None, 3:])[0][0, 0] ** 3)
     times = np.linspace(0, 1.5 * period, _SAMPLES)
 
-    def coast(sense: int) -> Array:
-        def rates(_: float, y: Array) -> Array:
-            return sense * np.append(y[3:], dynamics.gravity(y[None, :3]))
-
-        return np.asarray(solve_ivp(rates, (0, times[-1]), state, "DOP853", times, rtol=1e-11, atol=1e-6).y.T)
-
-    rows, every = np.vstack([coast(-1)[:0:-1], coast(1)]), np.append(-times[:0:-1], times)
+    before, after = (_coast(dynamics, state, sense * times) for sense in (-1, 1))
+    rows, every = np.vstack([before[:0:-1], after]), np.append(-times[:0:-1], times)
     series = _series(mu, rows[:, :3], rows[:, 3:])
     waves = np.outer(series[:, 5], np.arange(1, _HARMONICS + 1))
     basis = np.column_stack([every**0, every / period, np.cos(waves), np.sin(waves)])
@@ -72,16 +74,15 @@ def _clock_angles(dynamics: Dynamics, time: float, r: Array, raan: float) -> dic
 def _found(dynamics: Dynamics, wanted: Mapping[str, Any], row: Array) -> dict[str, tuple[float, float]]:
     """Each quantity in the problem's units, and how far from it a stated value may be."""
     body, time, mean = dynamics.body, row[0], wanted.get("elements") == "mean"
-    values, rates = (
-        _mean(dynamics, row[1:7])
+    # A moving target's elements hold at the start, so the craft coasts back to then.
+    since = time * bool(wanted.get("moving"))
+    state = _coast(dynamics, row[1:7], np.array([0, -since]))[-1] if since else row[1:7]
+    (a, ex, ey, i, raan, latitude), rates = (
+        _mean(dynamics, state)
         if mean
-        else (_series(body.mu, row[None, 1:4], row[None, 4:7])[0], np.zeros(6))
+        else (_series(body.mu, state[None, :3], state[None, 3:])[0], np.zeros(6))
     )
-    drift = rates * time * bool(wanted.get("moving"))
-    (a, ex, ey, i, raan, latitude), share = (
-        values - drift * [0, 0, 0, 0, 1, 1],
-        _MEAN if mean else _OSCULATING,
-    )
+    drift, share = rates * since, _MEAN if mean else _OSCULATING
     e, radius, angle = float(np.hypot(ex, ey)), body.radius / 1e3, np.degrees(share)
     tilt, size, a = max(np.sin(i), 1e-30), share * abs(a) / 1e3, a / 1e3
     found = {

@@ -8,20 +8,27 @@ import numpy as np
 
 from extremal.models.core.arrays import Array, Indices, column
 from extremal.models.core.mayer import MayerPhase
+from extremal.models.core.trajectory import Trajectory
 from extremal.transcription.nlp.builder import ProgramBuilder
 from extremal.transcription.radau.collocation import LEAST_SPAN, Options, RadauPhase
 from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import Collocated
 
+_SAMPLES = 2001
 
-def crossings(path: Collocated) -> list[tuple[list[bool], list[float]]]:
+
+def crossings(form: MayerPhase, path: Trajectory) -> list[tuple[list[bool], list[float]]]:
     """For each discontinuity: its sides in turn, and the values of s at which they change."""
+    if not form.phase.discontinuities:
+        return []
     # The path may end on a discontinuity, so its last node says nothing.
-    s, states = path.mesh.nodes[:-1] * path.span, path.at_nodes().states[:-1]
+    s = (
+        path.span
+        * (path.mesh.nodes if isinstance(path, Collocated) else np.linspace(0, 1, _SAMPLES)[1:])[:-1]
+    )
+    states = path.sample(s).states
     found = []
-    for values in path.form.measure(
-        column(*(jump.event for jump in path.form.phase.discontinuities)), states
-    ).T:
+    for values in form.measure(column(*(jump.event for jump in form.phase.discontinuities)), states).T:
         crossed = np.flatnonzero(np.diff(values > 0))
         places = s[crossed] + np.diff(s)[crossed] * values[crossed] / -np.diff(values)[crossed]
         found.append(((values[np.append(0, crossed + 1)] > 0).tolist(), places.tolist()))
@@ -32,7 +39,7 @@ class SidedPhase(RadauPhase):
     """Each piece between two crossings has a length of its own."""
 
     def __init__(self, form: MayerPhase, mesh: Mesh, guess: Collocated, options: Options) -> None:
-        self._crossings = [(sides, np.array(places) / guess.span) for sides, places in crossings(guess)]
+        self._crossings = [(sides, np.array(places) / guess.span) for sides, places in crossings(form, guess)]
         self._sides = ca.SX.sym("sides", len(self._crossings))
         super().__init__(form, mesh, guess, options)
 

@@ -1,6 +1,6 @@
 """The direct stage: collocate from a guess, and refine the mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,8 @@ from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mayer import UNSMOOTHED, MayerPhase, MayerProblem, Smoothing
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import Path, Trajectory
-from extremal.transcription.nlp.program import IpoptOptions, Solver
+from extremal.transcription.nlp.pool import outcomes
+from extremal.transcription.nlp.program import IpoptOptions, Outcome, Program, Solver
 from extremal.transcription.radau.collocation import Options, RadauPhase, Transcription
 from extremal.transcription.radau.errors import infeasibility, not_finite, refined
 from extremal.transcription.radau.mesh import Mesh
@@ -107,24 +108,37 @@ class Direct:
         relaxation = self.relaxation if warm else _COLD_RELAXATION
         return Options(smoothing, relaxation, back_off, self.piecewise_constant)
 
-    def run(self, phases: Sequence[RadauPhase], warm: bool) -> DirectSolution:
-        """One solve of the NLP. `warm` says that the guess is close."""
-        self.monitor.check()
-        options = {
+    def _ipopt(self, warm: bool) -> IpoptOptions:
+        return {
             **USUAL_OPTIONS,
             "max_iter": self.iterations,
             **(WARM_OPTIONS if warm else {}),
             **self.solver.options,
         }
+
+    def _read(self, transcription: Transcription, outcome: Outcome) -> DirectSolution | NotConverged:
+        solution = transcription.read(outcome)
+        self.monitor.count("direct", outcome.iterations)
+        if outcome.converged:
+            return solution
+        self.monitor.check()
+        return NotConverged(outcome.status, solution)
+
+    def run(self, phases: Sequence[RadauPhase], warm: bool) -> DirectSolution:
+        """One solve of the NLP. `warm` says that the guess is close."""
+        self.monitor.check()
         with self.monitor.timing("direct"):
             transcription = Transcription(phases)
-            outcome = self.solver.backend(transcription.program, options, self.monitor)
-            solution = transcription.read(outcome)
-        self.monitor.count("direct", outcome.iterations)
-        if not outcome.converged:
-            self.monitor.check()
-            raise NotConverged(outcome.status, solution)
+            outcome = self.solver.backend(transcription.program, self._ipopt(warm), self.monitor)
+            if isinstance(solution := self._read(transcription, outcome), NotConverged):
+                raise solution
         return solution
+
+    def _phases(self, guess: Path, meshes: Sequence[Mesh], options: Options) -> list[RadauPhase]:
+        return [
+            transcribed(*part, options)
+            for part in zip(self.problem.phases, meshes, guess.phases, strict=True)
+        ]
 
     def solve(
         self,
@@ -135,9 +149,24 @@ class Direct:
         back_off: float = 0.0,
     ) -> DirectSolution:
         """One solve, with one mesh for each phase."""
-        options = self.options(smoothing, warm, back_off)
-        parts = zip(self.problem.phases, meshes, guess.phases, strict=True)
-        return self.run([transcribed(*part, options) for part in parts], warm)
+        return self.run(self._phases(guess, meshes, self.options(smoothing, warm, back_off)), warm)
+
+    def solve_each(
+        self, starts: Iterable[tuple[Path, Sequence[Mesh]]], smoothing: Smoothing, warm: bool
+    ) -> Iterator[DirectSolution | NotConverged]:
+        """From each guess, with its meshes, on all cores."""
+        options, made = self.options(smoothing, warm), list[Transcription]()
+
+        def programs() -> Iterator[Program]:
+            for guess, meshes in starts:
+                made.append(Transcription(self._phases(guess, meshes, options)))
+                yield made[-1].program
+
+        with self.monitor.timing("direct"):
+            for number, outcome in enumerate(
+                outcomes(self.solver.backend, programs(), self._ipopt(warm), self.monitor)
+            ):
+                yield self._read(made[number], outcome)
 
     def refine(
         self,

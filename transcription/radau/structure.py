@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from extremal.models.core.arrays import Array
+from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.modes import Level, Mode, Structure
 from extremal.models.core.probing import order_of, touchable
+from extremal.models.core.trajectory import Trajectory
 from extremal.transcription.radau.sided import crossings
 from extremal.transcription.radau.solution import Collocated
 
@@ -140,8 +142,18 @@ def _levels(path: Collocated, component: int, reading: Reading, held: NDArray[np
     return _Timeline([level for level, _ in changes], [begin for _, begin in changes[1:]])
 
 
-def _sides(path: Collocated) -> list[_Timeline]:
-    return [_Timeline(*each) for each in crossings(path)]
+def _sides(form: MayerPhase, path: Trajectory) -> list[_Timeline]:
+    return [_Timeline(*each) for each in crossings(form, path)]
+
+
+def sided_structure(form: MayerPhase, path: Trajectory, touched: tuple[int, ...]) -> Structure:
+    """An arc between each crossing of a discontinuity and the next, with nothing else fixed."""
+    sides = _sides(form, path)
+    junctions = sorted({edge for timeline in sides for edge in timeline.edges})
+    middles = [(begin + end) / 2 for begin, end in pairwise([0.0, *junctions, path.span])]
+    return Structure(
+        [Mode(sides=tuple(bool(each.at(s)) for each in sides)) for s in middles], junctions, touched
+    )
 
 
 def _jumps(path: Collocated) -> list[float]:
@@ -175,7 +187,7 @@ def structure_of(path: Collocated, reading: Reading, levelled: bool, jumping: bo
     """
     form, names = path.form, path.active_constraints
     limits = {j: _boundary(path, j, reading) for j, c in enumerate(form.path_constraints) if c.name in names}
-    sides = _sides(path)
+    sides = _sides(form, path)
     anchors, bounds = (
         [edge for timeline in each for edge in timeline.edges] for each in (sides, limits.values())
     )

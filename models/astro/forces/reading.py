@@ -5,9 +5,11 @@ from datetime import datetime
 from functools import partial
 
 from extremal.models.astro.bodies import BODIES, Body
+from extremal.models.astro.ephemerides.jpl import PLANETS
 from extremal.models.astro.forces.drag import Drag, read_atmosphere
 from extremal.models.astro.forces.gravity import ThirdBody, Zonal
 from extremal.models.astro.forces.moon import Companion
+from extremal.models.astro.forces.planets import Planet
 from extremal.models.astro.forces.radiation import RadiationPressure
 from extremal.models.astro.forces.sun import Sun
 from extremal.models.astro.physics import Ephemeris, Force
@@ -45,14 +47,18 @@ def _solar_gravity(problem: Table, body: Body) -> Force | None:
     return ThirdBody(sun, BODIES["sun"].mu / body.mu) if sun else None
 
 
-def _companion(name: str, problem: Table, body: Body) -> Force | None:
-    """The pull of the Moon at the Earth, or of the Earth at the Moon."""
+def _pull(name: str, problem: Table, body: Body) -> Force | None:
+    """That of a planet, or of the Moon at the Earth."""
     if not problem.table("forces").flag(name):
         return None
-    epoch, centre = _epoch(problem, name), "earth" if name == "moon" else "moon"
-    if body.name != centre:
-        raise problem.table("forces").error(name, f'is known only about body.name = "{centre}"')
-    return ThirdBody(Companion(body, epoch), BODIES[name].mu / body.mu)
+    epoch, mass_ratio = _epoch(problem, name), BODIES[name].mu / body.mu
+    if {name, body.name} == {"earth", "moon"}:
+        return ThirdBody(Companion(body, epoch), mass_ratio)
+    if name == "moon":
+        raise problem.table("forces").error(name, 'is known only about body.name = "earth"')
+    if body.name in (name, ""):
+        raise problem.table("forces").error(name, "needs another body, with a name, as the central one")
+    return ThirdBody(Planet(name, body, epoch), mass_ratio)
 
 
 def _loading(problem: Table, key: str, coefficient: str, usual: float) -> float:
@@ -85,8 +91,7 @@ def _radiation_pressure(problem: Table, body: Body) -> Force | None:
 FORCES: dict[str, Callable[[Table, Body], Force | None]] = {
     "zonal_degree": _zonal,
     "sun": _solar_gravity,
-    "moon": partial(_companion, "moon"),
-    "earth": partial(_companion, "earth"),
+    **{name: partial(_pull, name) for name in ("moon", *PLANETS) if name in BODIES},
     "drag": _drag,
     "radiation_pressure": _radiation_pressure,
 }

@@ -51,8 +51,8 @@ _PLANETS = {
 }
 # Osculating a (au), e, and i, node, argument of perihelion and mean anomaly (degrees, J2000 ecliptic) on
 # 2025 November 21.0 TT, from the Minor Planet Center's orbit database (MPO 950953 and MPO 925791).
-_ASTEROID_EPOCH = (2_461_000.5 - 2_451_545.0) * DAY
-_ASTEROIDS = {
+ASTEROID_EPOCH = (2_461_000.5 - 2_451_545.0) * DAY
+ASTEROIDS = {
     "eros": (1.4581210, 0.2228360, 10.82847, 304.27008, 178.92978, 310.55432),
     "vesta": (2.3615413, 0.0901676, 7.14406, 103.70232, 151.53712, 26.80968),
 }
@@ -139,7 +139,7 @@ def checked_times(body: Body, epoch: datetime, seconds: ArrayLike) -> Array:
         raise InputError(
             "body.name", "the central body is the Sun, so there is no shadow and no pull of the Sun to add"
         )
-    if body.name not in _PLANETS and body.name not in _ASTEROIDS:
+    if body.name not in _PLANETS and body.name not in ASTEROIDS:
         raise InputError("body.name", "missing; shadows and the Sun's pull need a named body, for its orbit")
     utc = epoch.astimezone(UTC) if epoch.tzinfo else epoch.replace(tzinfo=UTC)
     # The bare ufunc returns a status where the wrapper warns. After the last known leap second TAI - UTC
@@ -159,16 +159,21 @@ def checked_times(body: Body, epoch: datetime, seconds: ArrayLike) -> Array:
     return elapsed + float(leap_seconds + erfa.TTMTAI)
 
 
+def mean_distance(name: str) -> float:
+    """From the Sun, in metres."""
+    return float((BODIES["sun"].mu / _mean_motion(name) ** 2) ** (1 / 3))
+
+
 def _mean_motion(name: str) -> float:
     """Of the orbit about the Sun, in rad/s."""
     if name in _PLANETS:
         return math.radians(_PLANETS[name][1] / 3600) / (1000 * _YEAR)
-    return math.sqrt(BODIES["sun"].mu / (_ASTEROIDS[name][0] * ASTRONOMICAL_UNIT) ** 3)
+    return math.sqrt(BODIES["sun"].mu / (ASTEROIDS[name][0] * ASTRONOMICAL_UNIT) ** 3)
 
 
 def _sun(body: Body, tt: Array) -> Array:
     days = tt / DAY
-    if body.name in _ASTEROIDS:
+    if body.name in ASTEROIDS:
         heliocentric = _asteroid(body.name, tt)
     elif body.name in ("earth", "moon"):
         heliocentric = erfa.ufunc.epv00(erfa.DJ00, days)[0]["p"]
@@ -181,9 +186,9 @@ def _sun(body: Body, tt: Array) -> Array:
 
 def _asteroid(name: str, tt: Array) -> Array:
     """Heliocentric ICRF position in au, by Newton's method on Kepler's equation."""
-    a, e, *degrees = _ASTEROIDS[name]
+    a, e, *degrees = ASTEROIDS[name]
     i, node, argp, mean_at_epoch = np.radians(degrees)
-    eccentric = mean = mean_at_epoch + _mean_motion(name) * (tt - _ASTEROID_EPOCH)
+    eccentric = mean = mean_at_epoch + _mean_motion(name) * (tt - ASTEROID_EPOCH)
     for _ in range(5):  # the error starts below e < 1/4 and is squared by each step
         eccentric = eccentric - (eccentric - e * np.sin(eccentric) - mean) / (1 - e * np.cos(eccentric))
     anomaly = np.arctan2(math.sqrt(1 - e * e) * np.sin(eccentric), np.cos(eccentric) - e)

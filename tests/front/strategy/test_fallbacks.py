@@ -66,7 +66,7 @@ RESCUES = [
     case("arc structure, first reading", bryson_denham),
     case("maximum condition", solar_sail),
     case("finer reading", free_flying_robot, slow=True),
-    case("rationed arrival", lambda: random_mission(1, 16)),
+    case("rationed arrival", lambda: random_mission(31, 50)),
     case("smoothed shooting, model's costates", lambda: short_burns(3e-4, 9)),
     case("unrolled collocation, held arrival, arrival search", lambda: random_transfer(7, 19)),
     case("release, revolution search", lambda: random_transfer(7, 29)),

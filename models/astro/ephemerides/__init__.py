@@ -1,0 +1,1 @@
+"""Where the planets and small bodies are, and smooth series that stand for them."""

@@ -1,0 +1,1 @@
+"""Flights between bodies that go round the Sun: by date, with flybys and stays."""
