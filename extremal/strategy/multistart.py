@@ -27,7 +27,7 @@ _DOUBT = 4
 _LIFTED = -1e3
 # The direct stage of the answer is refined up to this size, and its cones are relaxed by no more than this.
 _COMPARED_INTERVALS, _COMPARED_RELAXATION = 160, 1e-4
-_SAME_COST = 1e-7
+_SAME_COST, _ROUGH_MESH = 1e-7, 0.03
 
 
 def is_new(context: Context, known: Sequence[DirectSolution], solution: DirectSolution) -> bool:
@@ -69,6 +69,13 @@ def _coarse(context: Context, guesses: Iterable[Path], warm: bool, iterations: i
                 with suppress(Failure):
                     found[rank] = resolved(direct, solution, solution.smoothing)
     return sorted(found, key=lambda solution: solution.cost)
+
+
+def _is_rough(context: Context, solution: DirectSolution) -> bool:
+    """Whether a finer mesh would show its cost far better, and in less time than shooting through its burns."""
+    small = solution.intervals <= 2 * _LISTED_INTERVALS and not (context.has_shadow or context.direct_only)
+    burns = context.is_orbital and solution.problem.switches
+    return small and burns and mesh_error(solution) > _ROUGH_MESH * solution.problem.ocp.cost_scale
 
 
 def _list_unconstrained(context: Context, solution: DirectSolution) -> None:
@@ -115,22 +122,29 @@ def refine_optima(context: Context, solutions: Sequence[DirectSolution]) -> None
     passed: list[Candidate] = []
     # How far a first mesh may misplace a cost: unknown until an extremal has measured it.
     doubt = np.inf
+
+    def may_be_best(solution: DirectSolution) -> bool:
+        return solution.cost - min(doubt, mesh_error(solution) / 3) < min(
+            candidate.cost for candidate in passed
+        )
+
     for rank, solution in enumerate(solutions[: max(_MOST_OPTIMA, mission.optima)]):
         small = not context.is_spiral or solution.intervals <= _LISTED_INTERVALS
         listed = rank < mission.optima and small and not context.direct_only
         if listed and solution.active_constraints and (context.is_spiral or not solution.problem.switches):
             _list_unconstrained(context, solution)
+        if refined := bool(passed) and may_be_best(solution) and _is_rough(context, solution):
+            with suppress(Failure):
+                solution = context.direct.refine(solution, SEED_TOLERANCE, 2, SEED_INTERVALS)
         if not passed:
             effort = Effort.THOROUGH
-        elif solution.cost - min(doubt, mesh_error(solution) / 3) < min(
-            candidate.cost for candidate in passed
-        ):
+        elif may_be_best(solution):
             effort = Effort.USUAL
         elif listed and not solution.active_constraints:
             effort = Effort.BRIEF
         else:
             continue
-        context.pursue(optimum := Optimum(context, solution, effort))
+        context.pursue(optimum := Optimum(context, solution, effort, refined=refined))
         for candidate in optimum.found:
             if candidate.final:
                 passed.append(candidate)

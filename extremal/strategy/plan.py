@@ -37,7 +37,7 @@ STRATEGY: Strategy = (
     Step(Start, "warm start", Start.has_earlier, Start.start_from_earlier, iterations(200)),
     Step(Start, "parameter homotopy", Start.has_earlier, Start.continue_from_earlier, steps(40)),
     Step(Start, "least time", Start.may_be_too_short, Start.find_least_time, NESTED),
-    Step(Start, "wide search", Start.has_many_optima, Start.search, iterations(120)),
+    Step(Start, "wide search", Start.has_many_optima, Start.search, iterations(60)),
     Step(Start, "full collocation", Start.is_short, Start.collocate, iterations(200)),
     Step(Start, "averaging", Start.can_average, Start.average, NESTED),
     Step(Start, "late full collocation", Start.is_fairly_short, Start.collocate, iterations(200)),

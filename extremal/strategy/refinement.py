@@ -60,7 +60,8 @@ class Effort(IntEnum):
 class Optimum(Task):
     """`direct` is replaced as its mesh is refined. Candidates go to `found`, and if `shared`, the context.
 
-    `escapes` is how many saddles and late arrivals in a row may still be left for a better path.
+    `escapes` is how many saddles and late arrivals in a row may still be left for a better path. The mesh
+    may have been `refined` already.
     """
 
     context: Context
@@ -68,6 +69,7 @@ class Optimum(Task):
     effort: Effort = Effort.THOROUGH
     shared: bool = True
     escapes: int = _ESCAPES
+    refined: bool = False
     found: list[Candidate] = field(default_factory=list)
     _singular: bool = False
 
@@ -169,12 +171,8 @@ class Optimum(Task):
 
     def is_constrained(self) -> bool:
         """A coarse mesh can meet a path constraint that a finer one does not."""
-        return (
-            self._full
-            and self.effort > Effort.BRIEF
-            and self.context.is_spiral
-            and bool(self.direct.active_constraints)
-        )
+        constrained = self.context.is_spiral and bool(self.direct.active_constraints)
+        return self._full and self.effort > Effort.BRIEF and constrained
 
     def refine(self, rounds: int) -> None:
         self._refine(SEED_TOLERANCE, rounds)
@@ -223,7 +221,7 @@ class Optimum(Task):
 
     def shoot_from_smoothed(self, rounds: int) -> None:
         context = self.context
-        self.refine(rounds if self._full else 0)
+        self.refine(rounds if self._full and not self.refined else 0)
         context.monitor.log("collocating again with a smoothed control")
         soft = replace(self.direct.smoothing, control=min(_SOFT, switching_size(context.flows, self.direct)))
         self._shoot(resolved(context.direct, self.direct, soft), brief=False)
@@ -285,7 +283,8 @@ class Optimum(Task):
             raise
 
     def has_switching_times(self) -> bool:
-        few = self.context.revolutions(self.direct) <= FEW_REVOLUTIONS and not self.has_arcs()
+        most = MANY_REVOLUTIONS if self.effort == Effort.THOROUGH else FEW_REVOLUTIONS
+        few = self.context.revolutions(self.direct) <= most and not self.has_arcs()
         switched = self.context.has_discontinuities or any(path.form.bang_bang for path in self.direct.phases)
         return self._may_read_arcs() and self.context.is_orbital and few and switched
 

@@ -1,62 +1,176 @@
-"""A search among many local optima: collocate each guess coarsely on all cores, and shoot from the best few."""
+"""A search among many local optima: collocate on all cores, round by round, and shoot from the best few.
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+From a rough guess IPOPT's first steps can leave the guess's valley for good. So each round keeps near the
+last path, by a proximal penalty that weakens while it works. The dearest paths drop out as the rounds go on.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.mission import Search
-from extremal.models.core.trajectory import Path
+from extremal.models.core.trajectory import Path, span_of
 from extremal.results.candidate import Candidate
 from extremal.strategy.context import Context
 from extremal.strategy.multistart import refine_optima
+from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import DirectSolution
+from extremal.transcription.radau.solve import Direct, NotConverged
 
-# So many families are collocated again with a tight thrust cone, before they are ranked.
-_RANKED = 6
-
-
-def _collocated(
-    context: Context, guesses: Iterable[Path], iterations: int, warm: bool
-) -> list[DirectSolution]:
-    found, direct = [], replace(context.direct, iterations=iterations)
-    for solution in direct.solve_each(
-        ((guess, context.meshes(guess)) for guess in guesses), context.smoothing, warm
-    ):
-        if isinstance(solution, Failure):
-            context.keep_failed(solution)
-        else:
-            context.candidates.append(Candidate(context.mission, solution))
-            found.append(solution)
-    return found
+# For each round: the thrust cone's relaxation, IPOPT's first barrier, and the share of a batch that goes on.
+# The last holds for all the later ones.
+_ROUNDS = ((0.3, 0.1, 0.7), (0.1, 0.01, 0.45), (0.02, 1e-3, 0.3), (3e-3, 1e-3, 0.25), (3e-3, 1e-3, 0.2))
+_MOST_ROUNDS, _FEWEST_KEPT = 10, 3
+# The penalty: its first weight, how it falls and rises, and the least before it is dropped.
+_FIRST, _FALL, _RISE, _LEAST = 1.0, 10.0, 4.0, 2e-3
+_ITERATIONS, _FAILURES = 40, 3
+# From this round on, a path is expected to gain no more than this many times what it did in its last.
+_TRUSTED, _PROMISE = 2, 4.0
+# Shooting can finish a descent that gains less than this share of its cost in a round.
+_SLOW = 3e-3
+_CLIMBS = 5
 
 
-def _best_of_each_family(search: Search, solutions: Sequence[DirectSolution]) -> list[DirectSolution]:
-    kept: list[DirectSolution] = []
-    for solution in sorted(solutions, key=lambda solution: solution.cost):
-        own = search.family(solution)
-        if all(np.abs(own - search.family(other)).max() >= 1 for other in kept):
-            kept.append(solution)
+@dataclass(frozen=True, eq=False)
+class _Descent:
+    """`path` is the last that was solved, or else a guess, and `gain` is how much its cost last changed.
+
+    It is `settled` once no more rounds would help, and has `strayed` if a solve with no penalty has failed.
+    """
+
+    path: Path
+    proximal: float = _FIRST
+    gain: float = np.inf
+    failures: int = 0
+    strayed: bool = False
+    settled: bool = False
+
+    @property
+    def cost(self) -> float:
+        return self.path.cost if isinstance(self.path, DirectSolution) else np.inf
+
+    def after(self, outcome: DirectSolution | NotConverged, final: bool) -> "_Descent":
+        """`final` says that the round's problem was the true one, but for the penalty."""
+        if isinstance(outcome, NotConverged):
+            stiffer, failures = max(self.proximal, _LEAST) * _RISE, self.failures + 1
+            strayed = self.strayed or not self.proximal
+            return _Descent(self.path, stiffer, self.gain, failures, strayed, failures >= _FAILURES)
+        gain, weaker = abs(self.cost - outcome.cost), self.proximal / _FALL
+        weaker = weaker if weaker >= _LEAST else _LEAST * self.strayed
+        slow = self.strayed and self.proximal <= _LEAST and gain < _SLOW * abs(outcome.cost)
+        return _Descent(
+            outcome, weaker, gain, self.failures, self.strayed, final and (slow or not self.proximal)
+        )
+
+
+def _best_of_each_family(search: Search, descents: Sequence[_Descent]) -> list[_Descent]:
+    kept: list[_Descent] = []
+    for descent in sorted((each for each in descents if np.isfinite(each.cost)), key=lambda each: each.cost):
+        own = search.family(descent.path)
+        if all(np.abs(own - search.family(other.path)).max() >= 1 for other in kept):
+            kept.append(descent)
     return kept
+
+
+def _round(context: Context, moving: Sequence[_Descent], number: int, iterations: int) -> Iterator[_Descent]:
+    relaxation, barrier, _ = _ROUNDS[min(number, len(_ROUNDS) - 1)]
+    final = relaxation == _ROUNDS[-1][0] or not context.mission.problem.switches
+
+    def job(descent: _Descent) -> tuple[Direct, Path, list[Mesh]]:
+        direct = replace(context.direct.passing(barrier, rough=descent.proximal > 0), relaxation=relaxation)
+        limit = _ITERATIONS if descent.proximal and number else iterations
+        return (
+            replace(direct, proximal=descent.proximal, iterations=limit),
+            descent.path,
+            context.meshes(descent.path),
+        )
+
+    for descent, outcome in zip(
+        moving, context.direct.solve_each(map(job, moving), context.smoothing), strict=True
+    ):
+        if isinstance(outcome, NotConverged):
+            context.candidates.append(Candidate(context.mission, outcome.solution, converged=False))
+        else:
+            context.candidates.append(Candidate(context.mission, outcome))
+        yield descent.after(outcome, final)
+
+
+def _descended(
+    context: Context, search: Search, descents: list[_Descent], iterations: int, first: int = 0
+) -> list[_Descent]:
+    """The distinct optima that they lead to, the cheapest first, from that round on.
+
+    One that cannot become the best goes on only to be listed, and only while it gives no trouble.
+    """
+    for number in range(first, _MOST_ROUNDS):
+        if not (moving := [descent for descent in descents if not descent.settled]):
+            break
+        context.monitor.log(f"collocating {len(moving)} paths, round {number + 1 - first}")
+        settled, share = (
+            [each for each in descents if each.settled],
+            _ROUNDS[min(number, len(_ROUNDS) - 1)][2],
+        )
+        ranked = _best_of_each_family(search, [*settled, *_round(context, moving, number, iterations)])
+        descents = [
+            each
+            for rank, each in enumerate(ranked[: max(_FEWEST_KEPT, round(share * search.batch))])
+            if number < _TRUSTED
+            or each.cost - _PROMISE * each.gain <= ranked[0].cost
+            or each.settled
+            or (rank < context.mission.optima and not each.failures)
+        ]
+        import os
+
+        if os.environ.get("S"):
+            print(
+                "     ",
+                f"{context.monitor.elapsed:.0f}s",
+                *(
+                    f"{d.cost:.5f}/{d.proximal:.0e}{'!' * d.failures}{'*' * d.settled}[{d.path.phases[0].span / 6.283:.1f}]"
+                    for d in descents
+                ),
+            )
+    return descents
+
+
+def _climbed(context: Context, search: Search, found: list[_Descent], iterations: int) -> list[_Descent]:
+    """With the neighbours of the best, for as long as they gain."""
+    steps = [-1, 1]
+    for _ in range(_CLIMBS):
+        best = found[0]
+        if not (
+            starts := [_Descent(path, _FIRST / 3) for n in steps for path in search.neighbours(best.path, n)]
+        ):
+            break
+        context.monitor.log(f"trying {' and '.join(f'{step:+}' for step in steps)} revolutions")
+        found = _best_of_each_family(
+            search, [*found, *_descended(context, search, [best, *starts], iterations, 2)]
+        )
+        if found[0].cost >= best.cost:
+            break
+        steps = [1, 2] if span_of(found[0].path) > span_of(best.path) else [-1, -2]
+    return found
 
 
 def search_widely(context: Context, iterations: int) -> None:
     """A further batch of guesses is taken only while there is no answer."""
     search, guesses, tried = context.mission.search, iter(context.mission.guesses()), 0
     assert search is not None
-    failure = Failure(Cause.NO_GUESS, "there is no guess to start from")
-    while batch := list(islice(guesses, search.batch)):
-        context.monitor.log(f"collocating from guesses {tried + 1} to {(tried := tried + len(batch))}")
-        found = _best_of_each_family(search, _collocated(context, batch, iterations, False))[:_RANKED]
-        if found and found[0].relaxation:
-            found = _best_of_each_family(search, _collocated(context, found, iterations, True)) or found
+    failure = Failure(Cause.NO_GUESS, "no first guess was found that joins the two ends")
+    context.monitor.log("looking for first guesses")
+    while batch := [*map(_Descent, islice(guesses, search.batch))]:
+        tried += len(batch)
         try:
-            if found:
-                return refine_optima(context, found)
+            if found := _descended(context, search, batch, iterations):
+                found = _climbed(context, search, found, iterations)
+                return refine_optima(
+                    context, [each.path for each in found if isinstance(each.path, DirectSolution)]
+                )
             failure = Failure(Cause.NLP, f"collocation found no path from any of {tried} guesses")
-            context.keep_failed(failure)
         except Failure as error:
             failure = error
+    context.keep_failed(failure)
     raise failure

@@ -7,7 +7,7 @@ from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.shooting import ROUGH, TOLERANCE, shoot
 from extremal.indirect.homotopy.proximal import is_no_worse
 from extremal.indirect.homotopy.sliding import can_slide, slide
-from extremal.indirect.homotopy.smoothing import control_homotopy, reduce_smoothing
+from extremal.indirect.homotopy.smoothing import RECOVERIES, control_homotopy, reduce_smoothing
 from extremal.indirect.multirev import arrival_search
 from extremal.indirect.multirev.angle_penalty import held_apse_line
 from extremal.indirect.multirev.arrival_crossing import at_first_crossing, at_rationed_arrival, may_oscillate
@@ -15,7 +15,7 @@ from extremal.indirect.multirev.revolution_count import recounted
 from extremal.indirect.multirev.shadow_homotopy import narrow_roughly
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.mayer import TRUE_SHADOW_WIDTH, UNSMOOTHED
-from extremal.strategy.context import Context
+from extremal.strategy.context import FEW_REVOLUTIONS, Context
 from extremal.strategy.recovery import Recovery
 from extremal.strategy.steps import Task, Unneeded
 
@@ -64,8 +64,10 @@ class Shooting(Task):
         return shoot(iterate, self.context.monitor, tolerance, jacobians)
 
     def _recover(self, iterate: Iterate, tolerance: float) -> Iterate:
+        # A search has taken its path down the valleys already.
+        descent = self.patient and self.context.mission.search is None
         return Recovery(
-            self.context, iterate, tolerance, descent=self.patient, least_squares=self.patient
+            self.context, iterate, tolerance, descent=descent, least_squares=self.patient
         ).result()
 
     # From the estimate to a first solution.
@@ -160,8 +162,11 @@ class Shooting(Task):
     def remove_smoothing(self, steps: int) -> None:
         extremal = self.iterate.extremal
         homotopy = control_homotopy(extremal.problem, extremal.smoothing.control, self.flat)
+        # Over a few revolutions it is quicker to solve for the switching times than to persist.
+        few = 0 < self.context.revolutions(extremal) <= FEW_REVOLUTIONS and self.context.can_fly_collocated
+        recoveries = 1 if few and not (self.flat or self.context.has_shadow) else RECOVERIES
         self.iterate = reduce_smoothing(
-            self.iterate, "control", homotopy, self._recover, self.context.monitor, steps
+            self.iterate, "control", homotopy, self._recover, self.context.monitor, steps, recoveries
         )
         self.progress = Progress.UNSMOOTHED
 

@@ -28,7 +28,7 @@ SHORT_STEP, SHORTEST_STEP = -math.log(0.3), -math.log(0.8)
 # The first step of a homotopy, and the longest of the control smoothing's.
 FIRST_STEP, _LONGEST_STEP = -math.log(0.15), -math.log(0.02)
 # Such a step is handed to the slower methods this often in one homotopy.
-_RECOVERIES = 6
+RECOVERIES = 6
 # The secant predictor goes no further than this many times the last step.
 _FURTHEST = 5.0
 
@@ -53,10 +53,15 @@ def predicted(history: History, field: str, wanted: float) -> Iterate:
 
 
 def reduce_smoothing(
-    iterate: Iterate, field: str, homotopy: Homotopy, recover: Recover, monitor: Monitor, steps: int
+    iterate: Iterate,
+    field: str,
+    homotopy: Homotopy,
+    recover: Recover,
+    monitor: Monitor,
+    steps: int,
+    recoveries: int = RECOVERIES,
 ) -> Iterate:
     """Follow a geometric `homotopy` in that `field`, roughly. Any proximal penalty moves along."""
-    recoveries = _RECOVERIES
 
     def correct(history: History, move: Move) -> History:
         nonlocal recoveries

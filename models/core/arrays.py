@@ -1,6 +1,7 @@
 """The array type of the project, and evaluation of a CasADi function on many rows at once."""
 
 import os
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -19,6 +20,7 @@ _THREADS = (
 )
 
 
+@lru_cache(maxsize=256)
 def repeated(function: ca.Function, count: int) -> ca.Function:
     """`function` applied to `count` columns of each argument."""
     if (

@@ -108,12 +108,14 @@ class Search:
     """For a problem with many local optima: its guesses are collocated `batch` at a time, on all cores.
 
     `spacing` is the longest span of an interval of their meshes. `family` gives coordinates of a path, in
-    which two optima differ by one or more unless they are versions of the same.
+    which two optima differ by one or more unless they are versions of the same. `neighbours` gives guesses
+    like a path, with that many more revolutions.
     """
 
     batch: int
     spacing: float
     family: Callable[[Path], Array]
+    neighbours: Callable[[Path, int], Iterable[Path]] = lambda *_: ()
 
 
 def _nothing(_: Trajectory) -> dict[str, Any]:

@@ -108,6 +108,35 @@ class Truncated(Trajectory):
 
 
 @dataclass(frozen=True, eq=False)
+class Rewound(Trajectory):
+    """A guess like a path whose state `fast_angle` makes `more` revolutions between the same ends.
+
+    Each point is a blend of the two old ones, at the same place in their revolutions, between which it falls.
+    """
+
+    path: Trajectory
+    fast_angle: int
+    more: int
+
+    @property
+    def span(self) -> float:
+        return self.path.span + REVOLUTION * self.more
+
+    def sample(self, s: Array) -> Samples:
+        turns, parts = self.more * s / self.span, []
+        fewest, most = np.ceil((s - self.path.span) / REVOLUTION - 1e-9), np.floor(s / REVOLUTION)
+        for whole in (np.floor(turns), np.floor(turns) + 1):
+            back = REVOLUTION * np.clip(whole, fewest, np.maximum(most, fewest))
+            places, order = np.unique(np.clip(s - back, 0, self.path.span), return_inverse=True)
+            states, _, controls = (values[order] for values in self.path.sample(places))
+            states[:, self.fast_angle] += back
+            parts.append((states, controls))
+        share = (turns % 1)[:, None]
+        states, controls = (early + share * (late - early) for early, late in zip(*parts, strict=True))
+        return Samples(states, np.zeros_like(states), controls)
+
+
+@dataclass(frozen=True, eq=False)
 class _LastPhase(Trajectory):
     whole: Path
 

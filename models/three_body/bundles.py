@@ -57,7 +57,14 @@ def _laws(voyage: Voyage, random: np.random.Generator, count: int, horizon: floa
         return np.column_stack(
             [random.uniform(0.5, 1, count), np.zeros(count), np.full(count, horizon), along, aims]
         )
-    most = min(voyage.acceleration * horizon, 2 * voyage.delta_v[1] + voyage.size)
+    most = min(
+        voyage.acceleration * horizon,
+        2 * voyage.delta_v[1]
+        + voyage.size
+        + 2
+        * abs(np.ptp([voyage.system.jacobi(end.state) for end in voyage.ends if not end.spiral] or [0]))
+        ** 0.5,
+    )
     burns = (
         np.exp(random.uniform(np.log(min(_FAINTEST * voyage.size, most / 30)), np.log(most), count))
         / voyage.acceleration
@@ -80,18 +87,21 @@ def fly(voyage: Voyage, starts: Array, sense: int, horizon: float, seed: int) ->
     )
     floors = np.maximum(voyage.floors, _CORE * np.cbrt(system.masses) * (voyage.floors == 0))
     floors = np.minimum(floors, 0.9 * system.distances(starts).min(axis=0))
-    y, alive = np.pad(starts, ((0, 0), (0, 2))), np.arange(len(starts))
+    y, batch, alive = np.pad(starts, ((0, 0), (0, 2))), np.arange(len(starts)), np.ones(len(starts), bool)
     rows = np.full((_MOST_STEPS, len(starts), THRUST.stop), np.nan)
     for step in range(_MOST_STEPS):
-        after, thrust = evaluate(_advance(), y, laws[alive], [system.mass_ratio, push, exhaust, sense])
-        rows[step, alive] = np.hstack([y, thrust])
+        after, thrust = evaluate(_advance(), y, laws[batch], [system.mass_ratio, push, exhaust, sense])
+        rows[step, batch[alive]] = np.hstack([y, thrust])[alive]
         distances = system.distances(after)
-        kept = (
+        alive &= (
             (y[:, TIME] < horizon) & np.all(distances > floors, axis=1) & (distances[:, 1] < 8 * voyage.size)
         )
-        if not len(alive := alive[kept]):
+        if not alive.any():
             return rows[: step + 1]
-        y = after[kept]
+        # Each size of batch needs a function of its own, so the flights that have ended are dropped in
+        # halves.
+        kept = np.argsort(~alive, kind="stable")[: len(batch) // (1 + (alive.sum() <= len(batch) // 2))]
+        y, batch, alive = np.where(alive[:, None], after, y)[kept], batch[kept], alive[kept]
     return rows
 
 

@@ -147,11 +147,11 @@ def orbit_of(system: System, family: str, point: str, south: bool, key: str, wan
             system.jacobi(_state(unknowns + h)) - system.jacobi(_state(unknowns - h))
             for h in 1e-7 * np.eye(4)
         ]
-        return system.jacobi(_state(unknowns)) - wanted, np.append(slopes, 0) / 2e-7
+        return float(system.jacobi(_state(unknowns))) - wanted, np.append(slopes, 0) / 2e-7
 
     values, before = list[float](), None
     for member in members:
-        values.append(member.period if key == "period" else system.jacobi(member.state))
+        values.append(member.period if key == "period" else float(system.jacobi(member.state)))
         if before is not None and (values[-2] - wanted) * (values[-1] - wanted) <= 0:
             share = (wanted - values[-2]) / (values[-1] - values[-2])
             found = _corrected(

@@ -28,7 +28,15 @@ from extremal.models.core.ocp import (
     Side,
     Variable,
 )
-from extremal.models.core.trajectory import REVOLUTION, Multiphase, Path, Tabulated, Trajectory, interpolate
+from extremal.models.core.trajectory import (
+    REVOLUTION,
+    Multiphase,
+    Path,
+    Rewound,
+    Tabulated,
+    Trajectory,
+    interpolate,
+)
 from extremal.models.inputs.table import Table
 from extremal.models.three_body.bundles import DELTA_V, THRUST, TIME
 from extremal.models.three_body.check_model import inertial_check_model
@@ -40,7 +48,7 @@ from extremal.models.three_body.system import acceleration, jacobi, sundman, tid
 # Guesses in a batch, the batches, and the span of s in an interval of their meshes.
 _BATCH, _BATCHES, _SPACING = 20, 2, 0.5
 # A batch has about this many revolutions of spirals at most, and no flight may have more than the second.
-_BATCH_REVOLUTIONS, _MOST_REVOLUTIONS = 450, 1500
+_BATCH_REVOLUTIONS, _MOST_REVOLUTIONS = 300, 1500
 # The three-body part lasts at least this long, and each phase at least this share of the flight.
 _SHORTEST_CORE, _LEAST_SHARE = 1.3, 0.03
 # With no surface, the NLP keeps this share of a body's own unit of length from it.
@@ -231,7 +239,7 @@ class _Flight:
         return Mission(
             ocp=Ocp(phases, list(self._points(phases, motions)), engine.cost_scale, self.setting.constants),
             guesses=lambda: islice(filter(None, map(self._guess, sketches(voyage))), batch * _BATCHES),
-            search=Search(batch, _SPACING, self._family),
+            search=Search(batch, _SPACING, self._family, self._neighbours),
             views=views,
             units=units,
             states=[
@@ -309,6 +317,13 @@ class _Flight:
         places = core.sample(np.linspace(0, core.span, 7)).states[:, :3] / (0.25 * self.voyage.size)
         return np.append([phase.span / 3 for phase in path.phases], places)
 
+    def _neighbours(self, path: Path, more: int) -> Iterator[Path]:
+        for index, (form, own) in enumerate(zip(self.mission.problem.phases, path.phases, strict=True)):
+            if form.fast_angle is not None and min(own.span, own.span + REVOLUTION * more) > REVOLUTION:
+                yield Multiphase(
+                    [*path.phases[:index], Rewound(own, form.fast_angle, more), *path.phases[index + 1 :]]
+                )
+
     def _checks(self, path: Trajectory) -> list[Check]:
         mass, last = self.voyage.craft.mass, path.ends().states[1]
         found = self.voyage.craft.mass_checks(mass * (1 - last[6])) if mass else []
@@ -337,7 +352,7 @@ class _Flight:
                 found[f"{name}_orbit"] = {
                     "state": orbit.state,
                     "period": orbit.period * system.units.time,
-                    "jacobi": system.jacobi(orbit.state),
+                    "jacobi": float(system.jacobi(orbit.state)),
                     "stability": orbit.stability,
                 }
         return found

@@ -20,14 +20,18 @@ from extremal.models.transfer.guess.blend import along_blend, circular_speed, or
 
 _FLIGHTS, _FLIGHTS_TO_A_SPIRAL = 700, 400
 # Closing a gap costs about this many times its size, and is done within so many steps on either side.
-_GAP_COST, _BLEND = 1.5, 8
+_GAP_COST, _BLEND = 2.5, 8
 # A mismatch of one unit of time counts as a gap of this share of the region's speed.
 _LATENESS = 0.25
 # Two sketches are alike if they stay within this share of the region's size of each other, on average.
 _ALIKE, _SHORTLIST, _MARKS = 0.3, 1500, 12
 _ROWS_A_RADIAN = 4
-# The powers of the time as which a spiral's delta-v may grow, where there is time to spare.
-_PACES = (1.0, 1.5, 0.7, 2.2)
+# A least time is better approached from above.
+_LOSSES = 1.12
+# The share of the rows that are paired, of at most so many on either side.
+_NEAREST, _PAIRED = 0.15, 40_000
+# The powers of the time as which a spiral's delta-v may grow. A least time leaves less choice.
+_PACES = (1.0, 0.7, 1.5, 0.5)
 
 
 class Sketch(NamedTuple):
@@ -91,6 +95,14 @@ def _samples(rows: Array) -> tuple[Indices, Indices]:
     return steps + 1, flights
 
 
+def _thinned(voyage: Voyage, rows: Array) -> tuple[Indices, Indices]:
+    """Some of the `_samples`; the fewer the quicker the motion, since a gap is hard to close there."""
+    steps, flights = _samples(rows)
+    lots = np.random.default_rng(0).uniform(size=len(steps)) * voyage.system.frequency(rows[steps, flights])
+    kept = np.sort(np.argsort(lots)[:_PAIRED])
+    return steps[kept], flights[kept]
+
+
 def _matched(voyage: Voyage) -> Iterator[Sketch]:
     from scipy.spatial import cKDTree
 
@@ -100,13 +112,17 @@ def _matched(voyage: Voyage) -> Iterator[Sketch]:
         bundle_from(voyage, end, sense, _FLIGHTS, horizon)
         for end, sense in zip(voyage.ends, (1, -1), strict=True)
     )
-    places = [_samples(bundle.rows) for bundle in (ahead, behind)]
+    places = [_thinned(voyage, bundle.rows) for bundle in (ahead, behind)]
     early, late = (bundle.rows[place] for bundle, place in zip((ahead, behind), places, strict=True))
     if not (len(early) and len(late)):
         return
 
+    speed = 2 * float(np.median(np.linalg.norm(np.vstack([early, late])[:, 3:6], axis=1)))
+
     def coordinates(rows: Array, times: Array, weight: float) -> Array:
-        return np.column_stack([2 * rows[:, :3], rows[:, 3:6], weight * times])
+        return np.column_stack(
+            [2 * rows[:, :3], rows[:, 3:6], system.jacobi(rows) / (2 * speed), weight * times]
+        )
 
     # Each duration that is aimed at finds other neighbours.
     aims = (
@@ -116,16 +132,20 @@ def _matched(voyage: Voyage) -> Iterator[Sketch]:
     )
     weight = _LATENESS * voyage.size * (1 if len(aims) == 1 else 0.3) * np.isfinite(high)
     tree = cKDTree(np.column_stack([coordinates(late, -late[:, TIME], weight), late[:, DELTA_V] / 3]))
-    first = np.arange(len(early))[:: 1 + len(early) // 40_000]
-    aimed = aims[np.arange(len(first)) % len(aims)]
-    second = tree.query(
-        np.pad(coordinates(early[first], early[first, TIME] - aimed, weight), ((0, 0), (0, 1))), eps=0.5
-    )[1]
-    a, b = early[first], late[second]
-    gaps = np.linalg.norm((a - b)[:, 3:6], axis=1) + system.frequency(a) * np.linalg.norm(
+    aimed = aims[np.arange(len(early)) % len(aims)]
+    asked = np.column_stack([coordinates(early, early[:, TIME] - aimed, weight), np.zeros(len(early))])
+    # A search is quick only if it may give up, so a sample shows how near the nearest are.
+    reach = np.quantile(tree.query(asked[:: 1 + len(asked) // 200], eps=1.0)[0], _NEAREST) + 1e-9
+    distances, second = tree.query(asked, eps=1.0, distance_upper_bound=reach)
+    first = np.flatnonzero(np.isfinite(distances))
+    a, b = early[first], late[second := second[first]]
+    frequencies = np.maximum(system.frequency(a), system.frequency(b))
+    gaps = np.linalg.norm((a - b)[:, 3:6], axis=1) + (1 + frequencies) * np.linalg.norm(
         (a - b)[:, :3], axis=1
     )
-    scores = _scores(voyage, (a + b)[:, DELTA_V], _GAP_COST * gaps, (a + b)[:, TIME])
+    # Where the motion is quick, the engine has little time to close a gap.
+    needed = gaps * (_GAP_COST + gaps * frequencies / (REVOLUTION * voyage.acceleration))
+    scores = _scores(voyage, (a + b)[:, DELTA_V], needed, (a + b)[:, TIME])
 
     def halves(index: int) -> list[Array]:
         pairs = zip((ahead, behind), places, (first[index], second[index]), strict=True)
@@ -138,7 +158,7 @@ def _matched(voyage: Voyage) -> Iterator[Sketch]:
             half[-count:, :6] += np.outer(np.arange(1, count + 1) / counts.sum(), sign * gap)
         return _joined(before, _reversed(after))
 
-    flights = places[0][1][first] * len(aims) + np.arange(len(first)) % len(aims)
+    flights = places[0][1][first] * len(aims) + first % len(aims)
     for index in _distinct(voyage, scores, flights, path_of):
         yield Sketch(
             path_of(index),
@@ -172,7 +192,7 @@ def _reach(voyage: Voyage, spiral: Spiral, rows: Array, spare: Array | None) -> 
     for _ in range(3 if spare is None else 1):
         outer = spiral.elements_of(rows, sense * time)
         delta_v = spiral.length * orbit_change(_inner(spiral, outer), outer)
-        time = np.nan_to_num(voyage.burn_time(delta_v)) if spare is None else time
+        time = np.nan_to_num(voyage.burn_time(_LOSSES * delta_v)) if spare is None else time
     e, distances = np.hypot(outer[:, 1], outer[:, 2]), system.distances(rows)
     periapsis, apoapsis = (outer[:, 0] * spiral.length / (1 + side * e) for side in (1, -1))
     own = distances[:, 1] < 0.5 * system.hill if spiral.body else distances[:, 1] > 1.5 * system.hill
@@ -207,8 +227,17 @@ def _winding(voyage: Voyage, spiral: Spiral, outer: Array, time: float, pace: fl
 
 def _spiral_to(voyage: Voyage, spiral: Spiral, row: Array, time: float, number: int) -> Array:
     angle = np.array([time if spiral.side == Side.START else -time])
-    pace = _PACES[number % len(_PACES)] if voyage.goal.duration else 1.0
+    pace = _PACES[number % len(_PACES)] ** (1 if voyage.goal.duration else 0.2)
     return _winding(voyage, spiral, spiral.elements_of(row[None], angle)[0], time, pace)
+
+
+def _paced(indices: Iterator[int]) -> Iterator[tuple[int, int]]:
+    """Each index with the number of a pace; and when there are no more, each again with the other paces."""
+    seen = []
+    for number, index in enumerate(indices):
+        seen.append(index)
+        yield number, index
+    yield from ((number + more, index) for more in range(1, len(_PACES)) for number, index in enumerate(seen))
 
 
 def _with_one_spiral(voyage: Voyage, spiral: Spiral) -> Iterator[Sketch]:
@@ -219,12 +248,14 @@ def _with_one_spiral(voyage: Voyage, spiral: Spiral) -> Iterator[Sketch]:
     rows = bundle.rows[steps, flights]
     delta_v, times = _reach(voyage, spiral, rows, high - rows[:, TIME] if np.isfinite(high) else None)
     scores = _scores(voyage, rows[:, DELTA_V], delta_v, rows[:, TIME] + times)
-    usable = np.flatnonzero(np.isfinite(scores) & (times > 0))
+    usable = np.flatnonzero(
+        np.isfinite(scores) & (times >= voyage.burn_time(delta_v) * (1 + 0.2 * np.isfinite(high)))
+    )
 
     def path_of(index: int) -> Array:
         return bundle.rows[: steps[usable[index]] + 1, flights[usable[index]]]
 
-    for number, index in enumerate(_distinct(voyage, scores[usable], flights[usable], path_of)):
+    for number, index in _paced(_distinct(voyage, scores[usable], flights[usable], path_of)):
         rest, phase = path_of(index), bundle.phases[flights[usable[index]]]
         winding = _spiral_to(voyage, spiral, rest[-1], times[usable[index]], number)
         yield Sketch(
@@ -262,7 +293,9 @@ def _with_two_spirals(voyage: Voyage, first: Spiral, last: Spiral) -> Iterator[S
         spare = high * (share + shares[1] / 2) - flat[:, TIME] if np.isfinite(high) else None
         delta_v, times = _reach(voyage, spiral, flat, spare)
         costs = np.where(
-            times > 0, np.nan_to_num(delta_v + flat[:, DELTA_V], nan=np.inf, posinf=np.inf), np.inf
+            times >= voyage.burn_time(delta_v),
+            np.nan_to_num(delta_v + flat[:, DELTA_V], nan=np.inf, posinf=np.inf),
+            np.inf,
         )
         steps = (costs := costs.reshape(rows.shape[:2])).argmin(axis=0)
         halves.append((rows, steps, costs[steps, flights], times.reshape(costs.shape)[steps, flights]))
@@ -273,7 +306,7 @@ def _with_two_spirals(voyage: Voyage, first: Spiral, last: Spiral) -> Iterator[S
         before, after = (rows[: steps[usable[index]] + 1, usable[index]] for rows, steps, _, _ in halves)
         return _joined(_reversed(before), after)
 
-    for number, index in enumerate(_distinct(voyage, scores[usable], usable, path_of)):
+    for number, index in _paced(_distinct(voyage, scores[usable], usable, path_of)):
         core, (early, late) = path_of(index), (half[3][usable[index]] for half in halves)
         yield Sketch(
             _joined(

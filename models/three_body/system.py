@@ -107,8 +107,9 @@ class System:
         state = ca.SX.sym("state", 6)
         return compiled("jacobi", [state], [jacobi(self.mass_ratio, state[:3], state[3:])])
 
-    def jacobi(self, state: Array) -> float:
-        return float(evaluate(self._jacobi, state)[0][0, 0])
+    def jacobi(self, states: Array) -> Array:
+        """Of a state, or of each row."""
+        return evaluate(self._jacobi, states[..., :6])[0].reshape(states.shape[:-1])
 
     @cached_property
     def libration_points(self) -> Array:

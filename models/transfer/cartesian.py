@@ -27,6 +27,7 @@ from extremal.models.core.ocp import (
 )
 from extremal.models.core.trajectory import REVOLUTION, Trajectory
 from extremal.models.transfer.guess.cartesian import Course, Starts
+from extremal.models.transfer.guess.route import ends_on_whole_turn
 from extremal.models.transfer.target import has_place, is_circular, node_of, target_conditions, target_miss
 
 # A smaller scale for a state would ask the joins to hold to below rounding.
@@ -166,7 +167,7 @@ def cartesian_mission(
         rates.append(angular_rate / REVOLUTION)
         quantities.append(Quantity("revolutions"))
         start.append(revolutions)
-        beyond = revolutions - constants("revolutions", request.revolutions)
+        beyond = revolutions - constants("revolutions", request.revolutions - ends_on_whole_turn(request) / 2)
         inequalities += [_REVOLUTION_MARGIN - beyond, beyond - 1 + _REVOLUTION_MARGIN]
     min_radius = constants("min_radius", request.min_radius / units.length or _CORE)
     phase = Phase(

@@ -35,7 +35,7 @@ from extremal.models.transfer.guess.along_route import (
     mean_guesses,
 )
 from extremal.models.transfer.guess.plan import Plan, plan_of
-from extremal.models.transfer.guess.route import Route
+from extremal.models.transfer.guess.route import Route, ends_on_whole_turn
 from extremal.models.transfer.osculation import mean_correction, osculating_warnings
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.target import is_circular
@@ -92,10 +92,11 @@ def _revolution_conditions(request: Request, orbit: Orbit, constants: Constants)
         return []
     revolutions = request.revolutions + 1
     margin = _REVOLUTION_MARGIN * revolutions * REVOLUTION
+    counts = np.array([revolutions - 1, revolutions]) - ends_on_whole_turn(request) / 2
     least, most = ca.vertsplit(
         constants(
             "transfer_angle",
-            request.start[5] + REVOLUTION * np.array([revolutions - 1, revolutions]) + [margin, -margin],
+            request.start[5] + REVOLUTION * counts + [margin, -margin],
         )
     )
     return [

@@ -58,17 +58,17 @@ def _executor() -> Any:
 
 
 def outcomes(
-    backend: Backend, programs: Iterable[Program], options: IpoptOptions, monitor: Monitor
+    backend: Backend, jobs: Iterable[tuple[Program, IpoptOptions]], monitor: Monitor
 ) -> Iterator[Outcome]:
-    """In the order of `programs`, each of which is sent off as soon as it is made."""
+    """In the order of the jobs, each of which is sent off as soon as it is made."""
     from loky import BrokenProcessPool
 
     if (executor := _executor()) is None:
-        yield from (backend(program, options, monitor) for program in programs)
+        yield from (backend(*job, monitor) for job in jobs)
         return
-    sent: list[tuple[Program, Future[Outcome]]] = []
+    sent: list[tuple[tuple[Program, IpoptOptions], Future[Outcome]]] = []
 
-    def awaited(program: Program, future: Future[Outcome]) -> Outcome:
+    def awaited(job: tuple[Program, IpoptOptions], future: Future[Outcome]) -> Outcome:
         while True:
             monitor.check()
             try:
@@ -76,12 +76,12 @@ def outcomes(
             except TimeoutError:
                 continue
             except BrokenProcessPool:
-                return backend(program, options, monitor)
+                return backend(*job, monitor)
 
     try:
-        for program in programs:
+        for job in jobs:
             monitor.check()
-            sent.append((program, executor.submit(_solve, backend, program, options)))
+            sent.append((job, executor.submit(_solve, backend, *job)))
         yield from (awaited(*each) for each in sent)
     finally:
         if not all(future.done() for _, future in sent):

@@ -24,6 +24,8 @@ from extremal.transcription.radau.solution import Collocated, DirectSolution
 
 # A span may not shrink below this share of its guess: at zero every control is as good as any other.
 LEAST_SPAN = 1e-3
+# In a proximal penalty, what a unit of s in the span counts for beside a scale of the states.
+_SPAN_WEIGHT = 0.02
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,15 @@ class Options:
     `relaxation` is that of the thrust cones. `back_off` tightens the path constraints, to keep them between
     the nodes too. `piecewise_constant` holds each throttle or bang-bang control over each interval. Such a
     control keeps its bounds between the nodes, so it can be flown as it stands. With no relaxation, the
-    guess's coasts are then kept.
+    guess's coasts are then kept. `proximal` weighs the mean square of the scaled states' distance from the
+    guess, in scales of the cost.
     """
 
     smoothing: Smoothing = UNSMOOTHED
     relaxation: float = 1e-3
     back_off: float = 0.0
     piecewise_constant: bool = False
+    proximal: float = 0.0
 
 
 class End(NamedTuple):
@@ -93,6 +97,8 @@ class RadauPhase:
             [constraint for constraint in form.phase.path_constraints if constraint.safeguard], 0.0
         )
         self._keep_allowance()
+        if self.options.proximal:
+            self._keep_near(self.options.proximal * objective_scale * form.cost_scale)
         self.ends = [self._end(side) for side in Side]
         for end, conditions in zip(
             self.ends, (self._start_conditions(), self._end_conditions()), strict=True
@@ -105,6 +111,20 @@ class RadauPhase:
         self._add_block(
             form.cost * objective_scale, unknowns, columns[None], np.array([[OBJECTIVE]]), state=state
         )
+
+    def _keep_near(self, weight: float) -> None:
+        """To the guess's states, and to its span, for which a unit of s is the scale."""
+        stretches, count = np.unique(self.stretch_columns)[:, None], len(self._guessed)
+        for columns, near, each in (
+            (self.state_columns, self._guessed / self.form.scale, weight / count),
+            (stretches, np.ones(stretches.shape), weight * _SPAN_WEIGHT * self.guess.span**2),
+        ):
+            x, data = ca.SX.sym("x", near.shape[1]), ca.SX.sym("data", near.shape[1] + 1)
+            values, rows = (
+                np.column_stack([near, np.full(len(near), each)]),
+                np.full((len(near), 1), OBJECTIVE),
+            )
+            self._add_block(data[-1] * ca.sumsqr(x - data[:-1]), x, columns, rows, (data, values))
 
     def _sample_guess(self, places: Array) -> tuple[Array, Array]:
         states, _, controls = self.guess.sample(places)

@@ -43,6 +43,7 @@ USUAL_OPTIONS: IpoptOptions = {
     "mumps_pivot_order": 6,
     "mumps_mem_percent": 100,
 }
+_ROUGH_OPTIONS: IpoptOptions = {"tol": 1e-2, "constr_viol_tol": 1e-5, "compl_inf_tol": 1e-2}
 WARM_OPTIONS: IpoptOptions = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
 
 
@@ -79,7 +80,8 @@ class NotConverged(Failure):
 class Direct:
     """Collocation of one problem by one solver, within so many `iterations` a solve.
 
-    `piecewise_constant` is the transcription's, and so is `relaxation` when the guess is close.
+    `piecewise_constant` and `proximal` are the transcription's, and so is `relaxation` when the guess is
+    close.
     """
 
     problem: MayerProblem
@@ -88,6 +90,7 @@ class Direct:
     relaxation: float = _RELAXATION
     iterations: int = 200
     piecewise_constant: bool = False
+    proximal: float = 0.0
 
     def _defaulting(self, options: IpoptOptions) -> "Direct":
         return replace(self, solver=replace(self.solver, options={**options, **self.solver.options}))
@@ -100,13 +103,17 @@ class Direct:
         fine = self._defaulting({"mu_init": level / 10, "tol": min(_TOLERANCE, level / 100)})
         return replace(fine, relaxation=level, piecewise_constant=True)
 
+    def passing(self, barrier: float, rough: bool) -> "Direct":
+        """For a solve that starts at that barrier, and is `rough` if it only leads to another."""
+        return self._defaulting({"mu_init": barrier, **(_ROUGH_OPTIONS if rough else {})})
+
     def strict(self) -> "Direct":
         """For a path on which the control moves the cost by far less than the cost's scale."""
         return self._defaulting({"tol": _STRICT_TOLERANCE})
 
     def options(self, smoothing: Smoothing, warm: bool, back_off: float = 0.0) -> Options:
         relaxation = self.relaxation if warm else _COLD_RELAXATION
-        return Options(smoothing, relaxation, back_off, self.piecewise_constant)
+        return Options(smoothing, relaxation, back_off, self.piecewise_constant, self.proximal)
 
     def _ipopt(self, warm: bool) -> IpoptOptions:
         return {
@@ -152,20 +159,18 @@ class Direct:
         return self.run(self._phases(guess, meshes, self.options(smoothing, warm, back_off)), warm)
 
     def solve_each(
-        self, starts: Iterable[tuple[Path, Sequence[Mesh]]], smoothing: Smoothing, warm: bool
+        self, jobs: Iterable[tuple["Direct", Path, Sequence[Mesh]]], smoothing: Smoothing
     ) -> Iterator[DirectSolution | NotConverged]:
-        """From each guess, with its meshes, on all cores."""
-        options, made = self.options(smoothing, warm), list[Transcription]()
+        """On all cores. Each job is a variant of this solver, with a close guess and its meshes."""
+        made: list[Transcription] = []
 
-        def programs() -> Iterator[Program]:
-            for guess, meshes in starts:
-                made.append(Transcription(self._phases(guess, meshes, options)))
-                yield made[-1].program
+        def programs() -> Iterator[tuple[Program, IpoptOptions]]:
+            for direct, guess, meshes in jobs:
+                made.append(Transcription(self._phases(guess, meshes, direct.options(smoothing, True))))
+                yield made[-1].program, direct._ipopt(True)
 
         with self.monitor.timing("direct"):
-            for number, outcome in enumerate(
-                outcomes(self.solver.backend, programs(), self._ipopt(warm), self.monitor)
-            ):
+            for number, outcome in enumerate(outcomes(self.solver.backend, programs(), self.monitor)):
                 yield self._read(made[number], outcome)
 
     def refine(

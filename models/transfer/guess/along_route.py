@@ -9,7 +9,7 @@ from extremal.models.astro.ends.mean_elements import to_osculating
 from extremal.models.astro.engine import Engine
 from extremal.models.core.arrays import Array, accumulated
 from extremal.models.core.trajectory import REVOLUTION, Guess, interpolate
-from extremal.models.transfer.guess.route import Route, destination, gauss, two_burn_routes
+from extremal.models.transfer.guess.route import Route, gauss, last_part, two_burn_routes
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.target import has_place
 
@@ -122,7 +122,7 @@ def _spans(request: Request, route: Route) -> list[float]:
     """Sweeps to start from: one for each likely count of turns to a given place, or else several a turn."""
     likely, revolutions = likely_span(request, route), request.revolutions
     if has_place(request.target):
-        part = float((destination(request)[5] - request.start[5]) % REVOLUTION)
+        part = last_part(request)
         nearest = int(likely // REVOLUTION)
         counts = range(max(0, nearest - _COUNTS), nearest + _COUNTS) if revolutions is None else [revolutions]
         spans = sorted(

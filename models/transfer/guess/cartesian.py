@@ -17,7 +17,7 @@ from extremal.models.astro.engine import Engine
 from extremal.models.core.arrays import Array, accumulated
 from extremal.models.core.trajectory import REVOLUTION, Tabulated
 from extremal.models.transfer.guess.along_route import likely_span, route_guess
-from extremal.models.transfer.guess.route import Route, destination, routes
+from extremal.models.transfer.guess.route import Route, destination, last_part, routes
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.target import has_place
 
@@ -200,7 +200,7 @@ class Starts:
         """Sweeps of longitude for the spirals, the likeliest first."""
         request, likely = self.course.request, self.revolutions * REVOLUTION
         if has_place(request.target):
-            part = float((destination(request)[5] - request.start[5]) % REVOLUTION)
+            part = last_part(request)
             counts = (
                 range(int(self.revolutions) + 3) if request.revolutions is None else [request.revolutions]
             )

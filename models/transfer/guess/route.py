@@ -17,7 +17,7 @@ from extremal.models.astro.gauss import Orbit
 from extremal.models.core.arrays import Array, accumulated, compiled, evaluate
 from extremal.models.core.trajectory import REVOLUTION, around_revolution
 from extremal.models.transfer.request import Request
-from extremal.models.transfer.target import node_of
+from extremal.models.transfer.target import has_place, node_of
 
 _STEPS = 96
 _LONGITUDES = np.arange(24) * (REVOLUTION / 24)
@@ -26,6 +26,7 @@ _SLOWDOWNS = (0.0, 0.15, 0.3, 0.5)
 _STRETCHES = (0.0, 0.3, 0.6)
 # A guess with a symmetry can hold IPOPT on a saddle; this share of the change is added to the eccentricity.
 _NUDGE = 0.03
+_WHOLE_TURN = 1e-6
 _MOST_ECCENTRIC = 0.95
 # Even a transfer to the start itself needs scales: its delta-v counts as this share of the orbital speed.
 _LEAST_DELTA_V = 1e-7
@@ -80,6 +81,17 @@ class Route:
     def transfer_angles(self, request: Request) -> Array:
         """The transfer angle up to each step."""
         return accumulated(self.motion, self.times(request))
+
+
+def last_part(request: Request) -> float:
+    """The angle from the start to the target's place, within one turn. One that is whole but for rounding is 0."""
+    return float((destination(request)[5] - request.start[5] + _WHOLE_TURN) % (2 * np.pi) - _WHOLE_TURN)
+
+
+def ends_on_whole_turn(request: Request) -> bool:
+    """A count of revolutions cannot then have its bound at the arrival."""
+    fixed = has_place(request.target) and not (request.arrival and request.arrival.moves)
+    return fixed and last_part(request) < 100 * _WHOLE_TURN
 
 
 def destination(request: Request) -> Array:
