@@ -148,7 +148,12 @@ def pyomo_problem(
 
     refine = Table({"refine": refine}).integer("refine", low=1, high=MOST_INTERVALS)
     data = read_problem(problem)
-    if mission_of(data).then is not None:
+    mission = mission_of(data)
+    if any(view.states is not None for view in mission.views):
+        raise InputError(
+            "problem", "has a spiral in other variables than the rest, which the model cannot name"
+        )
+    if mission.then is not None:
         raise InputError("problem", "is flown in several legs, which do not make one NLP")
     result = solve(data, method="direct", start_from=start_from, time_limit=time_limit)
     direct = result._legs[0].direct if result._legs else None

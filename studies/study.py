@@ -20,6 +20,7 @@ STUDIES = {
     "campaign": "One hundred random transfers, and the share that is verified",
     "operators": "Random missions of satellite operators, and the share that is verified",
     "classics": "Textbook problems of optimal control, beside their published optima",
+    "three-body": "Flights about the Earth and the Moon, and problems of ESA's TOPS set",
     "speed": "Whole processes timed beside two peers, which it installs with pip",
 }
 # Each is a function of (folder: Path, log: Log) that gives `Findings`. The rest are `run` in `papers`.
@@ -28,6 +29,7 @@ _FUNCTIONS = {
     "campaign": "campaign.running.run",
     "operators": "campaign.running.run_operators",
     "classics": "classics.run",
+    "three-body": "three_body.run",
     "speed": "speed.running.run",
 }
 

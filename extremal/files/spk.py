@@ -80,7 +80,7 @@ def read_spk(problem: Table, end: Table, path: str) -> str:
             first, last = max(first, planets.coverage[0]), min(last, planets.coverage[1])
 
         def positions(times: Array) -> Array:
-            return 1e3 * np.array([spice.spkgps(body, time, "J2000", _SUN)[0] for time in times])
+            return np.array([1e3 * spice.spkgps(body, time, "J2000", _SUN)[0] for time in times])
 
         try:
             return Pieces.fit(positions, first, last).text

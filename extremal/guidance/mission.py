@@ -20,6 +20,7 @@ from extremal.models.core.ocp import Conditions
 from extremal.models.core.revision import REVISION
 from extremal.models.core.trajectory import Tabulated, Trajectory
 from extremal.models.transfer.equinoctial import transfer_mission
+from extremal.models.transfer.planets.itinerary import is_by_date
 from extremal.models.transfer.request import Request, read_request
 from extremal.models.transfer.target import has_place
 from extremal.results.candidate import Candidate
@@ -36,7 +37,10 @@ def guided_request(problem: Mapping[str, Any], revision: int = REVISION) -> Requ
     table = problem_table(problem, revision)
     if (model := table.choice("model", MODELS)) != "transfer":
         raise InputError("model", f'the feedback laws fly only "transfer" problems; use solve for "{model}"')
-    request = read_request(table)
+    if is_by_date(table):
+        raise InputError("problem", "the feedback laws cannot meet a body at a date; use solve")
+    if (request := read_request(table)).craft.thruster:
+        raise InputError("solar_array", "the feedback laws need a constant thrust; use solve")
     if request.goal.minimize == "thrust":
         raise InputError("minimize", "a feedback law needs a given thrust; give one, or use solve")
     if request.craft.duty_cycle < 1:

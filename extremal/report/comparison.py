@@ -13,7 +13,7 @@ from extremal.models.core.controls import Throttled
 from extremal.models.core.mission import Mission
 from extremal.models.core.trajectory import Samples
 from extremal.report.drawing import BLUE, DARK, GREEN, ORANGE, panels, titled, trace
-from extremal.report.scene import Plate, Scene, local_components
+from extremal.report.scene import Plate, Scene
 from extremal.results.sampling import Sample, describe, stage_rows
 from extremal.results.summary import costates_at_start
 
@@ -82,7 +82,10 @@ def _pairing(scene: Scene) -> Pairing:
 
 def _state_scales(mission: Mission) -> Array:
     """The typical size of each state, in the problem's units. Parameters are constant, and are left out."""
-    pairs = zip(mission.form.phase.states, mission.states, strict=False)
+    phase = next(
+        phase for phase, view in zip(mission.ocp.phases, mission.views, strict=True) if view.states is None
+    )
+    pairs = zip(phase.states, mission.states, strict=False)
     return np.array([abs(state.scale * quantity.factor) for state, quantity in pairs])
 
 
@@ -110,8 +113,8 @@ def _controls(scene: Scene, sample: Sample) -> list[Series]:
     if not any(leg.mission.controls for leg in scene.result._legs):
         return []
     if not scene.own:
-        thrust = sample.throttle[:, None] * local_components(sample, scene.mission.view.inertial)
-        names = ["radial", "along-track", "cross-track"]
+        thrust = sample.throttle[:, None] * scene.local_components(sample)
+        names = ["sideways", "forward", "z"] if scene.synodic else ["radial", "along-track", "cross-track"]
         return [Series(f"{name} thrust", "share of full", thrust[:, n], 1.0) for n, name in enumerate(names)]
     series: list[Series] = []
     for control in scene.mission.controls:

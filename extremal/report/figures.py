@@ -9,8 +9,14 @@ from extremal.models.core.errors import Failure
 from extremal.report.arcs import limits_plate, shade
 from extremal.report.comparison import comparison_plates
 from extremal.report.drawing import settle, styled
-from extremal.report.events import event_landmarks, power_plate
-from extremal.report.histories import elements_plate, steering_plate, throttle_plate, variables_plate
+from extremal.report.histories import (
+    elements_plate,
+    power_plate,
+    steering_plate,
+    throttle_plate,
+    variables_plate,
+)
+from extremal.report.landmarks import landmarks_near, system_plate
 from extremal.report.path import path_plate
 from extremal.report.scene import Plate, Scene
 from extremal.report.turnable import turnable_html
@@ -20,7 +26,8 @@ from extremal.results.record import Record
 def _drawn(scene: Scene) -> dict[str, Plate | None]:
     drawn: dict[str, Plate | None] = {}
     if not scene.own:
-        drawn["path"] = path_plate(scene, event_landmarks(scene))
+        drawn["path"] = path_plate(scene, landmarks_near(scene))
+        drawn["system"] = system_plate(scene) if scene.synodic else None
         if scene.mission.view.inertial:
             drawn["elements"] = elements_plate(scene)
         drawn["variables"] = variables_plate(scene)
@@ -53,7 +60,7 @@ def turnable(result: Record) -> str:
     if result.status == "failed" or not (result._legs and result.duration):
         return ""
     scene = Scene(result)
-    return turnable_html(scene, landmarks) if (landmarks := event_landmarks(scene)) else ""
+    return turnable_html(scene, landmarks) if (landmarks := landmarks_near(scene)) else ""
 
 
 def figures(result: Record) -> dict[str, Figure]:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from extremal.models.astro.elements import cartesian_to_classical
 from extremal.models.core.arrays import Array
 from extremal.report.drawing import BLUE, DARK, GREY, WIDTH, panels
-from extremal.report.scene import Plate, Scene, local_components
+from extremal.report.scene import Plate, Scene
 from extremal.results.sampling import BURNING
 
 Panel = tuple[str, str, Array]  # a name, an SI unit and a value for each row
@@ -83,6 +83,19 @@ def variables_plate(scene: Scene) -> Plate | None:
     return Plate("The model's variables", caption, _sheet(scene, shown, min(len(shown), 2)))
 
 
+def power_plate(scene: Scene) -> Plate | None:
+    if "power_W" not in scene.mission.view.columns:
+        return None
+    table, (figure, grid) = scene.result.table(), panels(2, 1, scene.time_label)
+    scene.draw(grid[0, 0], "power for the thrusters", "kW", table["power_W"] / 1e3)
+    scene.draw(axes := grid[1, 0], "thrust", "mN", table["thrust_N"] * 1e3)
+    axes.plot(
+        scene.clock(table["time_s"]), table["full_thrust_N"] * 1e3, color=DARK, linewidth=0.9, linestyle="--"
+    )
+    caption = "What the array gives, less the bus. The dashed line is the full thrust at that power."
+    return Plate("Power and thrust", caption, figure)
+
+
 def _angles(direction: Array, throttle: Array) -> list[Array]:
     """Degrees from along-track towards radial, and out of the plane; none while coasting."""
     radial, along, cross = np.moveaxis(direction, -1, 0)
@@ -122,11 +135,16 @@ def _paint(scene: Scene, axes: Axes, title: str, values: Array, colours: Any, no
 
 
 def steering_plate(scene: Scene) -> Plate | None:
-    direction, throttle = local_components(scene.sample, scene.mission.view.inertial), scene.sample.throttle
+    direction, throttle = scene.local_components(scene.sample), scene.sample.throttle
     if not np.any(np.abs(throttle) > BURNING):
         return None
     titles = ["in the orbit's plane, from along-track towards radial, deg", "out of the plane, deg"]
     caption = "The direction of thrust in the local frame of the orbit."
+    if scene.synodic:
+        titles[0], caption = (
+            "in the x-y plane, clockwise from the velocity, deg",
+            "The direction of thrust in the rotating frame.",
+        )
     if scene.many:
         mapped = np.stack([_on_map(scene, component) for component in direction.T], axis=-1)
         within, out = _angles(mapped, _on_map(scene, throttle))

@@ -18,7 +18,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from extremal.models.astro.elements import cartesian_to_classical, classical_to_cartesian
 from extremal.models.core.arrays import Array
 from extremal.report.drawing import FARTHEST, GREY, RED, WIDTH, literal, titled
-from extremal.report.events import Landmark
+from extremal.report.landmarks import Landmark
 from extremal.report.scene import Plate, Scene
 from extremal.results.sampling import BURNING
 
@@ -122,6 +122,8 @@ def _flat(axes: Axes, pair: list[int], radius: float, labels: list[str], to_scal
 
 
 def _caption(scene: Scene) -> str:
+    if scene.synodic:
+        return "In the frame that turns with the two bodies, about their barycentre, to scale."
     if not scene.mission.view.inertial:
         return (
             "In the turning frame of the passive craft, which is at the cross. Each axis has its own scale."
@@ -144,13 +146,14 @@ def path_plate(scene: Scene, landmarks: Sequence[Landmark] = ()) -> Plate | None
     inertial, burning = scene.mission.view.inertial, np.abs(throttle) > BURNING
     unit, size = scene.unit("m", pieces)
     # Along-track distance is the long one in relative motion, so it goes across the page.
-    order, names = ([0, 1, 2], "xyz") if inertial else ([1, 0, 2], ("along-track", "radial", "cross-track"))
+    to_scale = inertial or scene.synodic
+    order, names = ([0, 1, 2], "xyz") if to_scale else ([1, 0, 2], ("along-track", "radial", "cross-track"))
     labels, radius = [titled(name, unit) for name in names], scene.radius / size if inertial else 0.0
     orbits = _orbits(scene, np.linalg.norm(pieces, axis=2).max()) if inertial and not landmarks else []
     marks: list[tuple[Array, dict[str, Any]]] = [(orbit / size, _ORBIT) for orbit in orbits]
     pieces = pieces[..., order] / size
     centres = np.array(scene.result.details.get("mass_positions", [[0, 0, 0]]), dtype=float) / size
-    if centres.any() or radius < _SPECK * np.abs(pieces).max():
+    if not scene.synodic and (centres.any() or radius < _SPECK * np.abs(pieces).max()):
         marks.append((centres, {"marker": "." if inertial else "+", "color": "#33475b", "linestyle": ""}))
     shapes = cycle("osD^vP")
     named = {
@@ -164,7 +167,7 @@ def path_plate(scene: Scene, landmarks: Sequence[Landmark] = ()) -> Plate | None
 
     shades = ScalarMappable(Normalize(*np.sort(scene.clock(time[[0, -1]]))), _COLOURS)
     colours = np.where(burning[:, None], shades.to_rgba(scene.clock(time)), to_rgba(GREY))
-    thickness = 1.1 if scene.turns[-1] > 8 else 2.0
+    thickness = 2.0 if scene.turns[-1] <= 8 else 0.6 if scene.synodic and scene.turns[-1] > 30 else 1.1
     style: dict[str, Any] = {"colors": colours, "capstyle": "round", "zorder": 3}
     style["linewidths"] = np.where(burning, thickness, 0.55 * thickness)
 
@@ -178,13 +181,13 @@ def path_plate(scene: Scene, landmarks: Sequence[Landmark] = ()) -> Plate | None
     space.add_collection(Line3DCollection(pieces, **style), autolim=False)
     for points, mark in marks:
         space.plot(*points.T, **mark)
-    _spatial(space, np.vstack([pieces[:, 0], *(points for points, _ in marks)]), radius, labels, inertial)
+    _spatial(space, np.vstack([pieces[:, 0], *(points for points, _ in marks)]), radius, labels, to_scale)
     for bottom, pair in ((0.585, [0, 1]), (0.09, [0, 2])):
         axes = figure.add_axes((0.695, bottom, 0.29, 0.39))
         axes.add_collection(LineCollection(list(pieces[..., pair]), **style))
         for points, mark in marks:
             axes.plot(*points[:, pair].T, **mark)
-        _flat(axes, pair, radius, labels, inertial)
+        _flat(axes, pair, radius, labels, to_scale)
     bar = figure.add_axes((0.04, 0.08, 0.28, 0.018))
     figure.colorbar(shades, bar, orientation="horizontal", label=scene.time_label)
     keys = {**ends, **named, **({} if burning.all() else {"coasting": {"color": GREY}})}

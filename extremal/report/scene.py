@@ -33,13 +33,6 @@ class Plate(NamedTuple):
     figure: Figure
 
 
-def local_components(sample: Sample, inertial: bool) -> Array:
-    """The thrust direction as radial, along-track and cross-track, which a turning frame has already."""
-    if not inertial:
-        return sample.direction
-    return np.asarray(np.einsum("nij,nj->ni", local_axes(sample.position, sample.velocity), sample.direction))
-
-
 @dataclass(frozen=True, eq=False)
 class Scene:
     result: Record
@@ -60,6 +53,23 @@ class Scene:
     def own(self) -> bool:
         """A user's own dynamics need not be those of a spacecraft."""
         return bool(self.result.summary["model"] == "own")
+
+    @property
+    def synodic(self) -> bool:
+        """Whether its frame turns with two bodies."""
+        return bool(self.result.summary["model"] == "three-body")
+
+    def local_components(self, sample: Sample) -> Array:
+        """The thrust direction as radial, along-track and cross-track, which Hill's frame has already.
+
+        Among three bodies the track is that in the x-y plane.
+        """
+        position, velocity = sample.position, sample.velocity
+        if self.synodic:
+            position, velocity = np.cross(velocity, [0, 0, 1]), velocity * [1, 1, 0]
+        elif not self.mission.view.inertial:
+            return sample.direction
+        return np.asarray(np.einsum("nij,nj->ni", local_axes(position, velocity), sample.direction))
 
     @property
     def mu(self) -> float:
@@ -85,7 +95,7 @@ class Scene:
 
     @property
     def many(self) -> bool:
-        return bool(MANY_REVOLUTIONS < self.turns[-1] < len(self.turns) / 4)
+        return not self.synodic and bool(MANY_REVOLUTIONS < self.turns[-1] < len(self.turns) / 4)
 
     def spread(self, count: int) -> Array:
         """Up to `count` whole revolutions, evenly spread in time, by the turns at which they begin."""

@@ -6,8 +6,9 @@ from importlib.util import find_spec
 
 import numpy as np
 
+from extremal.models.core.arrays import Array
 from extremal.report.drawing import GREY, titled
-from extremal.report.events import Landmark
+from extremal.report.landmarks import Landmark
 from extremal.report.scene import Scene
 from extremal.results.sampling import BURNING
 
@@ -26,7 +27,7 @@ def turnable_html(scene: Scene, landmarks: Sequence[Landmark]) -> str:
     points, burning = sample.position[rows] / size, np.abs(sample.throttle[rows, None]) > BURNING
     times = [f"{time:.5g} {scene.time_unit[0]}" for time in scene.clock(sample.time[rows])]
 
-    def drawn(name: str, places: np.ndarray, **look: object) -> Scatter3d:  # type: ignore[type-arg]
+    def drawn(name: str, places: Array, **look: object) -> Scatter3d:
         # plotly reads its labels as markup.
         return Scatter3d(
             x=places[:, 0], y=places[:, 1], z=places[:, 2], name=escape(name, quote=False), **look

@@ -270,7 +270,11 @@ def summarise(
     summary["warnings"] = list(warnings)
     if status != "failed":
         summary["other_optima"] = _other_optima(legs[0], others)
-        summary["warnings"] = [*warnings, *_cheaper_paths(legs[0], others)]
+        summary["warnings"] = [
+            *warnings,
+            *legs[-1].mission.remarks(legs[-1].path),
+            *_cheaper_paths(legs[0], others),
+        ]
         summary["cost_error"] = _cost_error(legs)
     if claim := weakest_claim(legs) if status == "verified" else None:
         summary["optimality"] = str(claim.optimality)

@@ -92,7 +92,7 @@ def _compare_closely(context: Context, best: Candidate) -> None:
     assert best.direct is not None
     try:
         finer = context.direct.refine(best.direct, SEED_TOLERANCE, 2, _COMPARED_INTERVALS)
-        if finer.relaxation and finer.intervals <= _COMPARED_INTERVALS:
+        if finer.relaxation and finer.intervals <= _COMPARED_INTERVALS and context.mission.search is None:
             tight = replace(context.direct, relaxation=_COMPARED_RELAXATION, iterations=_RIVAL_ITERATIONS)
             with suppress(Failure):
                 finer = resolved(tight, finer, finer.smoothing)

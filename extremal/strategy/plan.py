@@ -92,7 +92,7 @@ STRATEGY: Strategy = (
     Step(Shooting, "arrival search", Shooting.can_move_arrival, Shooting.search_arrival, steps(20)),
     Step(Shooting, "sliding ends", Shooting.can_slide_ends, Shooting.slide_ends, steps(40)),
     Step(Shooting, "final Newton", Shooting.is_rough, Shooting.finish, jacobians(8)),
-    Step(Shooting, "final recovery", Shooting.is_unsmoothed, Shooting.finish_slowly, NESTED),
+    Step(Shooting, "final recovery", Shooting.may_finish_slowly, Shooting.finish_slowly, NESTED),
     Step(Recovery, "proximal descent", Recovery.may_descend, Recovery.descend, steps(100)),
     Step(Recovery, "Levenberg-Marquardt", Recovery.may_fit, Recovery.fit, jacobians(20)),
 )

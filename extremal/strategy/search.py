@@ -16,6 +16,7 @@ from extremal.models.core.trajectory import Path, span_of
 from extremal.results.candidate import Candidate
 from extremal.strategy.context import Context
 from extremal.strategy.multistart import refine_optima
+from extremal.transcription.nlp.pool import start_workers
 from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import DirectSolution
 from extremal.transcription.radau.solve import Direct, NotConverged
@@ -80,7 +81,9 @@ def _round(context: Context, moving: Sequence[_Descent], number: int, iterations
     final = relaxation == _ROUNDS[-1][0] or not context.mission.problem.switches
 
     def job(descent: _Descent) -> tuple[Direct, Path, list[Mesh]]:
-        direct = replace(context.direct.passing(barrier, rough=descent.proximal > 0), relaxation=relaxation)
+        direct = replace(
+            context.direct.passing(barrier, rough=descent.proximal > _LEAST), relaxation=relaxation
+        )
         limit = _ITERATIONS if descent.proximal and number else iterations
         return (
             replace(direct, proximal=descent.proximal, iterations=limit),
@@ -122,17 +125,6 @@ def _descended(
             or each.settled
             or (rank < context.mission.optima and not each.failures)
         ]
-        import os
-
-        if os.environ.get("S"):
-            print(
-                "     ",
-                f"{context.monitor.elapsed:.0f}s",
-                *(
-                    f"{d.cost:.5f}/{d.proximal:.0e}{'!' * d.failures}{'*' * d.settled}[{d.path.phases[0].span / 6.283:.1f}]"
-                    for d in descents
-                ),
-            )
     return descents
 
 
@@ -161,6 +153,8 @@ def search_widely(context: Context, iterations: int) -> None:
     assert search is not None
     failure = Failure(Cause.NO_GUESS, "no first guess was found that joins the two ends")
     context.monitor.log("looking for first guesses")
+    start_workers()
+    _ = context.direct  # The integrators compile meanwhile.
     while batch := [*map(_Descent, islice(guesses, search.batch))]:
         tried += len(batch)
         try:

@@ -215,6 +215,10 @@ class Shooting(Task):
     def slide_ends(self, steps: int) -> None:
         self._accept(slide(self.iterate, self.context.monitor, self._tolerance, steps))
 
+    def may_finish_slowly(self) -> bool:
+        """A search has other paths and other ways to try first."""
+        return self.is_unsmoothed() and (self.patient or self.context.mission.search is None)
+
     def is_rough(self) -> bool:
         return self.is_unsmoothed() and not self.iterate.regularised
 

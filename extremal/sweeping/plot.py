@@ -87,7 +87,12 @@ def _contours(grid: Grid, done: Mapping[Point, Entry]) -> Figure:
         axes.clabel(axes.contour(x, y, values, bands.levels, colors="black", linewidths=0.4), fontsize=7)
         figure.colorbar(bands, ax=axes)
         best = np.nanargmax(values if name == "final_mass" else -values)
-        look = {"color": "white", "markeredgecolor": "black", "markersize": 13, "clip_on": False}
+        look: dict[str, Any] = {
+            "color": "white",
+            "markeredgecolor": "black",
+            "markersize": 13,
+            "clip_on": False,
+        }
         axes.plot(x.flat[best], y.flat[best], "*", label=f"best, {values.flat[best]:.6g}", zorder=4, **look)
     axes.plot(x[known], y[known], ".", color="black", markersize=2, label="solved", clip_on=False)
     if not known.all():

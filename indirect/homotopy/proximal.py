@@ -11,7 +11,7 @@ import numpy as np
 
 from extremal.indirect.bvp.equations import Equations, linearised, step_weights, with_stms
 from extremal.indirect.bvp.iterate import Iterate
-from extremal.indirect.bvp.linear import inverse
+from extremal.indirect.bvp.linear import inverse, sparse
 from extremal.indirect.bvp.shooting import ROUGH, shoot
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.monitor import Monitor
@@ -57,6 +57,7 @@ def _weakest(
     (none, residual), (usual, _), (double, _) = (
         linearised(_penalised(iterate, level, held), monitor) for level in (0.0, 1.0, 2.0)
     )
+    none, usual, double = map(sparse, (none, usual, double))
     weights = np.concatenate([step_weights(part.arc, part.length_weight) for part in iterate.parts])
     found, last = (stiffest, radius), None
     for level in [*np.geomspace(stiffest, _WEAKEST, int(np.log2(stiffest / _WEAKEST)) + 1), 0.0]:

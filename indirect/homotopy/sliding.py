@@ -59,7 +59,8 @@ def _length(iterate: Iterate, moves: list[_Move]) -> float:
         max(arc.span for arc in iterate.extremal.arcs),
     )
     return max(
-        max(np.abs(move.nodes).max(), np.abs(move.knots - arc.knots).max() / span) for arc, move in each
+        float(max(np.abs(move.nodes).max(), np.abs(move.knots - arc.knots).max() / span))
+        for arc, move in each
     )
 
 

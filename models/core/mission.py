@@ -139,7 +139,7 @@ class Mission:
     can cost less than `least_cost`.
     `checks`, `details` and `events` are the model's own; `notes` says what to record of each local optimum.
     All four are given the last phase, whose `phases` are the whole path.
-    `warnings` are about the problem as it is stated.
+    `warnings` are about the problem as it is stated, and `remarks` about its answer.
     `then` gives the next leg, which starts where this one ends. `obstacle` says why no solve is worth
     trying, and `mesh` is the number of intervals that a revolution (or a whole phase, if it has no fast
     angle) needs at first. Up to `optima` local optima are refined even if they cannot be the best. `advice`
@@ -171,6 +171,7 @@ class Mission:
     revision: int = REVISION
     all_controls: Sequence[ControlSet] = ()
     search: Search | None = None
+    remarks: Callable[[Trajectory], Sequence[str]] = lambda _: ()
     events: Callable[[Trajectory], list[dict[str, Any]]] = lambda _: []
 
     @cached_property

@@ -57,13 +57,9 @@ def _laws(voyage: Voyage, random: np.random.Generator, count: int, horizon: floa
         return np.column_stack(
             [random.uniform(0.5, 1, count), np.zeros(count), np.full(count, horizon), along, aims]
         )
+    energies = [float(voyage.system.jacobi(end.state)) for end in voyage.ends if not end.spiral] or [0.0]
     most = min(
-        voyage.acceleration * horizon,
-        2 * voyage.delta_v[1]
-        + voyage.size
-        + 2
-        * abs(np.ptp([voyage.system.jacobi(end.state) for end in voyage.ends if not end.spiral] or [0]))
-        ** 0.5,
+        voyage.acceleration * horizon, 2 * voyage.delta_v[1] + voyage.size + 2 * np.ptp(energies) ** 0.5
     )
     burns = (
         np.exp(random.uniform(np.log(min(_FAINTEST * voyage.size, most / 30)), np.log(most), count))

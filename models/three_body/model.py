@@ -49,8 +49,9 @@ from extremal.models.three_body.system import acceleration, jacobi, sundman, tid
 _BATCH, _BATCHES, _SPACING = 20, 2, 0.5
 # A batch has about this many revolutions of spirals at most, and no flight may have more than the second.
 _BATCH_REVOLUTIONS, _MOST_REVOLUTIONS = 300, 1500
-# The three-body part lasts at least this long, and each phase at least this share of the flight.
-_SHORTEST_CORE, _LEAST_SHARE = 1.3, 0.03
+# The three-body part lasts at least this long after a spiral about each body, and a phase has at least this
+# share.
+_SHORTEST_CORE, _LEAST_SHARE = (1.3, 0.4), 0.03
 # With no surface, the NLP keeps this share of a body's own unit of length from it.
 _CORE = 0.008
 _ORBIT_LIMIT = 1e-8
@@ -60,15 +61,15 @@ _ADVICE = "The engine may be too weak for that duration; allow more time, or giv
 def _shares(voyage: Voyage) -> Array:
     """Of the duration, for the spirals at the start and the target."""
     wanted = voyage.delta_v[[0, 2]] / voyage.delta_v.sum()
-    room = np.clip(1 - _SHORTEST_CORE / voyage.duration, 0, 1 - _LEAST_SHARE)
+    shortest = sum(_SHORTEST_CORE[end.spiral.body] for end in voyage.ends if end.spiral)
+    room = np.clip(1 - shortest / voyage.duration, 0, 1 - _LEAST_SHARE)
     if (
         all(end.spiral for end in voyage.ends)
         and len({end.spiral.body for end in voyage.ends if end.spiral}) == 1
     ):
         return np.full(2, (1 - _LEAST_SHARE / 3) / 2)
-    return np.maximum(wanted * min(1.0, room / max(wanted.sum(), 1e-9)), _LEAST_SHARE) * [
-        bool(end.spiral) for end in voyage.ends
-    ]
+    shares = np.maximum(wanted * min(1.0, room / max(wanted.sum(), 1e-9)), _LEAST_SHARE)
+    return np.where([bool(end.spiral) for end in voyage.ends], shares, 0.0)
 
 
 def _swept(spiral: Spiral, time: float) -> float:
@@ -85,7 +86,9 @@ class _Flight:
         time = Variable(ca.SX.sym("time"), voyage.duration)
         self.setting = setting = Setting(system.units, constants, time)
         r, v = (ca.vertcat(*(ca.SX.sym(prefix + axis) for axis in "xyz")) for prefix in ("", "v"))
-        delta_v = min(voyage.delta_v.sum(), voyage.acceleration * voyage.duration) * system.units.speed
+        delta_v = system.units.speed * min(
+            voyage.least_delta_v if voyage.goal.duration else np.inf, voyage.acceleration * voyage.duration
+        )
         self.engine = engine = make_engine(
             voyage.craft, voyage.goal, setting, delta_v, State(r, v, 1.0, time.symbol)
         )

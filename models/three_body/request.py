@@ -79,6 +79,15 @@ class Voyage:
             [first, leaving or min(self.size, 0.3) * (2 if self.goal.duration is None else 1), last]
         )
 
+    @property
+    def least_delta_v(self) -> float:
+        """Roughly, with time to spare: what changes the Jacobi constant, and some more to steer."""
+        if any(end.spiral for end in self.ends):
+            return float(self.delta_v.sum())
+        states = np.array([end.state for end in self.ends])
+        speed = max(float(np.linalg.norm(states[:, 3:], axis=1).mean()), self.size)
+        return float(np.ptp(self.system.jacobi(states))) / (2 * speed) + 0.15 * self.size
+
     @cached_property
     def duration(self) -> float:
         """The longest that is allowed, or roughly the least that is needed."""
@@ -247,4 +256,6 @@ def read_voyage(problem: Table) -> Voyage:
         reader.end(problem.table(name, required=True), side)
         for name, side in zip(("start", "target"), Side, strict=True)
     )
+    if goal.duration is None and np.array_equal(start.state, target.state):
+        raise problem.error("target", "is the start itself, so the least time is zero")
     return Voyage(system, craft, goal, (start, target), reader.floors, tuple(reader.warnings))

@@ -136,9 +136,10 @@ def _matched(voyage: Voyage) -> Iterator[Sketch]:
     asked = np.column_stack([coordinates(early, early[:, TIME] - aimed, weight), np.zeros(len(early))])
     # A search is quick only if it may give up, so a sample shows how near the nearest are.
     reach = np.quantile(tree.query(asked[:: 1 + len(asked) // 200], eps=1.0)[0], _NEAREST) + 1e-9
-    distances, second = tree.query(asked, eps=1.0, distance_upper_bound=reach)
+    distances, nearest = tree.query(asked, eps=1.0, distance_upper_bound=reach)
     first = np.flatnonzero(np.isfinite(distances))
-    a, b = early[first], late[second := second[first]]
+    second = np.asarray(nearest)[first]
+    a, b = early[first], late[second]
     frequencies = np.maximum(system.frequency(a), system.frequency(b))
     gaps = np.linalg.norm((a - b)[:, 3:6], axis=1) + (1 + frequencies) * np.linalg.norm(
         (a - b)[:, :3], axis=1
@@ -169,7 +170,9 @@ def _matched(voyage: Voyage) -> Iterator[Sketch]:
 def _inner(spiral: Spiral, outer: Array) -> Array:
     """The spiral's end of the flight, with the angles that are free turned to suit each row of `outer`."""
     request, inner = spiral.request, np.tile(spiral.elements, (len(outer), 1))
-    stated = request.target if spiral.side == Side.END else request.departure and request.departure.orbit
+    stated = (
+        request.target if spiral.side == Side.END else request.departure.orbit if request.departure else None
+    )
     if stated is not None:
         if stated.i is None and stated.h is None:
             inner[:, 3:5] = outer[:, 3:5]

@@ -131,8 +131,10 @@ def _obstacle(request: Request, delta_v: float) -> str | None:
 
 def _advice(request: Request, route: Route) -> str | None:
     """A least time never coasts, so an engine that empties the craft within half an orbit may not arrive."""
+    if request.goal.minimize != "time":
+        return None
     lasts = request.craft.exhaust_velocity / request.craft.acceleration
-    if request.goal.minimize != "time" or lasts > np.pi / route.motion.min() * request.units.time:
+    if lasts > np.pi / route.motion.min() * request.units.time:
         return None
     return (
         "There is probably too little mass to arrive: a least time keeps the engine on, and full thrust "

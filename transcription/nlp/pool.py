@@ -57,6 +57,12 @@ def _executor() -> Any:
     return None
 
 
+def start_workers() -> None:
+    """So that they import what they need beside the caller's own work."""
+    if (executor := _executor()) is not None:
+        executor.submit(int)
+
+
 def outcomes(
     backend: Backend, jobs: Iterable[tuple[Program, IpoptOptions]], monitor: Monitor
 ) -> Iterator[Outcome]:

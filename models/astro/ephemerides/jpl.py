@@ -81,7 +81,7 @@ class Kernel(NamedTuple):
 
         def along(*segment: int) -> Array:
             position, rate = kernel[segment].compute_and_differentiate(erfa.DJ00 + days, seconds / DAY)
-            return np.vstack([position, rate / DAY]).T * 1e3
+            return np.asarray(np.vstack([position, rate / DAY]).T * 1e3)
 
         return np.asarray(sum(along(*segment) for segment in PLANETS[planet]) - along(0, 10))
 

@@ -117,8 +117,8 @@ def _costate_error(encounter: Encounter) -> float:
     (before, beyond), (early, late) = encounter.excesses, (passage.primer for passage in encounter.passages)
     normal, turn = np.cross(before, beyond), encounter.turn
     worth = (
-        max(0.0, np.cross(beyond, late) @ normal)
-        / max(normal @ normal, 1e-300)
+        max(0.0, float(np.cross(beyond, late) @ normal))
+        / max(float(normal @ normal), 1e-300)
         * (encounter.clearance < _SLACK)
     )
     loss = 4 * np.tan(turn / 2) * (1 - np.sin(turn / 2)) * worth * np.linalg.norm(normal)
@@ -127,7 +127,7 @@ def _costate_error(encounter: Encounter) -> float:
         np.cross(beyond, late) - worth * normal,
         [beyond @ late - before @ early - loss],
     ]
-    size = np.linalg.norm(before) * max(np.linalg.norm(early), np.linalg.norm(late), 1e-300)
+    size = np.linalg.norm(before) * np.linalg.norm([early, late], axis=1).max(initial=1e-300)
     return float(np.abs(np.concatenate(misses)).max() / size)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from extremal.models.core.arrays import Array, Indices
 
@@ -35,7 +36,9 @@ def _time(x: Array, shape: Array, turns: int) -> tuple[Array, Array]:
     return time, (3 * time * x - 2 + 2 * shape**3 * x / y) / gap
 
 
-def _bisected(is_beyond: Callable[[Array], Array], near: Array, far: Array) -> tuple[Array, Array]:
+def _bisected(
+    is_beyond: Callable[[Array], NDArray[np.bool_]], near: Array, far: Array
+) -> tuple[Array, Array]:
     for _ in range(_BISECTIONS):
         beyond = is_beyond(middle := (near + far) / 2)
         near, far = np.where(beyond, near, middle), np.where(beyond, middle, far)

@@ -42,6 +42,8 @@ _BATCH, _BATCHES, _SPACING = 12, 2, 0.55
 # that.
 _OPPORTUNITY = 0.8
 _LEAST_DELTA_V = 0.03
+# A coast beside a body is remarked on from this share of a leg.
+_IDLE, _IDLE_SAMPLES = 0.03, 401
 _ADVICE = "The engine may be too weak for these dates: widen the window, or allow more time or excess speed"
 
 
@@ -120,11 +122,8 @@ class _Flight:
             equinoctial_of(axes.T @ position, axes.T @ velocity),
         )
         columns = columns_of(self.itinerary.request, elements, at, self.setting, ca.SX(0))
-        jumps = (
-            self.itinerary.request.craft.thruster.discontinuities(at, self.setting)
-            if engine.discontinuities
-            else []
-        )
+        thruster = self.itinerary.request.craft.thruster
+        jumps = thruster.discontinuities(at, self.setting) if thruster else []
         sides, signs = column(*(jump.side for jump in jumps)), column(*(jump.event > 0 for jump in jumps))
         return View(
             position=position * units.length,
@@ -149,7 +148,7 @@ class _Flight:
                 views.append(self._stay_view(*self.stating.body(stop)))
             phases.append(leg)
             views.append(view)
-        points = list(self.stating.points(phases, self.ends and self.ends.target()))
+        points = list(self.stating.points(phases, self.ends.target() if self.ends else None))
         batch = _BATCH * min(len(itinerary.stops) - 1, 3)
         return Mission(
             ocp=Ocp(phases, points, engine.cost_scale, self.setting.constants),
@@ -171,6 +170,7 @@ class _Flight:
             events=self.events,
             notes=lambda path: {"events": self.events(path)},
             warnings=lambda: request.warnings,
+            remarks=self.remarks,
             advice=_ADVICE,
             revision=request.revision,
             all_controls=[engine.control] if len(phases) >= len(itinerary.stops) else (),
@@ -188,7 +188,7 @@ class _Flight:
         marks = []
         for leg, motions in zip(self._legs(path), pairwise(self.survey.motions), strict=True):
             marks += [*leg.ends().states[:, -2:].sum(axis=1) * motions, leg.span / 2]
-        return np.array(marks) / _OPPORTUNITY
+        return np.divide(marks, _OPPORTUNITY)
 
     def _encounters(self, path: Path) -> list[Encounter]:
         form, units, craft = self.mission.form, self.setting.units, self.itinerary.request.craft
@@ -214,6 +214,27 @@ class _Flight:
 
     def events(self, path: Trajectory) -> list[dict[str, Any]]:
         return [event_of(self.itinerary, encounter) for encounter in self._encounters(path)]
+
+    def remarks(self, path: Trajectory) -> list[str]:
+        """A date is all but arbitrary if the craft has the body's own speed there, and its engine is off."""
+        found, form, stops = [], self.mission.form, self.itinerary.stops
+        for leg, pair in zip(self._legs(path), pairwise(stops), strict=True):
+            states, _, controls = leg.sample(np.linspace(0, leg.span, _IDLE_SAMPLES))
+            burning = states[form.measure(self.engine.throttle, states, controls)[:, 0] > 0.01]
+            for side, stop in zip((0, -1), pair if len(burning) else (), strict=False):
+                idle = abs(burning[side, -1] - states[side, -1])
+                if (
+                    stop.orbiter
+                    and stop.kind != Kind.FLYBY
+                    and not stop.excess
+                    and idle > _IDLE * np.ptp(states[:, -1])
+                ):
+                    date = date_text(self.itinerary, burning[side, -2:].sum() * self.setting.units.time)[:10]
+                    found.append(
+                        f"{'From' if side else 'Until'} about {date} the craft has the orbit of {stop.orbiter.name} and "
+                        f"only coasts beside it, so the date of {'reaching' if side else 'leaving'} it matters little."
+                    )
+        return found
 
     def checks(self, path: Trajectory) -> list[Check]:
         request, encounters = self.itinerary.request, self._encounters(path)

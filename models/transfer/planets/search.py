@@ -163,7 +163,9 @@ class Survey:
             craft.thruster.thrust_at(distances).mean(axis=0) / craft.thruster.mass / units.acceleration + 1e-6
         )
 
-    def _spirals(self, number: int, first: Array, last: Array, time: Array) -> Iterator[tuple[Array, ...]]:
+    def _spirals(
+        self, number: int, first: Array, last: Array, time: Array
+    ) -> Iterator[tuple[Indices, Array, Array, Array, Array]]:
         """The rows, excess velocities, delta-v and angle of those that about suit the time."""
         stops, ends = (
             self.itinerary.stops[number : number + 2],
@@ -301,7 +303,7 @@ class Survey:
         wanted = np.any([legs.spiral[rows] for legs, rows in each], axis=0) | (not spirals)
         if request.revolutions is not None:
             wanted &= sum(legs.angle[rows] for legs, rows in each) // REVOLUTION == request.revolutions
-        return chains.rows[wanted][np.argsort(scores[wanted], kind="stable")[:_SHORTLIST]]
+        return np.asarray(chains.rows[wanted][np.argsort(scores[wanted], kind="stable")[:_SHORTLIST]])
 
     def _distinct(self, spirals: bool) -> Iterator[list[Leg]]:
         ranked = self._ranked(spirals)

@@ -34,6 +34,22 @@ def hohmann(first, second):
     return speed(first) * (np.sqrt(second / middle) - 1) + speed(second) * (1 - np.sqrt(first / middle))
 
 
+@pytest.mark.parametrize("beyond", [0.0, 1e-10, -1e-12])
+def test_an_arrival_on_a_whole_turn_counts_that_turn(beyond):
+    problem = {
+        "model": "transfer",
+        "minimize": "energy",
+        "units": "canonical",
+        "duration": 14.0,
+        "revolutions": 2,
+        "spacecraft": {"mass": 1.0, "power": 0.05},
+        "start": {"a": 1.0, "true_anomaly": "30 deg"},
+        "target": {"a": 1.15, "e": 0, "i": "0 deg", "true_anomaly": f"{np.pi / 6 + beyond!r} rad"},
+    }
+    result = extremal.solve(problem)
+    assert (result.status, result.revolutions) == ("verified", pytest.approx(2, abs=1e-8))
+
+
 @settings(derandomize=True, max_examples=30, deadline=None)
 @given(st.integers(0, 2**32 - 1))
 def test_gauss_equations_are_the_change_of_elements_under_an_impulse(seed):
