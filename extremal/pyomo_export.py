@@ -153,6 +153,8 @@ def pyomo_problem(
         raise InputError(
             "problem", "has a spiral in other variables than the rest, which the model cannot name"
         )
+    if mission.search and mission.all_controls:
+        raise InputError("via", "has a stay, during which the model's variables are not the craft's")
     if mission.then is not None:
         raise InputError("problem", "is flown in several legs, which do not make one NLP")
     result = solve(data, method="direct", start_from=start_from, time_limit=time_limit)

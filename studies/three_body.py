@@ -1,4 +1,4 @@
-"""Flights about the Earth and the Moon beside the optima of others, and fifteen problems of ESA's TOPS set."""
+"""Flights about the Earth and the Moon beside others' optima, and fifteen problems of ESA's TOPS set."""
 
 from pathlib import Path
 

@@ -98,7 +98,7 @@ class Context:
 
     @property
     def is_orbital(self) -> bool:
-        """Whether its throttle has many short burns, which a mesh shows less well than shooting finds them."""
+        """Whether its throttle may have many short burns, which shooting finds better than a mesh."""
         return self.is_spiral or self.mission.search is not None
 
     def revolutions(self, path: Path) -> float:

@@ -72,7 +72,7 @@ def _coarse(context: Context, guesses: Iterable[Path], warm: bool, iterations: i
 
 
 def _is_rough(context: Context, solution: DirectSolution) -> bool:
-    """Whether a finer mesh would show its cost far better, and in less time than shooting through its burns."""
+    """Whether a finer mesh would show its cost far better, and sooner than shooting through its burns."""
     small = solution.intervals <= 2 * _LISTED_INTERVALS and not (context.has_shadow or context.direct_only)
     burns = context.is_orbital and solution.problem.switches
     return small and burns and mesh_error(solution) > _ROUGH_MESH * solution.problem.ocp.cost_scale

@@ -131,7 +131,7 @@ class Optimum(Task):
     def _shoot(
         self, path: Path, brief: bool, regularised: bool = False, touched: Sequence[tuple[int, ...]] = ()
     ) -> None:
-        """With arcs only between discontinuities. They may touch those constraints, or else the active ones."""
+        """With arcs only between discontinuities. They may touch those constraints, or the active ones."""
         context, direct = self.context, self.direct
         _ = context.flows  # Raises if there is no control law.
         if not self._has_one_arc():

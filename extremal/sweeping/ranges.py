@@ -60,7 +60,7 @@ def _quantities(key: str, *texts: str) -> list[Any]:
 
 
 def expanded(key: str, value: Any) -> list[Any]:
-    """The values of a range, both ends included if the steps meet the last. Anything else stands for itself."""
+    """The values of a range, with the last if a step meets it. Anything else stands for itself."""
     if not (isinstance(value, str) and (found := _RANGE.fullmatch(value))) or key.endswith(("name", "file")):
         return [value]
     last, colon, step = found[2].rpartition(":")

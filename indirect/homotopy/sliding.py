@@ -1,4 +1,4 @@
-"""Proximal descent for a path whose ends can slide along it at almost no cost, as they can in an idle stretch.
+"""Proximal descent for a path whose ends can slide along it at almost no cost, as in an idle stretch.
 
 Such a slide moves the path past its knots, and Newton's method then trusts only very short steps. Here the
 penalty is on the ends alone, so the knots may be anywhere. They go along with the path, and the valley is

@@ -194,8 +194,8 @@ def _own_curves(table: Table) -> Curves:
     for key, terms in polynomials.items():
         if len(terms) > 10 or polynomial.polyval(np.linspace(low, high, 201), terms).min() <= 0:
             unit = "mN" if key == "thrust" else "mg/s"
-            cause = f"must be positive from {low:g} to {high:g} kW; give up to ten coefficients for {unit} from kW"
-            raise table.error(key, f"{cause}, lowest order first")
+            cause = f"must be positive from {low:g} to {high:g} kW; give up to ten coefficients"
+            raise table.error(key, f"{cause} for {unit} from kW, lowest order first")
     return Curves(low, high, **polynomials)
 
 

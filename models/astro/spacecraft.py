@@ -143,7 +143,7 @@ def read_spacecraft(problem: Table, goal: Goal, extra_keys: tuple[str, ...] = ()
 def read_electric_craft(
     problem: Table, goal: Goal, distance: float, fixed: bool, *extra_keys: str
 ) -> Spacecraft:
-    """One with a `thruster`, typically at that `distance` from the Sun. If that is `fixed`, so is the power."""
+    """One with a `thruster`, at about that `distance` from the Sun. If that is `fixed`, so is the power."""
     table = problem.table("spacecraft", required=True)
     if not table.has("thruster"):
         raise problem.error(

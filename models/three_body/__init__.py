@@ -1,1 +1,1 @@
-"""The circular restricted three-body problem, from an orbit about one body to the neighbourhood of the other."""
+"""The circular restricted three-body problem, with periodic orbits and spirals at its ends."""

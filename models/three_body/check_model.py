@@ -8,7 +8,7 @@ from extremal.models.core.ocp import CheckModel
 
 
 def inertial_check_model(mass_ratio: float, engine: Engine, setting: Setting, motion: ca.SX) -> CheckModel:
-    """`motion` is the phase's rotating state. The miss is measured against the distance from the nearer body."""
+    """`motion` is the phase's rotating state."""
     r, v, spent, time = (ca.SX.sym(name, size) for name, size in (("r", 3), ("v", 3), ("used", 1), ("t", 1)))
     small = setting.constants("smaller_mass", mass_ratio)
 

@@ -1,4 +1,4 @@
-"""The Lyapunov, halo and distant retrograde families, by pseudo-arclength continuation from their small orbits.
+"""The Lyapunov, halo and distant retrograde families, by pseudo-arclength continuation.
 
 Each orbit crosses the x-z plane twice, at right angles. Its unknowns are x, z and vy at the crossing that is
 further from the smaller body, and the span of s to the other.
@@ -109,7 +109,7 @@ def _lyapunov(system: System, point: str) -> Iterator[Member]:
 
 
 def _halo(system: System, point: str) -> Iterator[Member]:
-    """The northern branch, from the Lyapunov orbit that a small z at one crossing leaves with no vz at the other."""
+    """The northern branch. It starts where a small z at one crossing gives no vz at the other."""
     for before, after in pairwise(_lyapunov(system, point)):
         if (early := before.gradient[2, 1]) * (late := after.gradient[2, 1]) < 0:
             first = before.unknowns + early / (early - late) * (after.unknowns - before.unknowns)

@@ -1,4 +1,4 @@
-"""A three-body flight as phases: the rotating frame's own, and a spiral before or after it where an end needs one.
+"""A three-body flight as phases: one in the rotating frame, and a spiral at any end that needs one.
 
 The phases meet at fixed shares of the duration. That binds the path in no way, so its costates pass smoothly.
 """
@@ -236,8 +236,8 @@ class _Flight:
         revolutions = sum(self.angles.values()) / REVOLUTION
         batch = int(np.clip(_BATCH_REVOLUTIONS / max(revolutions, 1) // 2 * 2, 2, _BATCH))
         too_many = (
-            f"the spirals would take about {revolutions:,.0f} revolutions, and the limit is {_MOST_REVOLUTIONS:,}; "
-            "solve their inner part as a transfer, and start from its end"
+            f"the spirals would take about {revolutions:,.0f} revolutions, and the limit is "
+            f"{_MOST_REVOLUTIONS:,}; solve their inner part as a transfer, and start from its end"
         )
         return Mission(
             ocp=Ocp(phases, list(self._points(phases, motions)), engine.cost_scale, self.setting.constants),

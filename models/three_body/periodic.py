@@ -21,7 +21,7 @@ _RETURN, _CLOSED = 0.02, 1e-11
 
 @cache
 def _step(tangents: bool) -> ca.Function:
-    """Of the state and the time; and of their derivatives in the first state and in the length of the steps."""
+    """Of the state and the time; and of their derivatives in the first state and the steps' length."""
     y, step, mass_ratio = ca.SX.sym("y", 7), ca.SX.sym("step"), ca.SX.sym("mass_ratio")
     rates = sundman(mass_ratio, y[:3]) * column(y[3:6], acceleration(mass_ratio, y[:3], y[3:6]), 1)
     after, given = runge_kutta(rates, y, step), ca.vertcat(step, mass_ratio)
@@ -120,7 +120,7 @@ def _first_return(system: System, state: Array) -> float | None:
 
 
 def orbit_through(system: System, state: Array) -> PeriodicOrbit | None:
-    """The nearest, by Gauss and Newton's shortest steps from the first return of a coast. None if there is none."""
+    """The nearest, if there is one, by Gauss and Newton's shortest steps from a coast's first return."""
     if (span := _first_return(system, state)) is None:
         return None
     unknowns, planar = np.append(state, span), not state[[2, 5]].any()

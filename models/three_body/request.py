@@ -128,8 +128,8 @@ def _family(table: Table, system: System) -> End:
         what = f"{family} orbits{f' at {point}' * bool(point)}"
         if np.isnan(known.low):
             raise table.error("family", f"no {what} were found in this system") from None
-        cause = f"is not that of any of the {what}, which run from {known.low / size:.6g} to {known.high / size:.6g}{name}"
-        raise table.error(key, cause) from None
+        values = f"{known.low / size:.6g} to {known.high / size:.6g}{name}"
+        raise table.error(key, f"is not that of any of the {what}, which run from {values}") from None
     return End(orbit.state, orbit)
 
 

@@ -35,7 +35,7 @@ _PACES = (1.0, 0.7, 1.5, 0.5)
 
 
 class Sketch(NamedTuple):
-    """Rows as in a `Bundle`, with the time and the delta-v from the start; and the phases of periodic ends."""
+    """Rows as in a `Bundle`, with time and delta-v from the start; and the phases of periodic ends."""
 
     rows: Array
     phases: tuple[float, float] = (0.0, 0.0)
@@ -64,7 +64,7 @@ def _allowed(voyage: Voyage) -> tuple[float, float]:
 
 
 def _scores(voyage: Voyage, flown: Array, needed: Array, time: Array) -> Array:
-    """An estimate of the cost, from the delta-v that is `flown` in that time and that which is still `needed`."""
+    """An estimate of the cost, from the delta-v that is `flown` in that time and what is still `needed`."""
     if voyage.goal.duration is None:
         return np.asarray(np.maximum(time, voyage.burn_time(flown + needed)) + 0.3 * voyage.burn_time(needed))
     late, total = np.abs(time - np.clip(time, *_allowed(voyage))), flown + needed

@@ -111,7 +111,7 @@ class Spiral:
 
 
 class SpiralPhase:
-    """`aligned` is the time at which the axes are the rotating ones, and `angle` is roughly that which is swept.
+    """`aligned` is the time at which the axes are the rotating ones, and about `angle` is swept.
 
     `motion` is the rotating state, `direction` that of the thrust, and `end` the conditions at the flight's
     end.

@@ -113,7 +113,7 @@ class System:
 
     @cached_property
     def libration_points(self) -> Array:
-        """Rows from L1 to L5. On the axis the pull rises from one body to the next, so bisection finds them."""
+        """Rows from L1 to L5. On the axis the pull rises between the bodies, so bisection finds them."""
         first, second = self.centres[:, 0]
         low, high = np.array([first, second, -2.0]), np.array([second, 2.0, first])
         for _ in range(60):

@@ -68,7 +68,7 @@ class Kernel(NamedTuple):
 
     @property
     def path(self) -> Path | None:
-        """None unless it is installed. The package is not imported, since that can warn of its other files."""
+        """None unless it is installed. Importing the package could warn of its other files."""
         spec = find_spec(self.package)
         return Path(spec.origin).parent / self.file if spec and spec.origin else None
 

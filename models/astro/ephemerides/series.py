@@ -63,7 +63,7 @@ class Series(NamedTuple):
         )
 
     def with_rate(self, time: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """As expressions. Outside the range, where a polynomial would run away, they keep their last values."""
+        """As expressions. Outside the range, where a polynomial would run away, they stay as they are."""
         x = ca.fmin(1, ca.fmax(-1, 2 * (time - self.first) / (self.last - self.first) - 1))
         basis = polynomials(x, len(self.coefficients))
         return ca.DM(self.coefficients.T) @ basis, ca.DM(self.rate.coefficients.T) @ basis[:-1]

@@ -34,7 +34,7 @@ def _effects() -> ca.Function:
 
 
 def along_blend(rows: Array) -> tuple[Array, Array]:
-    """For rows of elements: the time of each, and the local direction that pushes them the way that they go."""
+    """For rows of elements: the time of each, and the local direction that pushes them on their way."""
     effects, sundman = evaluate(_effects(), rows)
     change = np.gradient(rows[:, :5], axis=0) + 1e-3 * (rows[-1, :5] - rows[0, :5]) / len(rows)
     change[:, 0] /= 4 * rows[:, 0] ** 2

@@ -84,7 +84,7 @@ class Route:
 
 
 def last_part(request: Request) -> float:
-    """The angle from the start to the target's place, within one turn. One that is whole but for rounding is 0."""
+    """From the start to the target's place, within one turn. A turn that is whole but for rounding is 0."""
     return float((destination(request)[5] - request.start[5] + _WHOLE_TURN) % (2 * np.pi) - _WHOLE_TURN)
 
 

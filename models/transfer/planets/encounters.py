@@ -96,7 +96,7 @@ def event_of(itinerary: Itinerary, encounter: Encounter) -> dict[str, Any]:
 
 
 def _fit_errors(encounter: Encounter) -> Array:
-    """Of position and velocity, against the ephemeris itself: at the dates of the path, and over all others."""
+    """Of position and velocity, against the ephemeris itself: on the dates of the path, and on others."""
     stop, series = encounter.stop, encounter.stop.series
     assert stop.orbiter is not None
     dates = np.array([passage.date for passage in encounter.passages])

@@ -175,11 +175,8 @@ def _arrival_orbit(table: Table, scene: Scene) -> End:
 
 def _require_sound(problem: Table, itinerary: Itinerary) -> None:
     forces, request = problem.table("forces"), itinerary.request
-    for stop in itinerary.stops:
-        if stop.orbiter and stop.orbiter.mu and forces.flag(stop.orbiter.name):
-            raise forces.error(
-                stop.orbiter.name, "cannot pull on a flight that meets it, which passes through its centre"
-            )
+    if request.eclipse:
+        raise forces.error("eclipse", "has no meaning about the Sun; remove it")
     farthest = request.units.length * max(
         p / max(1 - np.hypot(f, g), 0.2) for p, f, g, *_ in map(itinerary.elements, itinerary.stops)
     )

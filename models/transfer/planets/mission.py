@@ -231,8 +231,9 @@ class _Flight:
                 ):
                     date = date_text(self.itinerary, burning[side, -2:].sum() * self.setting.units.time)[:10]
                     found.append(
-                        f"{'From' if side else 'Until'} about {date} the craft has the orbit of {stop.orbiter.name} and "
-                        f"only coasts beside it, so the date of {'reaching' if side else 'leaving'} it matters little."
+                        f"{'From' if side else 'Until'} about {date} the craft has the orbit of "
+                        f"{stop.orbiter.name} and only coasts beside it, so the date of "
+                        f"{'reaching' if side else 'leaving'} it matters little."
                     )
         return found
 

@@ -17,6 +17,7 @@ from extremal.models.astro.ephemerides.pieces import Pieces
 from extremal.models.astro.forces.gravity import ThirdBody
 from extremal.models.astro.forces.sun import ASTEROID_EPOCH, ASTEROIDS
 from extremal.models.core.arrays import Array
+from extremal.models.core.errors import InputError
 from extremal.models.inputs.table import Table, printable
 from extremal.models.inputs.units import ASTRONOMICAL_UNIT, DAY
 
@@ -30,7 +31,7 @@ _COAST_TOLERANCE = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class Orbiter:
-    """`states` gives rows of position and velocity in the problem's axes, at seconds from the problem's epoch.
+    """`states` gives rows of position and velocity in the problem's axes, at seconds from its epoch.
 
     They are known over `coverage`. A body with no `mu` cannot turn a flyby.
     """
@@ -101,8 +102,8 @@ def _by_elements(table: Table, scene: Scene, epoch: datetime, has_window: bool) 
 def _warn_if_stale(table: Table, scene: Scene, since: float) -> None:
     if abs(since) > _STALE and not scene.gravity:
         scene.warnings.append(
-            f"The elements of the {table.path} are {abs(since) / DAY / 365.25:.0f} years from the launch, and are "
-            "carried on a fixed ellipse. Use elements from nearer that date, or an SPK file."
+            f"The elements of the {table.path} are {abs(since) / DAY / 365.25:.0f} years from the launch, "
+            "and are carried on a fixed ellipse. Use elements from nearer that date, or an SPK file."
         )
 
 
@@ -116,6 +117,10 @@ def _named(table: Table, scene: Scene, origin: float, kernel: Callable[[], Kerne
         )
         _warn_if_stale(table, scene, ASTEROID_EPOCH - origin)
         return Orbiter(name, _coasting(table, scene, np.concatenate(state), ASTEROID_EPOCH - origin))
+    if any(isinstance(f, ThirdBody) and getattr(f.ephemeris, "name", "") == name for f in scene.forces):
+        raise InputError(
+            f"forces.{name}", "cannot pull on a flight that meets it, and so passes through its centre"
+        )
     first, last = (source := kernel()).coverage
     return Orbiter(
         name,
