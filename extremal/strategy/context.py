@@ -38,6 +38,8 @@ COLLOCATED_SHADOW = 0.3
 COLLOCATED_STEP = 0.06
 # The summed scaled error of a mesh that is fine enough to shoot from, and the most intervals that it gets.
 SEED_TOLERANCE, SEED_INTERVALS = 3e-4, 1500
+# A proximal penalty that hardly moves an optimum, but keeps IPOPT from wandering along a valley.
+LEAST_PROXIMAL = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,8 @@ class Context:
                 for flow in self.flows:
                     flow.prepare()
                     prepare_flight(flow)
-        return Direct(self.mission.problem, self.solver, self.monitor)
+        proximal = LEAST_PROXIMAL if self.mission.search else 0.0
+        return Direct(self.mission.problem, self.solver, self.monitor, proximal=proximal)
 
     @cached_property
     def flow(self) -> Callable[[MayerPhase, Mode], Flow]:

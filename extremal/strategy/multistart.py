@@ -116,8 +116,10 @@ def collocate_fully(context: Context, guesses: Iterable[Path], iterations: int, 
     refine_optima(context, _coarse(context, guesses, warm, iterations))
 
 
-def refine_optima(context: Context, solutions: Sequence[DirectSolution]) -> None:
-    """Take distinct collocated optima, the cheapest first, to extremals."""
+def refine_optima(
+    context: Context, solutions: Sequence[DirectSolution], first: Effort = Effort.THOROUGH
+) -> None:
+    """Take distinct optima, the cheapest first, to extremals. `first` is the effort until one passes."""
     mission = context.mission
     passed: list[Candidate] = []
     # How far a first mesh may misplace a cost: unknown until an extremal has measured it.
@@ -135,9 +137,10 @@ def refine_optima(context: Context, solutions: Sequence[DirectSolution]) -> None
             _list_unconstrained(context, solution)
         if refined := bool(passed) and may_be_best(solution) and _is_rough(context, solution):
             with suppress(Failure):
-                solution = context.direct.refine(solution, SEED_TOLERANCE, 2, SEED_INTERVALS)
+                brief = replace(context.direct, iterations=_RIVAL_ITERATIONS)
+                solution = brief.refine(solution, SEED_TOLERANCE, 2, _COMPARED_INTERVALS)
         if not passed:
-            effort = Effort.THOROUGH
+            effort = first
         elif may_be_best(solution):
             effort = Effort.USUAL
         elif listed and not solution.active_constraints:

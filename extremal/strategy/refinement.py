@@ -262,7 +262,8 @@ class Optimum(Task):
 
     def has_arcs(self) -> bool:
         switched = not self.context.is_orbital and any(path.form.bang_bang for path in self.direct.phases)
-        several = not self._has_one_arc() or switched or bool(self.direct.active_constraints)
+        limited = bool(self.direct.active_constraints) and self.context.mission.search is None
+        several = not self._has_one_arc() or switched or limited
         return self._may_read_arcs() and several and self.context.revolutions(self.direct) <= MANY_REVOLUTIONS
 
     def shoot_arcs(self, _: int) -> None:
@@ -283,6 +284,8 @@ class Optimum(Task):
             raise
 
     def has_switching_times(self) -> bool:
+        if self.effort < Effort.THOROUGH and self.context.mission.search:
+            return False
         most = MANY_REVOLUTIONS if self.effort == Effort.THOROUGH else FEW_REVOLUTIONS
         few = self.context.revolutions(self.direct) <= most and not self.has_arcs()
         switched = self.context.has_discontinuities or any(path.form.bang_bang for path in self.direct.phases)

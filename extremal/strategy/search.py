@@ -14,8 +14,9 @@ from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.mission import Search
 from extremal.models.core.trajectory import Path, span_of
 from extremal.results.candidate import Candidate
-from extremal.strategy.context import Context
+from extremal.strategy.context import LEAST_PROXIMAL, Context
 from extremal.strategy.multistart import refine_optima
+from extremal.strategy.refinement import Effort
 from extremal.transcription.nlp.pool import start_workers
 from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import DirectSolution
@@ -26,7 +27,7 @@ from extremal.transcription.radau.solve import Direct, NotConverged
 _ROUNDS = ((0.3, 0.1, 0.7), (0.1, 0.01, 0.45), (0.02, 1e-3, 0.3), (3e-3, 1e-3, 0.25), (3e-3, 1e-3, 0.2))
 _MOST_ROUNDS, _FEWEST_KEPT = 10, 3
 # The penalty: its first weight, how it falls and rises, and the least before it is dropped.
-_FIRST, _FALL, _RISE, _LEAST = 1.0, 10.0, 4.0, 2e-3
+_FIRST, _FALL, _RISE, _LEAST = 1.0, 10.0, 4.0, LEAST_PROXIMAL
 _ITERATIONS, _FAILURES = 40, 3
 # From this round on, a path is expected to gain no more than this many times what it did in its last.
 _TRUSTED, _PROMISE = 2, 4.0
@@ -84,7 +85,7 @@ def _round(context: Context, moving: Sequence[_Descent], number: int, iterations
         direct = replace(
             context.direct.passing(barrier, rough=descent.proximal > _LEAST), relaxation=relaxation
         )
-        limit = _ITERATIONS if descent.proximal and number else iterations
+        limit = _ITERATIONS if descent.proximal and np.isfinite(descent.cost) else iterations
         return (
             replace(direct, proximal=descent.proximal, iterations=limit),
             descent.path,
@@ -102,11 +103,17 @@ def _round(context: Context, moving: Sequence[_Descent], number: int, iterations
 
 
 def _descended(
-    context: Context, search: Search, descents: list[_Descent], iterations: int, first: int = 0
+    context: Context,
+    search: Search,
+    descents: list[_Descent],
+    iterations: int,
+    first: int,
+    dropped: list[_Descent],
 ) -> list[_Descent]:
     """The distinct optima that they lead to, the cheapest first, from that round on.
 
-    One that cannot become the best goes on only to be listed, and only while it gives no trouble.
+    One that cannot become the best goes on only to be listed, and only while it gives no trouble. Those that
+    drop out late are added to `dropped`.
     """
     for number in range(first, _MOST_ROUNDS):
         if not (moving := [descent for descent in descents if not descent.settled]):
@@ -125,6 +132,7 @@ def _descended(
             or each.settled
             or (rank < context.mission.optima and not each.failures)
         ]
+        dropped += [each for each in ranked if number >= _TRUSTED and each not in descents]
     return descents
 
 
@@ -139,12 +147,23 @@ def _climbed(context: Context, search: Search, found: list[_Descent], iterations
             break
         context.monitor.log(f"trying {' and '.join(f'{step:+}' for step in steps)} revolutions")
         found = _best_of_each_family(
-            search, [*found, *_descended(context, search, [best, *starts], iterations, 2)]
+            search, [*found, *_descended(context, search, [best, *starts], iterations, 1, [])]
         )
         if found[0].cost >= best.cost:
             break
         steps = [1, 2] if span_of(found[0].path) > span_of(best.path) else [-1, -2]
     return found
+
+
+def _refined(context: Context, found: Sequence[_Descent], reserves: Sequence[_Descent]) -> None:
+    """Another path is usually quicker to finish than a stubborn one, so the slower ways come last."""
+    for descents, effort in ((found, Effort.USUAL), (reserves, Effort.USUAL), (found[:1], Effort.THOROUGH)):
+        if paths := [each.path for each in descents if isinstance(each.path, DirectSolution)]:
+            try:
+                return refine_optima(context, paths, effort)
+            except Failure:
+                if effort == Effort.THOROUGH:
+                    raise
 
 
 def search_widely(context: Context, iterations: int) -> None:
@@ -156,15 +175,14 @@ def search_widely(context: Context, iterations: int) -> None:
     start_workers()
     _ = context.direct  # The integrators compile meanwhile.
     while batch := [*map(_Descent, islice(guesses, search.batch))]:
-        tried += len(batch)
-        try:
-            if found := _descended(context, search, batch, iterations):
-                found = _climbed(context, search, found, iterations)
-                return refine_optima(
-                    context, [each.path for each in found if isinstance(each.path, DirectSolution)]
-                )
-            failure = Failure(Cause.NLP, f"collocation found no path from any of {tried} guesses")
-        except Failure as error:
-            failure = error
+        tried, dropped = tried + len(batch), list[_Descent]()
+        failure = Failure(Cause.NLP, f"collocation found no path from any of {tried} guesses")
+        if found := _descended(context, search, batch, iterations, 0, dropped):
+            found = _climbed(context, search, found, iterations)
+            reserves = [each for each in _best_of_each_family(search, found + dropped) if each in dropped]
+            try:
+                return _refined(context, found, reserves[:_FEWEST_KEPT])
+            except Failure as error:
+                failure = error
     context.keep_failed(failure)
     raise failure

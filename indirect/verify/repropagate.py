@@ -28,7 +28,9 @@ def _check_model(form: MayerPhase) -> CheckModel:
         return form.phase.check_model
     copy = ca.SX.sym("copy", form.size)
     rates = ca.substitute(form.rates, form.y, copy * form.scale) / form.scale
-    return CheckModel(copy, rates, form.y / form.scale, ca.norm_inf(copy - form.y / form.scale))
+    return CheckModel(
+        copy, rates, form.y / form.scale, ca.norm_inf(copy - form.y / form.scale), unstable=True
+    )
 
 
 @lru_cache(maxsize=8)
@@ -70,11 +72,10 @@ def begin_flight(arcs: Sequence[Arc], monitor: Monitor) -> Callable[[], float]:
 
     What is returned waits for the miss, and raises `Failure` if the flight breaks down.
 
-    A mere copy of the equations starts afresh on each segment, and its misses are summed: the system may be
-    unstable, and would then turn round-off into a miss.
+    Motion that may be unstable starts afresh on each segment, and its misses are summed.
     """
     form = arcs[0].form
-    state_map, whole = _check_model(form).state_map, form.phase.check_model is not None
+    state_map, whole = _check_model(form).state_map, not _check_model(form).unstable
     count = state_map.numel()
     segments = [
         (_coupled(arc.flow), arc.constants, *segment)

@@ -139,7 +139,8 @@ class CheckModel:
     `rates` are per unit of the independent variable, and see only `states`, the controls, the parameters,
     the shadow function and the constants. `state_map` gives `states` from the phase's variables. `miss`, of
     both sets of variables, is the relative distance between them, and is evaluated at the end.
-    `arrival` is the relative distance of the final `states` from the target as the user gave it.
+    `arrival` is the relative distance of the final `states` from the target as the user gave it. If the
+    motion is `unstable`, a flight in one piece would turn round-off into a miss.
     """
 
     states: ca.SX
@@ -147,6 +148,7 @@ class CheckModel:
     state_map: ca.SX
     miss: ca.SX
     arrival: Callable[[Array], float] = lambda _: 0.0
+    unstable: bool = False
 
 
 @dataclass(frozen=True, eq=False)

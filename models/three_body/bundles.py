@@ -25,7 +25,7 @@ TIME, DELTA_V, THRUST = 6, 7, slice(8, 11)
 
 
 class Bundle(NamedTuple):
-    """`rows` go by step and by flight, and are not a number once it has ended. `phases` say where it began."""
+    """`rows` go by step and by flight, and are not a number once it ends. `phases` say where it began."""
 
     rows: Array
     phases: Array

@@ -34,4 +34,5 @@ def inertial_check_model(mass_ratio: float, engine: Engine, setting: Setting, mo
         rates=ca.vertcat(v, pull + axes(time) @ thrust, flow, 1) / ca.sqrt(1 + sum(strengths)),
         state_map=ca.vertcat(position, velocity, engine.spent.symbol, engine.time.symbol),
         miss=ca.norm_inf(miss),
+        unstable=True,
     )

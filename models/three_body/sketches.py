@@ -24,7 +24,7 @@ _GAP_COST, _BLEND = 2.5, 8
 # A mismatch of one unit of time counts as a gap of this share of the region's speed.
 _LATENESS = 0.25
 # Two sketches are alike if they stay within this share of the region's size of each other, on average.
-_ALIKE, _SHORTLIST, _MARKS = 0.3, 1500, 12
+_ALIKE, _SHORTLIST, _MARKS = 0.2, 1500, 12
 _ROWS_A_RADIAN = 4
 # A least time is better approached from above.
 _LOSSES = 1.12

@@ -125,7 +125,7 @@ def _costate_error(encounter: Encounter) -> float:
     misses = [
         np.cross(before, early) - worth * normal,
         np.cross(beyond, late) - worth * normal,
-        [beyond @ late - before @ early - loss],
+        np.array([beyond @ late - before @ early - loss]),
     ]
     size = np.linalg.norm(before) * np.linalg.norm([early, late], axis=1).max(initial=1e-300)
     return float(np.abs(np.concatenate(misses)).max() / size)
