@@ -90,6 +90,8 @@ def _list_unconstrained(context: Context, solution: DirectSolution) -> None:
 def _compare_closely(context: Context, best: Candidate) -> None:
     """Put a direct stage on a finer mesh beside a verified extremal. If the two disagree, follow that too."""
     assert best.direct is not None
+    if context.mission.search and best.direct.intervals > _COMPARED_INTERVALS:
+        return
     try:
         finer = context.direct.refine(best.direct, SEED_TOLERANCE, 2, _COMPARED_INTERVALS)
         if finer.relaxation and finer.intervals <= _COMPARED_INTERVALS and context.mission.search is None:
@@ -133,7 +135,8 @@ def refine_optima(
     for rank, solution in enumerate(solutions[: max(_MOST_OPTIMA, mission.optima)]):
         small = not context.is_spiral or solution.intervals <= _LISTED_INTERVALS
         listed = rank < mission.optima and small and not context.direct_only
-        if listed and solution.active_constraints and (context.is_spiral or not solution.problem.switches):
+        plain = context.is_spiral or not (solution.problem.switches or mission.search)
+        if listed and solution.active_constraints and plain:
             _list_unconstrained(context, solution)
         if refined := bool(passed) and may_be_best(solution) and _is_rough(context, solution):
             with suppress(Failure):

@@ -20,6 +20,7 @@ from extremal.results.verification import checked, compared
 from extremal.strategy.context import (
     AFFORDABLE_REVOLUTIONS,
     FEW_REVOLUTIONS,
+    LARGE_MESH,
     MANY_REVOLUTIONS,
     SEED_INTERVALS,
     SEED_TOLERANCE,
@@ -92,6 +93,11 @@ class Optimum(Task):
         return not self._full or self.context.revolutions(self.direct) > MANY_REVOLUTIONS
 
     @property
+    def _is_large(self) -> bool:
+        """Whether a search has left it to shooting to finish the descent."""
+        return self.context.mission.search is not None and self.direct.intervals > LARGE_MESH
+
+    @property
     def _obstacles(self) -> list[Reason]:
         """What shooting has been found not to cover."""
         return [reason for reason in self.reasons if reason.cause.out_of_scope][:1]
@@ -136,11 +142,7 @@ class Optimum(Task):
         _ = context.flows  # Raises if there is no control law.
         if not self._has_one_arc():
             raise Unneeded
-        regularised = (
-            (regularised or not brief)
-            if context.is_spiral
-            else context.is_orbital and direct.problem.switches
-        )
+        regularised = (regularised or not brief) if context.is_spiral else context.is_orbital
         structures = [*map(sided_structure, direct.problem.phases, path.phases, touched or self._touched)]
         estimate = Estimate(context, direct, path, self.keep, regularised, brief, structures=structures)
         if not context.pursue(estimate):
@@ -190,10 +192,11 @@ class Optimum(Task):
         )
 
     def shoot(self, _: int) -> None:
-        self._shoot(self.direct, self._full, self._is_long)
+        self._shoot(self.direct, self._full and not self._is_large, self._is_long)
 
     def _may_retry(self) -> bool:
-        return self.may_shoot() and self.effort > Effort.BRIEF
+        outrun = self.context.mission.search is not None and self._disputed is not None
+        return self.may_shoot() and self.effort > Effort.BRIEF and not outrun
 
     def may_regularise(self) -> bool:
         """A coarse mesh can misplace the arrival, and a finer one then slips to another local optimum."""
@@ -443,8 +446,11 @@ class Optimum(Task):
         context, disputed = self.context, self._disputed
         assert disputed is not None
         context.monitor.log("collocating again from the extremal")
-        meshes = [mesh.split(np.full(len(mesh), 2)) for mesh in context.meshes(disputed.solution)]
-        solver = context.direct.strict()
+        meshes = [
+            mesh.split(np.full(len(mesh), 1 if self._is_large else 2))
+            for mesh in context.meshes(disputed.solution)
+        ]
+        solver = context.direct if self._is_large else context.direct.strict()
         direct = solver.solve(disputed.solution, meshes, context.smoothing, warm=True)
         for _ in range(rounds):
             if not compared(disputed, direct).passed:

@@ -12,9 +12,9 @@ import numpy as np
 
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.mission import Search
-from extremal.models.core.trajectory import Path, span_of
+from extremal.models.core.trajectory import REVOLUTION, Path, span_of
 from extremal.results.candidate import Candidate
-from extremal.strategy.context import LEAST_PROXIMAL, Context
+from extremal.strategy.context import LARGE_MESH, LEAST_PROXIMAL, Context
 from extremal.strategy.multistart import refine_optima
 from extremal.strategy.refinement import Effort
 from extremal.transcription.nlp.pool import start_workers
@@ -32,15 +32,19 @@ _ITERATIONS, _FAILURES = 40, 3
 # From this round on, a path is expected to gain no more than this many times what it did in its last.
 _TRUSTED, _PROMISE = 2, 4.0
 # Shooting can finish a descent that gains less than this share of its cost in a round.
-_SLOW = 3e-3
-_CLIMBS = 5
+_SLOW = 5e-3
+# On a large mesh, rounds are costly. Neighbours are then compared after the first of these rounds, and
+# shooting takes over after the second.
+_COMPARED, _HANDED_OVER = 3, 5
+_CLIMBS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class _Descent:
     """`path` is the last that was solved, or else a guess, and `gain` is how much its cost last changed.
 
-    It is `settled` once no more rounds would help, and has `strayed` if a solve with no penalty has failed.
+    It is `settled` once no more rounds would help, and has `strayed` if a solve with no penalty has failed or
+    is too costly.
     """
 
     path: Path
@@ -62,7 +66,7 @@ class _Descent:
             return _Descent(self.path, stiffer, self.gain, failures, strayed, failures >= _FAILURES)
         gain, weaker = abs(self.cost - outcome.cost), self.proximal / _FALL
         weaker = weaker if weaker >= _LEAST else _LEAST * self.strayed
-        slow = self.strayed and self.proximal <= _LEAST and gain < _SLOW * abs(outcome.cost)
+        slow = self.strayed and self.proximal <= _LEAST * _RISE and gain < _SLOW * abs(outcome.cost)
         return _Descent(
             outcome, weaker, gain, self.failures, self.strayed, final and (slow or not self.proximal)
         )
@@ -83,7 +87,7 @@ def _round(context: Context, moving: Sequence[_Descent], number: int, iterations
 
     def job(descent: _Descent) -> tuple[Direct, Path, list[Mesh]]:
         direct = replace(
-            context.direct.passing(barrier, rough=descent.proximal > _LEAST), relaxation=relaxation
+            context.direct.passing(barrier, rough=descent.proximal > _LEAST * _RISE), relaxation=relaxation
         )
         limit = _ITERATIONS if descent.proximal and np.isfinite(descent.cost) else iterations
         return (
@@ -107,18 +111,18 @@ def _descended(
     search: Search,
     descents: list[_Descent],
     iterations: int,
-    first: int,
+    rounds: range,
     dropped: list[_Descent],
 ) -> list[_Descent]:
-    """The distinct optima that they lead to, the cheapest first, from that round on.
+    """The distinct optima that they lead to, the cheapest first.
 
     One that cannot become the best goes on only to be listed, and only while it gives no trouble. Those that
     drop out late are added to `dropped`.
     """
-    for number in range(first, _MOST_ROUNDS):
+    for number in rounds:
         if not (moving := [descent for descent in descents if not descent.settled]):
             break
-        context.monitor.log(f"collocating {len(moving)} paths, round {number + 1 - first}")
+        context.monitor.log(f"collocating {len(moving)} paths, round {number + 1}")
         settled, share = (
             [each for each in descents if each.settled],
             _ROUNDS[min(number, len(_ROUNDS) - 1)][2],
@@ -136,23 +140,42 @@ def _descended(
     return descents
 
 
-def _climbed(context: Context, search: Search, found: list[_Descent], iterations: int) -> list[_Descent]:
-    """With the neighbours of the best, for as long as they gain."""
-    steps = [-1, 1]
+def _climbed(
+    context: Context, search: Search, found: list[_Descent], iterations: int, large: bool
+) -> list[_Descent]:
+    """With the neighbours of the best, for as long as they gain. Among many revolutions the steps grow."""
+    steps, rounds = ([-3, 3], range(1, _COMPARED)) if large else ([-1, 1], range(1, _MOST_ROUNDS))
     for _ in range(_CLIMBS):
         best = found[0]
-        if not (
-            starts := [_Descent(path, _FIRST / 3) for n in steps for path in search.neighbours(best.path, n)]
-        ):
+        guesses = [path for step in steps for path in search.neighbours(best.path, step)]
+        if not (starts := [_Descent(path, _FIRST / 3, strayed=large) for path in guesses]):
             break
         context.monitor.log(f"trying {' and '.join(f'{step:+}' for step in steps)} revolutions")
-        found = _best_of_each_family(
-            search, [*found, *_descended(context, search, [best, *starts], iterations, 1, [])]
-        )
+        reached = _descended(context, search, [replace(best, settled=True), *starts], iterations, rounds, [])
+        found = _best_of_each_family(search, [*found, *reached])
         if found[0].cost >= best.cost:
             break
-        steps = [1, 2] if span_of(found[0].path) > span_of(best.path) else [-1, -2]
+        gained = round((span_of(found[0].path) - span_of(best.path)) / REVOLUTION) or steps[0]
+        step = gained if large else int(np.sign(gained))
+        steps = [step, 2 * step]
     return found
+
+
+def _collocated(
+    context: Context, search: Search, guesses: list[Path], iterations: int
+) -> list[list[_Descent]]:
+    """The optima, and other paths to fall back on."""
+    large, dropped = sum(map(len, context.meshes(guesses[0]))) > LARGE_MESH, list[_Descent]()
+    starts, rounds = (
+        [_Descent(guess, strayed=large) for guess in guesses],
+        range(_COMPARED if large else _MOST_ROUNDS),
+    )
+    if found := _descended(context, search, starts, iterations, rounds, dropped):
+        found = _climbed(context, search, found, iterations, large)
+    if large and found:
+        dropped += found[1:]
+        found = _descended(context, search, found[:1], iterations, range(_COMPARED, _HANDED_OVER), [])
+    return [found, [each for each in _best_of_each_family(search, found + dropped) if each in dropped]]
 
 
 def _refined(context: Context, found: Sequence[_Descent], reserves: Sequence[_Descent]) -> None:
@@ -174,12 +197,11 @@ def search_widely(context: Context, iterations: int) -> None:
     context.monitor.log("looking for first guesses")
     start_workers()
     _ = context.direct  # The integrators compile meanwhile.
-    while batch := [*map(_Descent, islice(guesses, search.batch))]:
-        tried, dropped = tried + len(batch), list[_Descent]()
+    while batch := list(islice(guesses, search.batch)):
+        tried += len(batch)
         failure = Failure(Cause.NLP, f"collocation found no path from any of {tried} guesses")
-        if found := _descended(context, search, batch, iterations, 0, dropped):
-            found = _climbed(context, search, found, iterations)
-            reserves = [each for each in _best_of_each_family(search, found + dropped) if each in dropped]
+        found, reserves = _collocated(context, search, batch, iterations)
+        if found:
             try:
                 return _refined(context, found, reserves[:_FEWEST_KEPT])
             except Failure as error:

@@ -64,8 +64,10 @@ class Shooting(Task):
         return shoot(iterate, self.context.monitor, tolerance, jacobians)
 
     def _recover(self, iterate: Iterate, tolerance: float) -> Iterate:
-        # A search has taken its path down the valleys already.
-        descent = self.patient and self.context.mission.search is None
+        # In a homotopy, a search's path has been taken down the valleys already.
+        descent = self.patient and (
+            self.context.mission.search is None or self.progress == Progress.ESTIMATED
+        )
         return Recovery(
             self.context, iterate, tolerance, descent=descent, least_squares=self.patient
         ).result()

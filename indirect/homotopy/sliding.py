@@ -37,10 +37,10 @@ class _Move(NamedTuple):
     knots: Array
 
 
-def _moves(iterate: Iterate, step: Array) -> list[_Move]:
+def _moves(iterate: Iterate, stretches: list[Array], step: Array) -> list[_Move]:
     """The same change of the path, with as much of each node's as possible given to its knot."""
     moves, first = [], 0
-    for arc in iterate.extremal.arcs:
+    for arc, stretch in zip(iterate.extremal.arcs, stretches, strict=True):
         nodes = step[first : (first := first + arc.nodes.size + 1)][:-1].reshape(arc.nodes.shape)
         rates = evaluate(arc.flow.slopes, arc.nodes, arc.constants, arc.flags(0))[0]
         # The time is left out, since a slide of the start changes it everywhere.
@@ -48,7 +48,9 @@ def _moves(iterate: Iterate, step: Array) -> list[_Move]:
         slides = np.sum(seen * nodes, axis=1) / np.maximum(np.sum(seen**2, axis=1), 1e-300)
         slides[0] = 0.0
         moves.append(
-            _Move(nodes - slides[:, None] * rates, arc.knots * (1 + step[first - 1]) - np.append(slides, 0))
+            _Move(
+                nodes - slides[:, None] * rates, arc.knots + stretch * step[first - 1] - np.append(slides, 0)
+            )
         )
     return moves
 
@@ -93,9 +95,9 @@ def _weakest(iterate: Iterate, monitor: Monitor, radius: float) -> tuple[float, 
         sparse(usual - none),
         sum(part.arc.nodes.size + 1 for part in iterate.parts),
     )
-    found, last = None, None
+    stretches, found, last = [part.linearisation(0, monitor).stretch for part in iterate.parts], None, None
     for level in _LEVELS:
-        moves = _moves(iterate, step := -inverse(none + level * extra)(residual)[:count])
+        moves = _moves(iterate, stretches, step := -inverse(none + level * extra)(residual)[:count])
         if last is not None and (_length(iterate, moves) > radius or step @ last < 0):
             break
         found, last = (float(level), moves), step

@@ -46,7 +46,7 @@ from extremal.models.three_body.spiral import Spiral, SpiralPhase
 from extremal.models.three_body.system import acceleration, jacobi, sundman, tides
 
 # Guesses in a batch, the batches, and the span of s in an interval of their meshes.
-_BATCH, _BATCHES, _SPACING = 20, 2, 0.5
+_BATCH, _BATCHES, _SPACING = 20, 3, 0.5
 # A batch has about this many revolutions of spirals at most, and no flight may have more than the second.
 _BATCH_REVOLUTIONS, _MOST_REVOLUTIONS = 300, 1500
 # The three-body part lasts at least this long after a spiral about each body, and a phase has at least this

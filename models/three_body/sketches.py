@@ -27,7 +27,7 @@ _LATENESS = 0.25
 _ALIKE, _SHORTLIST, _MARKS = 0.2, 1500, 12
 _ROWS_A_RADIAN = 4
 # A least time is better approached from above.
-_LOSSES = 1.12
+_LOSSES = 1.2
 # The share of the rows that are paired, of at most so many on either side.
 _NEAREST, _PAIRED = 0.15, 40_000
 # The powers of the time as which a spiral's delta-v may grow. A least time leaves less choice.
