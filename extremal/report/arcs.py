@@ -23,7 +23,8 @@ def shade(scene: Scene, figures: Iterable[Figure]) -> None:
     marked = [arc for phase in phases for arc in phase if arc["mode"] in _SHADES]
     junctions = np.cumsum([rows.figures.duration for rows in scene.rows])[:-1]
     for figure in figures:
-        if not any(axes.get_xlabel() == scene.time_label for axes in figure.axes):
+        # A path's colour bar is labelled with the time too, but is no panel of a grid.
+        if not any(axes.get_xlabel() == scene.time_label and axes.get_subplotspec() for axes in figure.axes):
             continue
         for axes in figure.axes:
             for arc in marked:

@@ -227,7 +227,13 @@ def test_zhangs_optimum_and_costates_are_found_with_no_guess(tmp_path):
     hamiltonian = result.sample(np.linspace(0, result.duration, 50)).hamiltonian
     assert np.ptp(hamiltonian) < 1e-6 * np.abs(hamiltonian).max()
     assert extremal.verify(result.save(tmp_path)).status == "verified"
-    assert {"path", "system", "states", "costates"} <= set(result.figures())
+    figures = result.figures()
+    assert {"path", "system", "states", "costates"} <= set(figures)
+    # The junction is marked against the time, and not against a distance.
+    for name, marked in (("states", True), ("path", False)):
+        assert (
+            any(line.get_linestyle() == ":" for axes in figures[name].axes for line in axes.lines) == marked
+        )
 
 
 @pytest.mark.slow
