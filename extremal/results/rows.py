@@ -87,7 +87,8 @@ class Rows:
     def _accumulate(self, total: ca.SX | Integral, s: Array, samples: Samples) -> Array:
         if not isinstance(total, Integral):
             values = self.measure(total, samples)[:, 0]
-            return np.asarray(values - values[0])
+            # An impulse at the very start counts.
+            return values if total is self.view.delta_v and not self.phase else np.asarray(values - values[0])
         rates = self.measure(total.rate * self.form.phase.sundman, samples)[:, 0]
         return accumulated(rates, s)
 
