@@ -33,9 +33,8 @@ _ITERATIONS, _FAILURES = 40, 3
 _TRUSTED, _PROMISE = 2, 4.0
 # Shooting can finish a descent that gains less than this share of its cost in a round.
 _SLOW = 5e-3
-# On a large mesh, rounds are costly. Neighbours are then compared after the first of these rounds, and
-# shooting takes over after the second.
-_COMPARED, _HANDED_OVER = 3, 5
+# On a large mesh, rounds are costly. Neighbours are then compared after this many, and only the best goes on.
+_COMPARED = 3
 _CLIMBS = 6
 
 
@@ -145,6 +144,7 @@ def _climbed(
 ) -> list[_Descent]:
     """With the neighbours of the best, for as long as they gain. Among many revolutions the steps grow."""
     steps, rounds = ([-3, 3], range(1, _COMPARED)) if large else ([-1, 1], range(1, _MOST_ROUNDS))
+    iterations = min(iterations, 2 * _ITERATIONS) if large else iterations
     for _ in range(_CLIMBS):
         best = found[0]
         guesses = [path for step in steps for path in search.neighbours(best.path, step)]
@@ -174,7 +174,7 @@ def _collocated(
         found = _climbed(context, search, found, iterations, large)
     if large and found:
         dropped += found[1:]
-        found = _descended(context, search, found[:1], iterations, range(_COMPARED, _HANDED_OVER), [])
+        found = _descended(context, search, found[:1], iterations, range(_COMPARED, _MOST_ROUNDS), [])
     return [found, [each for each in _best_of_each_family(search, found + dropped) if each in dropped]]
 
 

@@ -5,6 +5,7 @@ penalty is on the ends alone, so the knots may be anywhere. They go along with t
 straight.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -37,7 +38,7 @@ class _Move(NamedTuple):
     knots: Array
 
 
-def _moves(iterate: Iterate, stretches: list[Array], step: Array) -> list[_Move]:
+def _moves(iterate: Iterate, stretches: Sequence[Array], step: Array) -> list[_Move]:
     """The same change of the path, with as much of each node's as possible given to its knot."""
     moves, first = [], 0
     for arc, stretch in zip(iterate.extremal.arcs, stretches, strict=True):

@@ -110,9 +110,7 @@ class _Flight:
             if end.spiral
         }
         self.spirals = {
-            side: SpiralPhase(
-                spiral, engine, setting, parameters, self.arrival[0].symbol if side else ca.SX(0), angle
-            )
+            side: SpiralPhase(spiral, engine, setting, parameters, self._axes_times(side), angle)
             for side, angle in self.angles.items()
             if (spiral := voyage.ends[side].spiral)
         }
@@ -126,6 +124,17 @@ class _Flight:
             sundman=sundman(self.mass_ratio, r),
             check_model=inertial_check_model(system.mass_ratio, engine, setting, self.motion),
         )
+
+    def _aligned(self, side: Side) -> float:
+        """The share of the duration at which that spiral's axes are the rotating ones."""
+        return float(abs(side - self.shares[side]) if self._spiral(side).turns else side)
+
+    def _axes_times(self, side: Side) -> tuple[ca.SX, ca.SX]:
+        duration = self.arrival[0].symbol
+        stated = int(side) * duration
+        if not self._spiral(side).turns:
+            return stated, stated
+        return self.setting.constants("aligned", self._aligned(side)) * duration, stated
 
     def _floor(self, body: int, r: ca.SX) -> PathConstraint:
         voyage, system = self.voyage, self.voyage.system
@@ -296,11 +305,12 @@ class _Flight:
             thrust = np.where(levels > 1e-9, thrust, states[:, 3:] + 1e-9)
             knots = accumulated(voyage.system.frequency(states), times)
             if side is not None:
-                spiral, angles = self._spiral(side), times - duration * side
+                spiral, angles = self._spiral(side), times - duration * self._aligned(side)
                 thrust = np.einsum("nai,ni->na", spiral.local_axes(states, angles), thrust)
                 states = spiral.elements_of(states, angles)
                 states[:, 5] = np.unwrap(states[:, 5])
-                states[:, 5] += REVOLUTION * np.round((spiral.elements[5] - states[-side, 5]) / REVOLUTION)
+                longitude = spiral.elements[5] + spiral.request.axes[2, 2] * angles[-side]
+                states[:, 5] += REVOLUTION * np.round((longitude - states[-side, 5]) / REVOLUTION)
                 if not (
                     np.isfinite(states).all()
                     and np.all(np.diff(knots := states[:, 5] - states[0, 5]) > -1e-3)

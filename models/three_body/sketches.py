@@ -169,10 +169,7 @@ def _matched(voyage: Voyage) -> Iterator[Sketch]:
 
 def _inner(spiral: Spiral, outer: Array) -> Array:
     """The spiral's end of the flight, with the angles that are free turned to suit each row of `outer`."""
-    request, inner = spiral.request, np.tile(spiral.elements, (len(outer), 1))
-    stated = (
-        request.target if spiral.side == Side.END else request.departure.orbit if request.departure else None
-    )
+    stated, inner = spiral.stated, np.tile(spiral.elements, (len(outer), 1))
     if stated is not None:
         if stated.i is None and stated.h is None:
             inner[:, 3:5] = outer[:, 3:5]

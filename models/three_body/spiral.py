@@ -1,7 +1,9 @@
 """The part of a flight that winds about one body, in equinoctial elements about it, with the other's pull.
 
-Its unit of length makes that body's mu 1. Its inertial axes are the rotating ones at its own end of the
-flight.
+Its unit of length makes that body's mu 1. Its end of the flight is stated in inertial axes that are the
+rotating ones at that end. If the orbit there may turn about the pole, the elements take the rotating axes of
+the junction instead: otherwise a change of the duration would have to turn the whole spiral to keep its aim,
+which makes a long, curved valley of the cost.
 """
 
 from collections.abc import Callable
@@ -12,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from extremal.models.astro.elements import cartesian_to_equinoctial, equinoctial_to_cartesian, local_axes
+from extremal.models.astro.ends.orbit_input import Target
 from extremal.models.astro.engine import Engine
 from extremal.models.astro.forces.gravity import third_body_acceleration
 from extremal.models.astro.gauss import Orbit
@@ -26,6 +29,9 @@ from extremal.models.transfer.equinoctial import orbit_limits
 from extremal.models.transfer.guess.blend import circular_speed
 from extremal.models.transfer.guess.route import destination
 from extremal.models.transfer.request import Request
+
+# tan(i / 2) and e below which a turn about the pole changes an orbit's plane and shape little.
+_FLAT, _ROUND = 0.27, 0.05
 
 
 @dataclass(frozen=True)
@@ -84,6 +90,24 @@ class Spiral:
         return self.request.start if self.side == Side.START else destination(self.request)
 
     @property
+    def stated(self) -> Target | None:
+        """The orbit at its end of the flight, unless that is a start with nothing free."""
+        if self.side == Side.END:
+            return self.request.target
+        return self.request.departure.orbit if self.request.departure else None
+
+    @property
+    def turns(self) -> bool:
+        """Whether that orbit may turn about the pole, or is little changed by it."""
+        stated, (_, f, g, h, k, _) = self.stated, self.elements
+        free = stated is not None and stated.position is None
+        if abs(self.request.axes[2, 2]) != 1:
+            return False
+        if np.hypot(h, k) > _FLAT:
+            return bool(stated and free and stated.raan is None and stated.h is None)
+        return bool(np.hypot(f, g) < _ROUND or (stated and free and stated.argp is None and stated.f is None))
+
+    @property
     def speeds(self) -> tuple[float, float]:
         """Circular ones, in its own units: at its end of the flight, and at its outer end."""
         inner = float(circular_speed(self.elements))
@@ -111,7 +135,7 @@ class Spiral:
 
 
 class SpiralPhase:
-    """`aligned` is the time at which the axes are the rotating ones, and about `angle` is swept.
+    """About `angle` is swept. The axes of the elements and of the end are the rotating ones at the `times`.
 
     `motion` is the rotating state, `direction` that of the thrust, and `end` the conditions at the flight's
     end.
@@ -123,11 +147,12 @@ class SpiralPhase:
         engine: Engine,
         setting: Setting,
         parameters: list[Variable],
-        aligned: ca.SX,
+        times: tuple[ca.SX, ca.SX],
         angle: float,
     ) -> None:
         request, orbit, constants, time = spiral.request, Orbit(), setting.constants, engine.time.symbol
         setting, length = replace(setting, units=request.units), constants("spiral_length", spiral.length)
+        aligned, stated = times
         axes = ca.SX.eye(3) if np.array_equal(request.axes, np.eye(3)) else constants("axes", request.axes)
         at = State(
             orbit.local_position, orbit.local_velocity, engine.at.mass, time - aligned, (axes, orbit.local)
@@ -142,6 +167,10 @@ class SpiralPhase:
         self.motion = column(r + centre, length * back @ orbit.velocity + ca.vertcat(r[1], -r[0], 0))
         self.direction, self.longitude = back @ orbit.local @ engine.direction, orbit.longitude
         self.end: Conditions = ends.start() if spiral.side == Side.START else ends.target()
+        to_end = axes
+        if spiral.turns:
+            self.end = _turned(self.end, orbit, request.axes[2, 2] * (aligned - stated))
+            to_end = turning(aligned - stated) @ axes
         inner, outer = spiral.elements[0], spiral.speeds[1] ** -2
         limits = [
             limit
@@ -149,7 +178,7 @@ class SpiralPhase:
             else replace(limit, name=f"{spiral.system.names[spiral.body]}'s altitude")
             for limit in orbit_limits(request, orbit, constants)
         ]
-        inertial = column(axes @ orbit.position, axes @ orbit.velocity)
+        inertial = column(to_end @ orbit.position, to_end @ orbit.velocity)
         scaled = replace(engine, reference=_in_units(engine.reference, length))
         self.phase = Phase(
             time=engine.time,
@@ -168,9 +197,17 @@ class SpiralPhase:
             sundman=orbit.sundman,
             fast_angle=orbit.longitude,
             check_model=cartesian_check_model(
-                request, scaled, setting, inertial, ends if spiral.side == Side.END else None, -aligned
+                request, scaled, setting, inertial, ends if spiral.side == Side.END else None, -stated
             ),
         )
+
+
+def _turned(conditions: Conditions, orbit: Orbit, angle: ca.SX) -> Conditions:
+    """The same conditions, of the orbit once it has turned by that angle about the pole."""
+    turn, elements = turning(angle)[:2, :2], orbit.elements
+    after = column(orbit.p, turn @ elements[1:3], turn @ elements[3:5], orbit.longitude + angle)
+    parts = (conditions.equalities, conditions.inequalities)
+    return Conditions(*([ca.substitute(each, elements, after) for each in part] for part in parts))
 
 
 def _in_units(
