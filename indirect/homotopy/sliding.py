@@ -26,6 +26,8 @@ from extremal.models.core.monitor import Monitor
 _LEVELS = (*np.geomspace(30, 1e-7, 22), 0.0)
 # The trust region's radius, in the scaled state and costate.
 _FIRST_RADIUS, _LEAST_RADIUS = 0.03, 1e-5
+# This exceeds the ratio of two levels, or a good step could leave the next one no longer.
+_GROWTH = 4.0
 _PASSING, _JACOBIANS = 1e-8, 3
 # A segment that shrinks below this share of its length is joined to the next.
 _SHORTEST = 0.05
@@ -131,7 +133,7 @@ def slide(iterate: Iterate, monitor: Monitor, tolerance: float, steps: int) -> I
                     return free
         if trial is not None and trial.extremal.cost <= iterate.extremal.cost + _PASSING * arcs[0].cost_unit:
             iterate = trial.on([*map(_evened, trial.extremal.arcs, counts)]).changed(stms=None, penalty=None)
-            radius = max(radius, 2 * length)
-        elif (radius := length / 3) < _LEAST_RADIUS:
+            radius = max(radius, _GROWTH * length)
+        elif level == _LEVELS[0] or (radius := length / 3) < _LEAST_RADIUS:
             break
     raise Failure(Cause.DESCENT, "sliding the ends found no minimum of the cost")
