@@ -4,12 +4,12 @@ Each step serves one kind of task. A task's steps run in this order, each only i
 the task is done. A step whose budget is NESTED sets a task of another kind, and spends that task's budgets.
 """
 
-from extremal.strategy.averaged import Mean
 from extremal.strategy.estimate import Estimate
 from extremal.strategy.recovery import Recovery
 from extremal.strategy.refinement import Optimum
 from extremal.strategy.shooting import Shooting
 from extremal.strategy.start import Salvage, Start
+from extremal.strategy.starts.averaged import Mean
 from extremal.strategy.steps import Budget, Step, Strategy
 from extremal.strategy.structure import Arcs
 

@@ -23,12 +23,12 @@ from extremal.results.candidate import Candidate
 from extremal.results.optimality import Optimality
 from extremal.results.text import time_text
 from extremal.results.verification import checked
-from extremal.strategy import warm_start
-from extremal.strategy.averaged import collocate_averaged
 from extremal.strategy.context import AFFORDABLE_REVOLUTIONS, FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
 from extremal.strategy.feasible import is_cheap, make_feasible
-from extremal.strategy.multistart import collocate_fully
-from extremal.strategy.search import search_widely
+from extremal.strategy.starts import warm_start
+from extremal.strategy.starts.averaged import collocate_averaged
+from extremal.strategy.starts.multistart import collocate_fully
+from extremal.strategy.starts.search import search_widely
 from extremal.strategy.steps import Task
 
 # A share of the cost's scale that is not worth another path.

@@ -24,8 +24,8 @@ from extremal.results.candidate import Candidate
 from extremal.results.text import summary_text
 from extremal.results.verification import checked
 from extremal.solving import solve_mission
-from extremal.strategy import multistart
 from extremal.strategy.context import Context
+from extremal.strategy.starts import multistart
 from extremal.transcription.averaged.solve import first_mean
 from extremal.transcription.nlp.backends import solver_named
 from extremal.transcription.radau.solution import DirectSolution

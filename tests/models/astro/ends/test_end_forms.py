@@ -89,7 +89,7 @@ def test_a_suggestion_is_never_another_quantity(typed, meant):
         ({"target": circle(9000) | {"epoch": EPOCH}}, "target.epoch: .*moving = true"),
         ({"frame": "true-of-date", "body": {"name": "mars"}}, "frame: is known only for the Earth"),
         ({"forces": {"drag": True}}, "spacecraft.area: missing"),
-        ({"forces": {"earth": True}}, "forces.earth: is known only about"),
+        ({"forces": {"earth": True}}, "forces.earth: needs another body"),
         ({"atmosphere": {"solar_flux": 100}}, "atmosphere: has no effect"),
         ({"minimize": "thrust", "duration": "1 d"}, "spacecraft.thrust: has no place"),
     ],

@@ -12,9 +12,9 @@ from extremal.models.core.mayer import MayerPhase, MayerProblem
 from extremal.models.core.mission import Mission
 from extremal.models.core.trajectory import Multiphase, Path, Samples, Trajectory
 from extremal.results.candidate import Candidate
-from extremal.strategy.averaged import collocate_averaged
 from extremal.strategy.context import MANY_REVOLUTIONS, Context
-from extremal.strategy.multistart import collocate_fully
+from extremal.strategy.starts.averaged import collocate_averaged
+from extremal.strategy.starts.multistart import collocate_fully
 from extremal.transcription.averaged.solve import mean_path
 
 _FIRST_STEP, _SHORTEST_STEP = 0.5, 1 / 32

@@ -15,8 +15,8 @@ from extremal.models.core.mission import Search
 from extremal.models.core.trajectory import REVOLUTION, Path, span_of
 from extremal.results.candidate import Candidate
 from extremal.strategy.context import LARGE_MESH, LEAST_PROXIMAL, Context
-from extremal.strategy.multistart import refine_optima
 from extremal.strategy.refinement import Effort
+from extremal.strategy.starts.multistart import refine_optima
 from extremal.transcription.nlp.pool import start_workers
 from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import DirectSolution

@@ -1,0 +1,1 @@
+"""The ways from first guesses to collocated local optima."""
