@@ -62,6 +62,7 @@ def verify(folder: str | os.PathLike[str]) -> Result:
     except Failure:
         more = [Check("saved trajectory", np.inf, _SAVED_LIMIT)]
     summary = {**result.summary, "checks": check_rows(legs, more), "obtained": True}
+    summary["warnings"] = list(dict.fromkeys([*monitor.warnings, *result.warnings]))
     # A path that only flies has never claimed to be optimal.
     claimed = result.status == "verified"
     counted = [

@@ -19,18 +19,26 @@ if TYPE_CHECKING:
     from extremal.result import Result
 
 
+def _columns() -> int:
+    """Of the terminal on standard error; 0 if there is none. Windows' NUL is a terminal with no size."""
+    try:
+        return (os.get_terminal_size(2).columns or 80) if sys.stderr.isatty() else 0
+    except (OSError, ValueError):
+        return 0
+
+
 @contextmanager
 def progress_line() -> Iterator[Callable[[str], None]]:
     """Reports to standard error: on a terminal one line that is overwritten, otherwise a line each.
 
     Meanwhile standard output is sent there too, so that nothing a library prints can spoil the result.
     """
-    began, terminal = time.monotonic(), sys.stderr.isatty()
+    began, terminal = time.monotonic(), _columns() > 0
 
     def log(text: str) -> None:
         line = f"[{time.monotonic() - began:5.1f} s] {text}"
         if terminal:
-            line = f"\r{line[: (os.get_terminal_size(2).columns or 80) - 1]}\x1b[K"
+            line = f"\r{line[: _columns() - 1]}\x1b[K"
         print(line, end="" if terminal else "\n", file=sys.stderr, flush=True)
 
     sys.stdout.flush()

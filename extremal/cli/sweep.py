@@ -13,7 +13,7 @@ from extremal.results.text import aligned, time_text
 from extremal.sweeping.grid import value_text
 from extremal.sweeping.ranges import expanded
 from extremal.sweeping.running import sweep
-from extremal.sweeping.store import PLOT, TABLE
+from extremal.sweeping.store import PLOT, TABLE, published
 
 _EXAMPLE = "such as thrust=20mN,22mN"
 _MOST_ROWS_SHOWN = 40
@@ -89,7 +89,10 @@ def _text(rows: Sequence[Mapping[str, Any]], folder: Path) -> str:
         for row in missed[:_MOST_ROWS_SHOWN]
     ]
     count = f"{len(rows) - len(missed)} of {len(rows)} points obtained."
-    parts += ["\n".join(causes), f"{count} Written to {folder / TABLE} and {folder / PLOT}"]
+    parts += [
+        "\n".join(causes),
+        f"{count} Written to {published(folder / TABLE)} and {published(folder / PLOT)}",
+    ]
     return "\n\n".join(filter(None, parts))
 
 

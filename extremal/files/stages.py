@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from extremal.indirect.multirev.spiral import CentredArc, flow_of
+from extremal.indirect.multirev.spiral import flow_of
 from extremal.indirect.pmp.arcs import Arc, Extremal
 from extremal.indirect.pmp.interior import PERIOD, Interior
 from extremal.models.core.arrays import Array
@@ -37,7 +37,7 @@ def _parts(leg: Candidate) -> Iterator[tuple[str, Mapping[str, object]]]:
         yield f"direct{number or ''}", values | {"rounding": path.relaxation}
     for number, arc in enumerate(leg.extremal.arcs if leg.extremal else ()):
         values = {name: getattr(arc, name) for name in ("knots", "nodes", "scale")}
-        values |= {"centred": isinstance(arc, CentredArc), "smoothing": astuple(arc.smoothing)}
+        values |= {"smoothing": astuple(arc.smoothing)}
         more: dict[str, Any] = {**arc.flow.mode._asdict(), **(arc.interior._asdict() if arc.interior else {})}
         more |= {"carried": arc.starts[:, arc.flow.size :], "phase": [arc.form.index] * bool(number)}
         needed = {name: value for name, value in more.items() if np.size(value) or name in Interior._fields}
@@ -130,8 +130,7 @@ def _extremal(mission: Mission, parts: Sequence[Arrays]) -> Extremal:
         _require(nodes.shape == (len(knots) - 1, flow.size) and scale.shape == (flow.size,))
         _require(np.all(np.diff(knots) > 0) and np.isfinite(knots).all())
         _require(carried.shape == (len(nodes), flow.carried.numel()))
-        kind = CentredArc if arrays.get("centred", 0) else Arc
-        arcs.append(kind(flow, knots, nodes, scale, smoothing, _interior(form, arrays), carried))
+        arcs.append(Arc(flow, knots, nodes, scale, smoothing, _interior(form, arrays), carried))
     extremal = Extremal(arcs)
     _require([phase[0].form for phase in extremal.arcs_by_phase] == list(problem.phases))
     return extremal

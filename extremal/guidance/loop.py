@@ -100,7 +100,7 @@ class Loop:
         self._shaded = shadow is not None
         fine = settings.tolerance < _FINE_ARRIVAL
         self._integrator = integrator(self._ode, _FINE_TOLERANCE if fine else _TOLERANCE)
-        # A Taylor series gives spare samples for less than a second pass, which a shadow needs anyway.
+        # A series gives spare samples for less than a second pass, which a shadow needs anyway.
         self._generous = not (self._shaded or isinstance(self._integrator, Cvodes))
 
     def at(self, s: Array, states: Array) -> Track:

@@ -91,7 +91,7 @@ def slope_at(orbit: Orbit, gradient: ca.SX, cos: ca.SX | float, sin: ca.SX | flo
 
 
 def grid_peak(orbit: Orbit, gradient: ca.SX) -> ca.SX:
-    """The greatest |slope|^2 on a grid of longitudes, as a smooth function that a Taylor series can follow.
+    """The greatest |slope|^2 on a grid of longitudes, as a smooth function that long steps can follow.
 
     It is the mean of the values x weighted by x^64 (Lehmer's mean), which falls short of the greatest
     |slope| by about 0.4% at a rounded peak.

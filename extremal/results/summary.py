@@ -230,7 +230,8 @@ def outline(
         "format": FORMAT,
         "optimality": None,
         "causes": [],
-        "warnings": [],
+        "warnings": [*monitor.warnings],
+        "integrator": monitor.integrator,
         "cost_error": None,
         "name": data.get("name", ""),
         "model": str(data.get("model", "")).lower(),
@@ -267,14 +268,10 @@ def summarise(
     summary = {"format": FORMAT, "status": status, "message": message, "obtained": obtained}
     summary |= outline(data, mission, legs, monitor)
     summary["causes"] = list(dict.fromkeys(reason.cause.value for reason in reasons))
-    summary["warnings"] = list(warnings)
+    summary["warnings"] += warnings
     if status != "failed":
         summary["other_optima"] = _other_optima(legs[0], others)
-        summary["warnings"] = [
-            *warnings,
-            *legs[-1].mission.remarks(legs[-1].path),
-            *_cheaper_paths(legs[0], others),
-        ]
+        summary["warnings"] += [*legs[-1].mission.remarks(legs[-1].path), *_cheaper_paths(legs[0], others)]
         summary["cost_error"] = _cost_error(legs)
     if claim := weakest_claim(legs) if status == "verified" else None:
         summary["optimality"] = str(claim.optimality)

@@ -148,16 +148,20 @@ def sweep(
     with store.opened(folder, grid, options["method"]):
         done = {point: entry for point, path in paths.items() if (entry := store.finished(path, options))}
         rows = {point: sweep_row(grid, point, done.get(point)) for point in grid.points}
-        write_rows(folder / store.TABLE, list(rows.values()))
+
+        def write_table() -> None:
+            store.publish(folder / store.TABLE, partial(write_rows, rows=list(rows.values())), log)
+
+        write_table()
         log(f"{len(done)} of {len(rows)} points already finished" if done else f"{len(rows)} points to solve")
         try:
             if len(done) < len(rows):
                 with connected(scheduler, len(rows) - len(done)) as client:
                     for point, entry in _solve_rest(client, grid, paths, dict(done), options, log):
                         done[point], rows[point] = entry, sweep_row(grid, point, entry)
-                        write_rows(folder / store.TABLE, list(rows.values()))
+                        write_table()
                         label = printable(grid.label(point))
                         log(f"{len(done)} of {len(rows)}: {label}: {entry.summary['status']}")
         finally:
-            write_plot(folder / store.PLOT, grid, done)
+            store.publish(folder / store.PLOT, partial(write_plot, grid=grid, done=done), log)
     return list(rows.values())

@@ -5,7 +5,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -97,6 +97,29 @@ def opened(folder: Path, grid: Grid, method: str) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def _spare(path: Path) -> Path:
+    return path.with_suffix(f".new{path.suffix}")
+
+
+def publish(path: Path, write: Callable[[Path], None], log: Callable[[str], None]) -> None:
+    """Write the table or the plot; beside the old one if that is locked, as a spreadsheet does."""
+    try:
+        write(path)
+    except OSError as error:
+        if not _spare(path).exists():
+            log(f"{path.name} cannot be replaced ({error.strerror}), so {_spare(path).name} stands in for it")
+        with suppress(OSError):
+            write(_spare(path))
+    else:
+        with suppress(OSError):
+            _spare(path).unlink()
+
+
+def published(path: Path) -> Path:
+    """Where `publish` left the latest one."""
+    return _spare(path) if _spare(path).exists() else path
 
 
 def finished(path: Path, options: Mapping[str, Any]) -> Entry | None:

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from extremal.models.core.errors import InputError
+from extremal.models.core.machine.cores import on_one_core
 from extremal.result import Result, load
 from extremal.solving import solve
-from extremal.transcription.nlp.pool import on_one_core
 
 # CasADi's symbols are not safe to build from two threads, and a cluster's workers may have several.
 _ONE_AT_A_TIME = threading.Lock()

@@ -13,7 +13,7 @@ from extremal.indirect.bvp.equations import Equations
 from extremal.indirect.bvp.iterate import ArcIterate, Iterate
 from extremal.indirect.bvp.knots import NEAR, merged, peaks, period_ends
 from extremal.indirect.pmp.arcs import Arc, Extremal
-from extremal.indirect.pmp.flow import LANES, Flow
+from extremal.indirect.pmp.flow import Flow
 from extremal.indirect.pmp.interior import PERIOD, PLAIN, Interior
 from extremal.indirect.pmp.junctions import state_limits
 from extremal.models.core.arrays import Array, evaluate
@@ -23,7 +23,7 @@ from extremal.models.core.modes import Structure
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import Path, Trajectory, end_states
 
-SEGMENTS = 2 * LANES
+SEGMENTS = 16
 # A defect in the scaled state beyond which a segment is too long for Newton's method.
 _LARGE_DEFECT = 0.03
 # An inequality this near to zero in an estimate is first taken to be active.
@@ -91,7 +91,7 @@ def _growth(flow: Flow, estimate: Trajectory, s: Array, smoothing: Smoothing) ->
 def _knots(
     flow: Flow, estimate: Trajectory, begin: float, end: float, segments: int, smoothing: Smoothing
 ) -> Array:
-    """Equal segments, which suit SIMD batches, but shorter ones where the state moves unusually fast.
+    """Equal segments, but shorter ones where the state moves unusually fast.
 
     There are more where an error would otherwise grow too much within one.
     """

@@ -1,4 +1,4 @@
-"""The portable integrator: the Adams method of CVODES, which CasADi carries on every platform."""
+"""The slow integrator: the Adams method of CVODES, which CasADi carries. It needs nothing compiled."""
 
 import contextlib
 import io
@@ -55,10 +55,14 @@ def advance(function: ca.Function, state: Array, given: Array) -> Array:
 
 
 class Cvodes(Integrator):
-    """Integration a stride at a time; events are bracketed on a grid and located by Brent's method."""
+    """Integration a stride at a time; events are bracketed on a grid and located by Brent's method.
 
-    def __init__(self, ode: Ode, tolerance: float) -> None:
+    It has a `warning` if it stands in for the fast integrator.
+    """
+
+    def __init__(self, ode: Ode, tolerance: float, warning: str = "") -> None:
         super().__init__(ode)
+        self._warning = warning
         parameters = column(ode.constants, ode.flags)
         self._step = stepper(ode.state, parameters, ode.rates, tolerance)
         watched = ode.events.numel() > 0
@@ -72,6 +76,9 @@ class Cvodes(Integrator):
         monitor: Monitor,
         grids: Sequence[Array] | None = None,
     ) -> list[Propagation]:
+        if self._warning:
+            monitor.integrator = "cvodes"
+            monitor.warn(self._warning)
         return [
             self._run_one(start, span, constants, monitor, np.zeros(0) if grids is None else grids[row])
             for row, (start, span) in enumerate(zip(starts, spans, strict=True))
@@ -82,12 +89,13 @@ class Cvodes(Integrator):
     ) -> Propagation:
         crossings = [Crossing(0.0, tuple(self.flags(state, constants)[0]))]
         samples = np.empty((len(grid), len(state)))
-        now, taken = 0.0, 0
+        now, taken, periods, turns = 0.0, 0, self.periods(constants), np.zeros(len(state))
         while now < span:
             monitor.check()
             if len(crossings) > _CROSSINGS_A_STRIDE * (1 + now / self.ode.stride):
                 raise Failure(Cause.INTEGRATION, "the control chatters")
-            flags = crossings[-1].flags
+            more = np.round(state / np.where(periods, periods, np.inf))
+            state, turns, flags = state - more * periods, turns + more, crossings[-1].flags
             given = np.concatenate([constants, flags])
             length = min(span - now, self.ode.stride)
             reach, end, event = self._until_event(state, length, constants, flags)
@@ -96,15 +104,15 @@ class Cvodes(Integrator):
             if upto > taken:
                 steps = np.maximum(np.diff(grid[taken:upto], prepend=now), 0)
                 chain = np.vstack([steps, np.tile(given[:, None], len(steps))])
-                samples[taken:upto] = advance(self._step.mapaccum(len(steps)), state, chain)
+                samples[taken:upto] = advance(self._step.mapaccum(len(steps)), state, chain) + turns * periods
             state, now, taken = end, then, upto
             if event is not None and span - now < _ROUND_OFF * span:
-                samples[taken:] = state
+                samples[taken:] = state + turns * periods
                 break
             if event is not None:
                 state = self.jump(event, state, constants, flags)
                 crossings.append(Crossing(now, (*flags[:event], 1 - flags[event], *flags[event + 1 :])))
-        return Propagation(state, samples, crossings)
+        return Propagation(state + turns * periods, samples, crossings)
 
     def _until_event(
         self, state: Array, length: float, constants: Array, flags: tuple[float, ...]

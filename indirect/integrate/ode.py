@@ -1,7 +1,7 @@
 """Differential equations that switch between smooth pieces, and the interface of their integrators."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,10 +17,11 @@ class Ode:
     """An autonomous system state' = rates(state, constants, flags).
 
     Each of `events` is a function of the state, the constants and the flags of other events. Its symbol in
-    `flags` is 1 while it is positive and 0 otherwise. `jumps`, if given, holds for each event the state just
+    `flags` is 1 while it is positive and 0 otherwise. `jumps` holds, for some events, the state just
     after it, in terms of the state and the flags just before. `kinks` are positive quantities at whose
     near-zeros the rates turn abruptly. `stride` is a span within which no event changes sign more than a few
-    times.
+    times. The equations repeat in the states of `periods`, which the integrators keep small: round-off in a
+    large angle would shake the rest.
     """
 
     state: ca.SX
@@ -28,9 +29,10 @@ class Ode:
     rates: ca.SX
     events: ca.SX = field(default_factory=column)
     flags: ca.SX = field(default_factory=column)
-    jumps: Sequence[ca.SX] = ()
+    jumps: Mapping[int, ca.SX] = field(default_factory=dict)
     kinks: ca.SX = field(default_factory=column)
     stride: float = np.inf
+    periods: Mapping[int, ca.SX] = field(default_factory=dict)
 
     def unflagged(self, expression: ca.SX) -> ca.SX:
         """With each flag written as the sign of its event."""
@@ -81,16 +83,21 @@ class Integrator(ABC):
     def __init__(self, ode: Ode) -> None:
         self.ode = ode
         self._events = compiled("events", [ode.state, ode.constants], [ode.unflagged(ode.events)])
+        periods = column(*(ode.periods.get(i, 0.0) for i in range(ode.state.numel())))
+        self._periods = compiled("periods", [ode.constants], [periods])
         inputs = [ode.state, ode.constants, ode.flags]
-        self._jumps = [compiled("jump", inputs, [jump]) for jump in ode.jumps]
+        self._jumps = {event: compiled("jump", inputs, [jump]) for event, jump in ode.jumps.items()}
 
     def flags(self, states: Array, constants: Array) -> Array:
         return (evaluate(self._events, states, constants)[0] > 0).astype(float)
 
     def jump(self, event: int, state: Array, constants: Array, flags: Sequence[float]) -> Array:
-        return (
-            np.asarray(evaluate(self._jumps[event], state, constants, flags)[0][0]) if self._jumps else state
-        )
+        function = self._jumps.get(event)
+        return state if function is None else np.asarray(evaluate(function, state, constants, flags)[0][0])
+
+    def periods(self, constants: Array) -> Array:
+        """Of each state, or zero."""
+        return np.asarray(evaluate(self._periods, constants)[0][0])
 
     @abstractmethod
     def run(

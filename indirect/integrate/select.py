@@ -1,4 +1,4 @@
-"""The choice between the tuned and the portable integrator."""
+"""The choice between the fast integrator and the slow one."""
 
 import os
 
@@ -7,17 +7,16 @@ from extremal.indirect.integrate.ode import Integrator, Ode
 from extremal.models.core.translate import UnsupportedOperation
 
 
-def integrator(ode: Ode, tolerance: float, lanes: int = 1) -> Integrator:
-    """heyoka where it imports and knows every operation used, and CVODES otherwise.
-
-    `lanes` is how many starts are worth integrating together. EXTREMAL_INTEGRATOR=cvodes in the
-    environment asks for the portable one.
-    """
+def integrator(ode: Ode, tolerance: float) -> Integrator:
+    """Picard's method where the equations can be compiled, and otherwise CVODES, which then warns."""
+    cause = "EXTREMAL_INTEGRATOR asks for it"
     if os.environ.get("EXTREMAL_INTEGRATOR", "").lower() != "cvodes":
         try:
-            from extremal.indirect.integrate.taylor import Taylor
+            from extremal.indirect.integrate.picard import Picard
 
-            return Taylor(ode, tolerance, lanes)
-        except (ImportError, UnsupportedOperation):
-            pass
-    return Cvodes(ode, tolerance)
+            return Picard(ode, tolerance)
+        except (ImportError, OSError) as error:
+            cause = f"llvmlite cannot be loaded ({error})"
+        except UnsupportedOperation as error:
+            cause = str(error)
+    return Cvodes(ode, tolerance, f"The slow integrator, CVODES, was used, since {cause}.")

@@ -1,13 +1,11 @@
 """How multiple shooting treats an arc that has a fast angle. This plugs into the hooks of `bvp.iterate`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from extremal.indirect.bvp.iterate import ArcIterate, Linearisation, Responses
 from extremal.indirect.bvp.newton import Nonsmooth
-from extremal.indirect.integrate.ode import Propagation
 from extremal.indirect.multirev import grazing
 from extremal.indirect.multirev.angle_penalty import held_apse_line
 from extremal.indirect.multirev.stm_interpolation import IntermediateStms, can_interpolate, interpolated_stms
@@ -51,11 +49,7 @@ def first_part(arc: Arc) -> ArcIterate:
     """The same for an arc whose nodes are only estimates."""
     if arc.form.fast_angle is None:
         return ArcIterate(arc)
-    # The flight through a check model would show it if the rates did not repeat with the fast angle.
-    kind = Arc if arc.form.phase.check_model is None else CentredArc
-    return SpiralIterate(
-        balanced(kind(arc.flow, arc.knots, arc.nodes, arc.scale, arc.smoothing, arc.interior, arc.carried))
-    )
+    return SpiralIterate(balanced(arc))
 
 
 def balanced(arc: Arc) -> Arc:
@@ -68,24 +62,6 @@ def balanced(arc: Arc) -> Arc:
         _, value, gradient = evaluate(flow.slopes, nodes, arc.constants, flags)
         nodes[:, costate] -= value[:, 0] / gradient[:, costate]
     return replace(arc, nodes=nodes)
-
-
-class CentredArc(Arc):
-    """An arc whose segments are integrated with whole revolutions taken off their fast angle.
-
-    Round-off in a large angle would shake its costate, most of all on the edge of a shadow.
-    """
-
-    def _run(
-        self, segments: list[int], spans: Array, monitor: Monitor, grids: Sequence[Array] | None
-    ) -> list[Propagation]:
-        nodes, angle = self.nodes[segments], self.form.fast_angle
-        shifts, period = np.zeros_like(nodes), REVOLUTION / self.scale[angle]
-        middles = nodes[:, angle] / period + np.diff(self.knots)[segments] / (2 * REVOLUTION)
-        shifts[:, angle] = period * np.round(middles)
-        starts = np.hstack([nodes - shifts, self.starts[segments, self.flow.size :]])
-        flown = self.flow.run(starts, spans, self.constants, monitor, grids)
-        return [p._replace(end=p.end + s, samples=p.samples + s) for p, s in zip(flown, shifts, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,8 +21,6 @@ from extremal.models.core.monitor import Monitor
 TOLERANCE = 1e-15
 # State-transition matrices steer Newton's method, and do not enter the answer.
 STM_TOLERANCE = 1e-9
-# Shooting uses sixteen segments: one batch for each of two cores.
-LANES = 8
 # Newton's method for the carried unknowns: its steps, the most that one moves a scaled control, and the step
 # after which the next is lost in round-off.
 _CARRIED_STEPS, _CARRIED_REACH, _CARRIED_SETTLED = 60, 0.3, 1e-9
@@ -61,7 +59,7 @@ class Flow:
             ca.substitute(form.rates, form.authority, law.authority), -ca.gradient(hamiltonian, form.y)
         )
         self._residuals = self.along(column(*law.residuals))
-        # Multiplying by a constant is cheaper for a Taylor series than dividing by one.
+        # Multiplying by a constant is cheaper than dividing by one.
         self._open_rates = self.along(rates) * (1 / self.scale)
         self.hidden, self.clebsch = column(), column()
         if self._inputs.numel():
@@ -79,6 +77,7 @@ class Flow:
             flags=column(*law.flags),
             kinks=self.along(column(*law.kinks)) * (1 / law.usual),
             stride=form.stride,
+            periods={i: period / self.scale[i] for i, period in form.periods.items()},
         )
 
     def _with_carried(self, rates: ca.SX) -> ca.SX:
@@ -200,7 +199,7 @@ class Flow:
 
     @cached_property
     def integrator(self) -> Integrator:
-        return integrator(self.ode, TOLERANCE, LANES)
+        return integrator(self.ode, TOLERANCE)
 
     def run(
         self, starts: Array, spans: Array, constants: Array, monitor: Monitor, grids: Sequence[Array] | None
@@ -218,7 +217,6 @@ class Flow:
             self.law.jumping,
             not self._inputs.numel(),
             self.stm_tolerance,
-            LANES,
         )
 
     @cached_property
@@ -227,7 +225,7 @@ class Flow:
         if not self._inputs.numel():
             return self.variational
         matrix = ca.substitute(self.jacobian(self._open_rates), self._inputs, self._values)
-        return Variational(self.ode, matrix, self.jacobian, self.law.jumping, True, self.stm_tolerance, LANES)
+        return Variational(self.ode, matrix, self.jacobian, self.law.jumping, True, self.stm_tolerance)
 
     def prepare(self) -> None:
         """Begin to compile the integrators, which then goes on beside other work."""

@@ -34,7 +34,6 @@ class Variational:
         jumping: Sequence[int],
         hamiltonian: bool,
         tolerance: float,
-        lanes: int,
     ) -> None:
         self._size = size = matrix.size1()
         matrix, rates = _completed(matrix) if hamiltonian else matrix, ode.rates[:size]
@@ -55,13 +54,13 @@ class Variational:
             return ca.vec(ca.densify(full))[(rows + size * columns).tolist()]
 
         state = column(ode.state, entries)
-        jumps = [state] * ode.events.numel() if jumping else []
+        jumps = {}
         for event in jumping:
             flag, gradient = ode.flags[event], gradients[event, :]
             step = ca.substitute(rates, flag, 1 - flag) - rates
             jumps[event] = column(ode.state, changing(phi + step @ (gradient @ phi) / (gradient @ rates)))
         system = replace(ode, state=state, rates=column(ode.rates, changing(matrix @ phi)), jumps=jumps)
-        self._integrator = integrator(system, tolerance, lanes)
+        self._integrator = integrator(system, tolerance)
 
     def stms(
         self, starts: Array, spans: Array, constants: Array, monitor: Monitor, grids: Sequence[Array] | None

@@ -1,6 +1,7 @@
 """Flying a solution's control through each phase's check model, in one piece from its start to its end."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import casadi as ca
@@ -8,11 +9,12 @@ import numpy as np
 
 from extremal.indirect.integrate.cvodes import Cvodes
 from extremal.indirect.integrate.midpoint import EIGHTH_ORDER, extrapolated, stages
-from extremal.indirect.integrate.ode import Integrator, Ode
+from extremal.indirect.integrate.ode import Integrator
 from extremal.indirect.integrate.select import integrator
 from extremal.indirect.pmp.arcs import Arc
 from extremal.indirect.pmp.flow import TOLERANCE, Flow
 from extremal.models.core.arrays import Array, column, compiled, evaluate
+from extremal.models.core.machine.cores import usable_cores
 from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.monitor import Monitor, in_background
 from extremal.models.core.ocp import CheckModel
@@ -49,16 +51,7 @@ def _coupled(flow: Flow) -> Integrator:
     """The check model, steered by the extremal beside it. A mere copy gets another integrator."""
     ode, check_model = flow.ode, _check_model(flow.form)
     rates = column(ode.rates, flow.along(check_model.rates))
-    both = Ode(
-        column(ode.state, check_model.states),
-        ode.constants,
-        rates,
-        ode.events,
-        ode.flags,
-        (),
-        ode.kinks,
-        ode.stride,
-    )
+    both = replace(ode, state=column(ode.state, check_model.states), rates=rates)
     return integrator(both, TOLERANCE) if flow.form.phase.check_model else Cvodes(both, TOLERANCE)
 
 
@@ -95,7 +88,8 @@ def begin_flight(arcs: Sequence[Arc], monitor: Monitor) -> Callable[[], float]:
             ends.append(coupled.run(start[None], np.array([span]), constants, monitor)[0].end)
         return ends
 
-    flown = fly if any(isinstance(segment[0], Cvodes) for segment in segments) else in_background(fly).result
+    beside = usable_cores() > 1 and not any(isinstance(segment[0], Cvodes) for segment in segments)
+    flown = in_background(fly).result if beside else fly
 
     def miss() -> float:
         ends = flown()

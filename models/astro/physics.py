@@ -2,7 +2,7 @@
 
 Each gives a CasADi expression for the solvers, and a `reference` that is written apart for the checks. The
 same object serves a flight in elements and one in position and velocity. Use only arithmetic, powers and
-smooth functions, so that the Taylor integrator can take the expressions.
+smooth functions, so that the integrator can take long steps.
 """
 
 from abc import ABC, abstractmethod

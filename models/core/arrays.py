@@ -1,12 +1,13 @@
 """The array type of the project, and evaluation of a CasADi function on many rows at once."""
 
-import os
 from functools import lru_cache
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from extremal.models.core.machine.cores import usable_cores
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.signedinteger[Any]]
@@ -15,21 +16,18 @@ Indices = NDArray[np.signedinteger[Any]]
 _ROWS_AT_A_TIME = 1024
 # More operations than this are shared between threads, where CasADi was built with them.
 _WORK_FOR_A_THREAD = 300_000
-_THREADS = (
-    min(2, os.cpu_count() or 1) if "-DCASADI_WITH_THREAD" in ca.CasadiMeta.compiler_flags().split() else 1
-)
+_HAS_THREADS = "-DCASADI_WITH_THREAD" in ca.CasadiMeta.compiler_flags().split()
 
 
 @lru_cache(maxsize=256)
+def _mapped(function: ca.Function, count: int, threads: int) -> ca.Function:
+    return function.map(count, "thread", threads) if threads > 1 else function.map(count)
+
+
 def repeated(function: ca.Function, count: int) -> ca.Function:
     """`function` applied to `count` columns of each argument."""
-    if (
-        _THREADS > 1
-        and function.is_a("SXFunction")
-        and count * function.n_instructions() > _WORK_FOR_A_THREAD
-    ):
-        return function.map(count, "thread", _THREADS)
-    return function.map(count)
+    long = function.is_a("SXFunction") and count * function.n_instructions() > _WORK_FOR_A_THREAD
+    return _mapped(function, count, min(2, usable_cores()) if long and _HAS_THREADS else 1)
 
 
 def evaluate(function: ca.Function, *arguments: ArrayLike) -> list[Array]:

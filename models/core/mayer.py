@@ -276,6 +276,13 @@ class MayerPhase:
         return np.inf if self.fast_angle is None else np.pi
 
     @property
+    def periods(self) -> dict[int, float]:
+        """Of the states in which the rates repeat. The flight through a check model would show it if not."""
+        return (
+            {} if self.fast_angle is None or self.phase.check_model is None else {self.fast_angle: 2 * np.pi}
+        )
+
+    @property
     def path_constraints(self) -> list[PathConstraint]:
         """Those that are part of the problem: all but the safeguards."""
         return [constraint for constraint in self.phase.path_constraints if not constraint.safeguard]

@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal, TypeVar
@@ -13,6 +13,7 @@ from typing import Literal, TypeVar
 from extremal.models.core.errors import Cause, InputError, Reason, Stopped
 
 _T = TypeVar("_T")
+_SECONDS_A_WAIT = 0.05
 
 
 @dataclass
@@ -29,7 +30,7 @@ class TraceEntry:
 class Monitor:
     """The deadline, the progress line, the trace and the time spent in each stage of one solve.
 
-    `listener_error` is what the user's own `log` raised, if it did.
+    `listener_error` is what the user's own `log` raised, if it did. `integrator` names the slowest that ran.
     """
 
     def __init__(self, time_limit: float | None = None, log: Callable[[str], None] | None = None) -> None:
@@ -39,6 +40,8 @@ class Monitor:
         self._doing = ""
         self._depth = 0
         self.listener_error: Exception | None = None
+        self.integrator: str | None = None
+        self.warnings: list[str] = []
         self.trace: list[TraceEntry] = []
         self.seconds: dict[str, float] = {}
         self.iterations: dict[str, int] = {}
@@ -73,6 +76,11 @@ class Monitor:
                 self.listener_error = error
                 raise
 
+    def warn(self, text: str) -> None:
+        """Each text counts once, and an empty one not at all."""
+        if text and text not in self.warnings:
+            self.warnings.append(text)
+
     def interrupt(self) -> None:
         self._interrupted = True
 
@@ -90,6 +98,12 @@ class Monitor:
     def check(self) -> None:
         if reason := self.reason_to_stop():
             raise Stopped(*reason)
+
+    def result_of(self, future: Future[_T]) -> _T:
+        """Wait for it, unless there is a reason to stop first."""
+        while not wait([future], _SECONDS_A_WAIT).done:
+            self.check()
+        return future.result()
 
     def count(self, stage: str, iterations: int = 1) -> None:
         self.iterations[stage] = self.iterations.get(stage, 0) + iterations

@@ -1,8 +1,8 @@
 """One walk over a CasADi expression graph, to rewrite it in another library's expressions."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import casadi as ca
 
@@ -28,6 +28,32 @@ class UnsupportedOperation(Failure):
     """The graph holds an operation that the other library lacks."""
 
 
+def unsupported(name: str) -> UnsupportedOperation:
+    return UnsupportedOperation(
+        Cause.UNSUPPORTED_OPERATION, f"the equations use the operation '{name}', which cannot be translated"
+    )
+
+
+class Instruction(NamedTuple):
+    """Its `sources` and `targets` are registers, or an argument and the place within it."""
+
+    name: str
+    sources: list[int]
+    targets: list[int]
+    constant: float
+
+
+def operations_in(function: ca.Function) -> set[str]:
+    return {_NAMES[number] for number in set(map(function.instruction_id, range(function.n_instructions())))}
+
+
+def instructions(function: ca.Function) -> Iterator[Instruction]:
+    for k in range(function.n_instructions()):
+        name = _NAMES[function.instruction_id(k)]
+        constant = function.instruction_constant(k) if name == "const" else 0.0
+        yield Instruction(name, function.instruction_input(k), function.instruction_output(k), constant)
+
+
 def translate(
     function: ca.Function,
     inputs: Sequence[Sequence[Any]],
@@ -41,11 +67,9 @@ def translate(
     known = {**_ARITHMETIC, **operations}
     work: dict[int, Any] = {}
     outputs: list[list[Any]] = [[None] * function.nnz_out(i) for i in range(function.n_out())]
-    for k in range(function.n_instructions()):
-        name = _NAMES[function.instruction_id(k)]
-        sources, targets = function.instruction_input(k), function.instruction_output(k)
+    for name, sources, targets, number in instructions(function):
         if name == "const":
-            work[targets[0]] = constant(function.instruction_constant(k))
+            work[targets[0]] = constant(number)
         elif name == "input":
             work[targets[0]] = inputs[sources[0]][sources[1]]
         elif name == "output":
@@ -53,8 +77,5 @@ def translate(
         elif name in known:
             work[targets[0]] = known[name](*(work[source] for source in sources))
         else:
-            raise UnsupportedOperation(
-                Cause.UNSUPPORTED_OPERATION,
-                f"the equations use the operation '{name}', which cannot be translated",
-            )
+            raise unsupported(name)
     return outputs

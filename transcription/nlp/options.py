@@ -20,7 +20,7 @@ from extremal.models.inputs.table import nearest
 from extremal.transcription.nlp import ipopt
 from extremal.transcription.nlp.program import OBJECTIVE, Backend, Block, IpoptOptions, Linear, Program
 
-_QUIET: IpoptOptions = {"print_level": 0, "sb": "yes"}
+_QUIET: IpoptOptions = {"print_level": 0, "sb": "yes", "option_file_name": ""}
 _LARGEST_INTEGER = 2**31 - 1
 _KINDS = {"real": "a number", "integer": "a whole number", "string": "text"}
 

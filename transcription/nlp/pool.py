@@ -7,9 +7,10 @@ import os
 import signal
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
+from extremal.models.core.machine.cores import on_one_core, usable_cores
 from extremal.models.core.monitor import Monitor
 from extremal.transcription.nlp.program import Backend, IpoptOptions, Outcome, Program
 
@@ -17,18 +18,6 @@ _SECONDS_A_WAIT, _IDLE_SECONDS = 0.05, 20
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Beyond this many, starting the processes costs more than they save.
 _MOST_WORKERS = 16
-_alone = False
-
-
-@contextmanager
-def on_one_core() -> Iterator[None]:
-    """For a caller that keeps the other cores busy itself."""
-    global _alone
-    before, _alone = _alone, True
-    try:
-        yield
-    finally:
-        _alone = before
 
 
 def _start_worker() -> None:
@@ -38,7 +27,8 @@ def _start_worker() -> None:
 
 
 def _solve(backend: Backend, program: Program, options: IpoptOptions) -> Outcome:
-    return backend(program, options, Monitor())
+    with on_one_core():
+        return backend(program, options, Monitor())
 
 
 def _executor() -> Any:
@@ -47,8 +37,8 @@ def _executor() -> Any:
 
     import loky
 
-    workers = min(loky.cpu_count(), _MOST_WORKERS)
-    if _alone or workers < 2 or current_process().daemon:
+    workers = min(usable_cores(), loky.cpu_count(), _MOST_WORKERS)
+    if workers < 2 or current_process().daemon:
         return None
     with suppress(OSError, NotImplementedError):
         return loky.get_reusable_executor(

@@ -30,6 +30,8 @@ _RUNAWAY = 1e6
 USUAL_OPTIONS: IpoptOptions = {
     "print_level": 0,
     "sb": "yes",
+    # Otherwise a file named ipopt.opt in the working folder would override all of these.
+    "option_file_name": "",
     "tol": _TOLERANCE,
     "constr_viol_tol": 1e-9,
     "acceptable_tol": 1e-4,

@@ -118,5 +118,5 @@ def as_column(vector: ca.SX) -> ca.SX:
 
 
 def inverse_norm(vector: ca.SX) -> ca.SX:
-    # Not 1 / sqrt: for (r, 0, 0) CasADi would simplify that to an absolute value, which has no Taylor series.
+    # Not 1 / sqrt: for (r, 0, 0) CasADi would simplify that to an absolute value, which has a corner.
     return ca.sumsqr(vector) ** -0.5

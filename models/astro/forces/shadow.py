@@ -22,7 +22,7 @@ def shadow_event(
     (cos c - cos t) / sin c, where t is the angle that the craft sees between the centres of the Sun and the
     body, and c the sum of their apparent radii. Near the edge this is t - c, but unlike t it is analytic
     on the line through the two centres. It is not defined below the surface, unless `anywhere` asks for it
-    to be continued there from just above, by a branch that a Taylor integrator cannot take.
+    to be continued there from just above, by a branch that is not analytic.
     """
     position = as_column(position)
     to_sun = as_column(sun) - position

@@ -63,7 +63,7 @@ def test_another_integrator_flies_the_same_law_to_the_same_place():
     assert end[6] == pytest.approx(result.final_mass, rel=1e-7)
 
 
-def test_the_portable_integrator_agrees(monkeypatch):
+def test_the_slow_integrator_agrees(monkeypatch):
     problem = transfer(MEO, {"a": "22000 km"})
     tuned = guide(problem, "equinoctial", coast=0.9)
     monkeypatch.setenv("EXTREMAL_INTEGRATOR", "cvodes")

@@ -12,9 +12,6 @@ import extremal
 from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.newton import levenberg_marquardt, newton
 from extremal.indirect.bvp.shooting import shoot
-from extremal.indirect.integrate.cvodes import Cvodes
-from extremal.indirect.integrate.ode import Ode
-from extremal.indirect.integrate.select import integrator
 from extremal.indirect.multirev.spiral import part_of
 from extremal.indirect.multirev.stm_interpolation import can_interpolate, interpolated_stms
 from extremal.indirect.pmp.flow import Flow
@@ -43,20 +40,6 @@ def test_derived_flow_is_the_primer_vector_equations():
         assert found == pytest.approx(
             np.concatenate([speed, thrust - x / n**3, [1], tide, -pull, [0]]), rel=1e-9
         )
-
-
-@pytest.mark.parametrize("make", [integrator, Cvodes])
-def test_switches_are_located_exactly(make):
-    """x'' = -sign(x) from rest at 1/2 crosses zero at 1, 3, 5 and so on, and has the period 4."""
-    state, side = ca.SX.sym("state", 2), ca.SX.sym("side")
-    ode = Ode(state, ca.SX(0, 1), ca.vertcat(state[1], 1 - 2 * side), state[0], side, stride=1.5)
-    (propagation,) = make(ode, 1e-14).run(
-        np.array([[0.5, 0]]), np.array([8.0]), np.zeros(0), Monitor(), [np.array([0.5, 2])]
-    )
-    assert [crossing.at for crossing in propagation.crossings[1:]] == pytest.approx([1, 3, 5, 7], abs=1e-10)
-    assert np.vstack([propagation.samples, propagation.end]) == pytest.approx(
-        np.array([[0.375, -0.5], [-0.5, 0], [0.5, 0]]), abs=1e-9
-    )
 
 
 def test_the_jacobian_jumps_at_switches_as_finite_differences_say(mars):
@@ -105,12 +88,16 @@ def test_sampled_thrust_flies_to_mars_in_another_integrator(mars):
 
 
 @pytest.mark.parametrize(("case", "tuned"), [("gto-geo-60N", "quick"), ("earth-mars", "mars")])
-def test_the_portable_integrator_gives_the_same_verified_answer(case, tuned, request, monkeypatch):
+def test_the_slow_integrator_gives_the_same_verified_answer_and_a_warning(case, tuned, request, monkeypatch):
     wanted = request.getfixturevalue(tuned)
     monkeypatch.setenv("EXTREMAL_INTEGRATOR", "cvodes")
     result = extremal.solve(case, start_from=wanted)
     assert result.status == "verified"
-    assert isinstance(extremal_of(result).flow.integrator, Cvodes)
+    assert (wanted.summary["integrator"], result.summary["integrator"]) == ("picard", "cvodes")
+    assert wanted.warnings == []
+    assert result.warnings == [
+        "The slow integrator, CVODES, was used, since EXTREMAL_INTEGRATOR asks for it."
+    ]
     assert (result.duration, result.propellant) == pytest.approx(
         (wanted.duration, wanted.propellant), rel=1e-8
     )

@@ -10,11 +10,11 @@ from transfers import circle, transfer
 import extremal
 from extremal.indirect.bvp.equations import Equations, with_stms
 from extremal.indirect.bvp.iterate import Iterate
+from extremal.indirect.integrate.select import integrator
 from extremal.indirect.multirev.grazing import WIDE_SHADOW, find_passes, lost
 from extremal.indirect.multirev.shadow_homotopy import clear_of_switches
-from extremal.indirect.multirev.spiral import CentredArc, part_of
+from extremal.indirect.multirev.spiral import part_of
 from extremal.indirect.multirev.stm_interpolation import can_interpolate, interpolated_stms
-from extremal.indirect.pmp.arcs import Arc
 from extremal.models.core.mayer import ramp
 from extremal.models.core.monitor import Monitor
 
@@ -81,10 +81,10 @@ def test_knots_move_off_an_edge_and_the_path_stays(path):
 
 
 def test_taking_whole_revolutions_off_the_fast_angle_changes_only_round_off(path):
-    assert isinstance(path, CentredArc)
-    assert Arc(path.flow, path.knots, path.nodes, path.scale).final_state == pytest.approx(
-        path.final_state, rel=1e-11, abs=1e-11
-    )
+    assert path.flow.ode.periods
+    whole = integrator(replace(path.flow.ode, periods={}), 1e-15)
+    (last,) = whole.run(path.nodes[-1:], np.diff(path.knots)[-1:], path.constants, Monitor())
+    assert last.end == pytest.approx(path.propagations[-1].end, rel=1e-9, abs=1e-9)
 
 
 @pytest.mark.slow

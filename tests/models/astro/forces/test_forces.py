@@ -94,7 +94,7 @@ def test_tide_keeps_its_digits(distance):
     )
 
 
-def test_only_operations_with_a_taylor_series_are_used():
+def test_only_analytic_operations_are_used():
     r, other, scale = ca.SX.sym("r"), ca.SX.sym("other", 3), ca.SX.sym("scale")
     position = ca.vertcat(r, 0, 0)
     outputs = [

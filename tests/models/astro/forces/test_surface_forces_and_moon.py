@@ -81,7 +81,7 @@ def test_the_moons_series_keeps_its_tolerance(body, days):
 
 
 @pytest.mark.parametrize("eclipse", [False, True])
-def test_every_force_has_a_taylor_series(eclipse):
+def test_every_force_is_analytic(eclipse):
     """An absolute value that slipped in would send each flight to the slow integrator."""
     forces = dict.fromkeys(("sun", "moon", "drag", "radiation_pressure"), True) | {
         "zonal_degree": 4,

@@ -215,7 +215,7 @@ def test_a_wide_window_gives_the_best_of_its_parts_and_lists_the_others():
 
 @pytest.mark.slow
 def test_the_answer_is_the_same_on_one_core(window):
-    from extremal.transcription.nlp.pool import on_one_core
+    from extremal.models.core.machine.cores import on_one_core
 
     with on_one_core():
         assert extremal.solve(window.problem).summary["events"] == window.summary["events"]

@@ -1,0 +1,199 @@
+"""A CasADi function as machine code that takes many points at once.
+
+kernel(points, shared, outputs, work, blocks) reads `blocks` blocks of points and writes as many of outputs. A
+block has a row of `BLOCK` numbers for each component. `shared` is the same for all, and `work` is scratch.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from itertools import accumulate
+
+import casadi as ca
+
+from extremal.models.core.machine import ir, jit
+from extremal.models.core.machine.ir import POINTER, REAL, WHOLE, Code, Memory, Type, Value
+from extremal.models.core.translate import Instruction, instructions, operations_in, unsupported
+
+BLOCK = 16
+# LLVM takes more than twice as long over a function twice as long, so a long one is cut into such parts.
+_PART = 300
+# pi / 2 in three parts. The first two are so short that their products with a whole number are exact.
+_QUARTER_TURN = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
+_GREATEST_POWER = 16
+
+
+def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """With the highest first."""
+    return reduce(lambda total, c: total * x + c, coefficients[2:], x * coefficients[0] + coefficients[1])
+
+
+def _sine(quarters: int, x: Value) -> Value:
+    """Of x plus so many quarter turns. The C library's would take one point at a time."""
+    turns = (x * (2 / math.pi)).apply("rint")
+    rest = reduce(lambda left, part: left - turns * part, _QUARTER_TURN, x).at_least(-1.0).at_most(1.0)
+    square = rest * rest
+    odd, even = ([(-1) ** k / math.factorial(2 * k + i) for k in range(8, 0, -1)] for i in (1, 0))
+    sine, cosine = rest + rest * square * _polynomial(square, odd), 1.0 + square * _polynomial(square, even)
+    quadrant = (turns := turns + quarters) - 4.0 * (turns * 0.25).apply("floor")
+    size = (quadrant.equals(1.0) | quadrant.equals(3.0)).choose(cosine, sine)
+    return (quadrant >= 2.0).choose(-size, size)
+
+
+def _from_c(name: str, *operands: Value) -> Value:
+    found = operands[0]
+    for i in range(found.type.width):
+        found = found.with_lane(i, found.code.outside(name, *(each.lane(i) for each in operands)))
+    return found
+
+
+def _power(x: Value, exponent: float) -> Value:
+    """For a multiple of a half."""
+    whole, half = divmod(abs(exponent), 1)
+    product = reduce(operator.mul, [x] * int(whole) + ([x.apply("sqrt")] if half else []))
+    return product if exponent > 0 else 1.0 / product
+
+
+def _number(truth: Value) -> Value:
+    return truth.choose(1.0, 0.0)
+
+
+_OPERATIONS: dict[str, Callable[..., Value]] = {
+    "assign": lambda a: a,
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "sq": lambda a: a * a,
+    "twice": lambda a: a + a,
+    "inv": lambda a: 1.0 / a,
+    "sqrt": lambda a: a.apply("sqrt"),
+    "fabs": abs,
+    "floor": lambda a: a.apply("floor"),
+    "ceil": lambda a: a.apply("ceil"),
+    "copysign": lambda a, b: a.apply("copysign", b),
+    "fmin": lambda a, b: a.apply("minnum", b),
+    "fmax": lambda a, b: a.apply("maxnum", b),
+    "sign": lambda a: (a < 0.0).choose(-1.0, (a > 0.0).choose(1.0, a)),
+    "sin": partial(_sine, 0),
+    "cos": partial(_sine, 1),
+    "lt": lambda a, b: _number(a < b),
+    "le": lambda a, b: _number(a <= b),
+    "eq": lambda a, b: _number(a.equals(b)),
+    "ne": lambda a, b: _number(~a.equals(b)),
+    "not": lambda a: _number(a.equals(0.0)),
+    "and": lambda a, b: _number(~(a.equals(0.0) | b.equals(0.0))),
+    "or": lambda a, b: _number(~(a.equals(0.0) & b.equals(0.0))),
+    "if_else_zero": lambda a, b: a.equals(0.0).choose(0.0, b),
+    "constpow": partial(_from_c, "pow"),
+    **{
+        name: partial(_from_c, name)
+        for name in (
+            *("pow", "exp", "log", "expm1", "log1p", "erf", "hypot", "fmod", "remainder"),
+            *("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+        )
+    },
+}
+
+
+def _needed_later(parts: Sequence[Sequence[Instruction]]) -> list[set[int]]:
+    """For each part, CasADi's registers that the parts after it read."""
+    live, found = set[int](), []
+    for part in reversed(parts):
+        found.append(set(live))
+        for name, sources, targets, _ in reversed(part):
+            if name != "output":
+                live.discard(targets[0])
+            if name != "input":
+                live.update(sources)
+    return found[::-1]
+
+
+class _Writer:
+    """Writes the parts in order. Inputs and constants are fetched where they are used, and never saved."""
+
+    def __init__(self, function: ca.Function, varying: int) -> None:
+        self._varying, self._vector = varying, Type(REAL, jit.vector_width())
+        sizes = [function.nnz_in(i) for i in range(function.n_in())]
+        self._inputs = [*[0, *accumulate(sizes[:varying])][:-1], 0, *accumulate(sizes[varying:])]
+        self._outputs = [0, *accumulate(function.nnz_out(i) for i in range(function.n_out()))]
+        self._given: dict[int, Instruction] = {}
+
+    def part(self, number: int, steps: Sequence[Instruction], needed: set[int]) -> Code:
+        code, vector, row = Code(f"part{number}", [POINTER] * 4), self._vector, BLOCK // self._vector.width
+        points, _, outputs, work = (Memory(address, vector) for address in code.arguments)
+        known, written = dict[int, Value](), set[int]()
+
+        def fetched(register: int) -> Value:
+            if (given := self._given.get(register)) is None:
+                return work(register)
+            if given.name == "const":
+                return code.cast(given.constant, vector)
+            place = self._inputs[given.sources[0]] + given.sources[1]
+            if given.sources[0] < self._varying:
+                return points(place * row)
+            return code.cast(Memory(code.arguments[1])(place), vector)
+
+        for step in steps:
+            name, sources, (target, *within), _ = step
+            if name in ("const", "input"):
+                self._given[target] = step
+                known.pop(target, None)
+                written.discard(target)
+                continue
+            known |= {register: fetched(register) for register in sources if register not in known}
+            if name == "output":
+                outputs[(self._outputs[target] + within[0]) * row] = known[sources[0]]
+                continue
+            known[target] = self._operation(step, [known[register] for register in sources])
+            self._given.pop(target, None)
+            written.add(target)
+        for register in sorted(written & needed):
+            work[register] = known[register]
+        return code
+
+    def _operation(self, step: Instruction, operands: list[Value]) -> Value:
+        if step.name in ("pow", "constpow") and (given := self._given.get(step.sources[1])):
+            exponent = given.constant
+            if 0 < abs(exponent) <= _GREATEST_POWER and (2 * exponent).is_integer():
+                return _power(operands[0], exponent)
+        return _OPERATIONS[step.name](*operands)
+
+
+def _module(function: ca.Function, varying: int) -> str:
+    steps, writer, width = list(instructions(function)), _Writer(function, varying), jit.vector_width()
+    cut = [steps[first : first + _PART] for first in range(0, len(steps), _PART)]
+    parts = [
+        writer.part(number, *each) for number, each in enumerate(zip(cut, _needed_later(cut), strict=True))
+    ]
+    code = Code("kernel", [*[POINTER] * 4, WHOLE])
+    points, shared, outputs, work, blocks = code.arguments
+    rows = sum(function.nnz_in(i) for i in range(varying)), function.nnz_out()
+    with code.loop(blocks) as block, code.loop(BLOCK // width) as lanes:
+        read, written = (
+            Memory(address).at(block * (count * BLOCK) + lanes * width)
+            for address, count in zip((points, outputs), rows, strict=True)
+        )
+        for part in parts:
+            code.call(part, read, shared, written, work)
+    return ir.module([*parts, code])
+
+
+def require_supported(function: ca.Function) -> None:
+    """Raises `UnsupportedOperation` for one that has no machine code here."""
+    if unknown := operations_in(function) - {*_OPERATIONS, "const", "input", "output"}:
+        raise unsupported(min(unknown))
+
+
+def kernel(function: ca.Function, varying: int) -> jit.Compiled:
+    """The first `varying` arguments, stacked, are a point. The others, stacked, are shared.
+
+    Its `work` needs `work_size` numbers.
+    """
+    return jit.load("kernel", [], f"{varying} {function.serialize()}", lambda: _module(function, varying))
+
+
+def work_size(function: ca.Function) -> int:
+    return int(function.sz_w()) * jit.vector_width()
