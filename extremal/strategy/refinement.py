@@ -48,7 +48,7 @@ _LEAST_GAIN = 1e-6
 # A saddle is left by this much in the scaled variables: for collocation, and for proximal descent.
 _LEAP, _NUDGE = 0.3, 0.05
 # With fewer seconds than this left, a path that flies is secured before the slower ways of shooting.
-_SHORT_OF_TIME = 60.0
+_SHORT_OF_TIME = 20.0
 
 
 class Effort(IntEnum):
@@ -230,7 +230,8 @@ class Optimum(Task):
         self._shoot(resolved(context.direct, self.direct, soft), brief=False)
 
     def is_the_only_one(self) -> bool:
-        return self._may_retry() and self._full and self.effort == Effort.THOROUGH
+        """An extremal that is only disputed is quicker settled by a second collocation."""
+        return self._may_retry() and self._full and self.effort == Effort.THOROUGH and not self._disputed
 
     def shoot_from_finest(self, rounds: int) -> None:
         self._refine(SEED_TOLERANCE / 30, rounds)
@@ -271,7 +272,8 @@ class Optimum(Task):
 
     def shoot_arcs(self, _: int) -> None:
         """If a law that finds its own switches has failed, they become junctions."""
-        arcs = Arcs(self.context, self.direct, self.keep, levelled=bool(self.reasons))
+        patient = self.effort == Effort.THOROUGH or not self.context.is_orbital
+        arcs = Arcs(self.context, self.direct, self.keep, levelled=bool(self.reasons), patient=patient)
         try:
             self.context.require(arcs)
         except Failure as failure:
@@ -287,7 +289,7 @@ class Optimum(Task):
             raise
 
     def has_switching_times(self) -> bool:
-        if self.effort < Effort.THOROUGH and self.context.mission.search:
+        if self._disputed or (self.effort < Effort.THOROUGH and self.context.mission.search):
             return False
         most = MANY_REVOLUTIONS if self.effort == Effort.THOROUGH else FEW_REVOLUTIONS
         few = self.context.revolutions(self.direct) <= most and not self.has_arcs()

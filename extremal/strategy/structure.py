@@ -29,12 +29,16 @@ def _split(mesh: Mesh, longest: float) -> Mesh:
 
 @dataclass(eq=False)
 class Arcs(Task):
-    """`levelled` makes every switch a junction. `singular` is set if the path seems to have such an arc."""
+    """`levelled` makes every switch a junction. Only a `patient` search tries a finer mesh.
+
+    `singular` is set if the path seems to have such an arc.
+    """
 
     context: Context
     direct: DirectSolution
     keep: Callable[[Candidate], None]
     levelled: bool = False
+    patient: bool = True
     singular: bool = False
     _solved: bool = False
 
@@ -99,7 +103,7 @@ class Arcs(Task):
         self._shoot()
 
     def can_refine(self) -> bool:
-        return self.is_unsolved() and _FINER * self.direct.intervals <= SEED_INTERVALS
+        return self.patient and self.is_unsolved() and _FINER * self.direct.intervals <= SEED_INTERVALS
 
     def read_finer(self, rounds: int) -> None:
         self._collocate([mesh.split(np.full(len(mesh), _FINER)) for mesh in self.direct.meshes], rounds)

@@ -18,6 +18,8 @@ from extremal.transcription.radau.solution import DirectSolution
 from extremal.transcription.radau.solve import Direct, NotConverged
 
 _PIECEWISE_CONSTANT_INTERVALS = 10
+# Plain minimum degree. The usual ordering takes the states, which all longitudes share, for one dense block.
+_ORDERING = {"mumps_pivot_order": 0}
 # A mean path's errors, up to this many times their tolerance, are mended by one more refinement.
 _LEFT_TO_MATCHING = 6.0
 # Short-period terms that change the cost by as much as this many revolutions change their best number.
@@ -44,7 +46,7 @@ def _solve(
     warm: bool = True,
 ) -> Averaged:
     phase = AveragedPhase(direct.problem.only, mesh, guess, direct.options(smoothing, warm), averaging)
-    path = mean_of(direct.run([phase], warm))
+    path = mean_of(direct.defaulting(_ORDERING).run([phase], warm))
     assert path is not None
     return path
 

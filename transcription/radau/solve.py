@@ -94,7 +94,7 @@ class Direct:
     piecewise_constant: bool = False
     proximal: float = 0.0
 
-    def _defaulting(self, options: IpoptOptions) -> "Direct":
+    def defaulting(self, options: IpoptOptions) -> "Direct":
         return replace(self, solver=replace(self.solver, options={**options, **self.solver.options}))
 
     def unbiased(self, level: float) -> "Direct":
@@ -102,16 +102,16 @@ class Direct:
 
         A throttle left free at each node would ring, and gain more from the mesh's errors than is at stake.
         """
-        fine = self._defaulting({"mu_init": level / 10, "tol": min(_TOLERANCE, level / 100)})
+        fine = self.defaulting({"mu_init": level / 10, "tol": min(_TOLERANCE, level / 100)})
         return replace(fine, relaxation=level, piecewise_constant=True)
 
     def passing(self, barrier: float, rough: bool) -> "Direct":
         """For a solve that starts at that barrier, and is `rough` if it only leads to another."""
-        return self._defaulting({"mu_init": barrier, **(_ROUGH_OPTIONS if rough else {})})
+        return self.defaulting({"mu_init": barrier, **(_ROUGH_OPTIONS if rough else {})})
 
     def strict(self) -> "Direct":
         """For a path on which the control moves the cost by far less than the cost's scale."""
-        return self._defaulting({"tol": _STRICT_TOLERANCE})
+        return self.defaulting({"tol": _STRICT_TOLERANCE})
 
     def options(self, smoothing: Smoothing, warm: bool, back_off: float = 0.0) -> Options:
         relaxation = self.relaxation if warm else _COLD_RELAXATION
@@ -196,9 +196,7 @@ class Direct:
         if not (meshes := [replace(mesh, degree=_HIGH_DEGREE) for mesh in _finer(solution, tolerance, most)]):
             return solution
         self.monitor.log(f"refining the mesh to {sum(map(len, meshes))} intervals of degree {_HIGH_DEGREE}")
-        return self._defaulting({"mu_init": _SMOOTH_BARRIER}).solve(
-            solution, meshes, solution.smoothing, True
-        )
+        return self.defaulting({"mu_init": _SMOOTH_BARRIER}).solve(solution, meshes, solution.smoothing, True)
 
 
 def _finer(solution: DirectSolution, tolerance: float, most: int) -> list[Mesh]:
