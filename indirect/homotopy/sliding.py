@@ -29,6 +29,8 @@ _FIRST_RADIUS, _LEAST_RADIUS = 0.03, 1e-5
 # This exceeds the ratio of two levels, or a good step could leave the next one no longer.
 _GROWTH = 4.0
 _PASSING, _JACOBIANS = 1e-8, 3
+# A step is corrected with the usual penalty, or with this many times its own if that is stiffer.
+_STIFFER = 10.0
 # A segment that shrinks below this share of its length is joined to the next.
 _SHORTEST = 0.05
 
@@ -46,8 +48,9 @@ def _moves(iterate: Iterate, stretches: Sequence[Array], step: Array) -> list[_M
     for arc, stretch in zip(iterate.extremal.arcs, stretches, strict=True):
         nodes = step[first : (first := first + arc.nodes.size + 1)][:-1].reshape(arc.nodes.shape)
         rates = evaluate(arc.flow.slopes, arc.nodes, arc.constants, arc.flags(0))[0]
-        # The time is left out, since a slide of the start changes it everywhere.
-        seen = rates * (np.arange(rates.shape[1]) < arc.form.time_index)
+        # The time is left out, since a slide of the start changes it everywhere. Where a state is periodic
+        # the others ripple with it, so the nodes keep their places in it.
+        seen = rates * np.isin(np.arange(rates.shape[1]), [*arc.form.periods] or range(arc.form.time_index))
         slides = np.sum(seen * nodes, axis=1) / np.maximum(np.sum(seen**2, axis=1), 1e-300)
         slides[0] = 0.0
         moves.append(
@@ -64,7 +67,12 @@ def _length(iterate: Iterate, moves: list[_Move]) -> float:
         max(arc.span for arc in iterate.extremal.arcs),
     )
     return max(
-        float(max(np.abs(move.nodes).max(), np.abs(move.knots - arc.knots).max() / span))
+        float(
+            max(
+                np.abs(move.nodes).max(),
+                np.abs(move.knots - arc.knots).max() / min(span, 2 * arc.form.stride),
+            )
+        )
         for arc, move in each
     )
 
@@ -124,7 +132,7 @@ def slide(iterate: Iterate, monitor: Monitor, tolerance: float, steps: int) -> I
         try:
             trial = iterate.on([*map(_moved, arcs, moves)]).changed(stms=None, penalty=None)
             # A stiff penalty about the predicted ends corrects the step and goes no further.
-            trial = shoot(trial.held(), monitor, _PASSING, _JACOBIANS)
+            trial = shoot(trial.held(max(1.0, _STIFFER * level)), monitor, _PASSING, _JACOBIANS)
         except Failure:
             trial = None
         if trial is not None and level == 0 and length < radius / 3:

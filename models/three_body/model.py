@@ -1,6 +1,8 @@
 """A three-body flight as phases: one in the rotating frame, and a spiral at any end that needs one.
 
-The phases meet at fixed shares of the duration. That binds the path in no way, so its costates pass smoothly.
+The phases meet at a fixed share of the duration, or for a long spiral, at a fixed longitude near that share.
+Otherwise a small change of the duration would carry the junction far round its orbit. Neither rule binds the
+path in any way, so its costates pass smoothly.
 """
 
 from collections.abc import Iterator
@@ -54,6 +56,7 @@ _BATCH_REVOLUTIONS, _MOST_REVOLUTIONS = 300, 1500
 _SHORTEST_CORE, _LEAST_SHARE = (1.3, 0.4), 0.03
 # With no surface, the NLP keeps this share of a body's own unit of length from it.
 _CORE = 0.008
+_LONG_SPIRAL = 10 * REVOLUTION
 _ORBIT_LIMIT = 1e-8
 _ADVICE = "The engine may be too weak for that duration; allow more time, or give a range"
 
@@ -199,8 +202,7 @@ class _Flight:
         yield PointCondition(
             [Endpoint(0, Side.START)], replace(first, equalities=[*first.equalities, *fresh])
         )
-        meetings = [1 - self.shares[side] if side else self.shares[side] for side in self.spirals]
-        for index, share in enumerate(meetings):
+        for index, (outer, spiral) in enumerate(self.spirals.items()):
             ends, values = [], []
             for number, side in ((index, Side.END), (index + 1, Side.START)):
                 variables = phases[number].variables
@@ -215,7 +217,13 @@ class _Flight:
                     )
                 )
             yield PointCondition(ends, Conditions(ca.vertsplit(values[1] - values[0])))
-            due = time.symbol - self.setting.constants("share", share) * self.arrival[0].symbol
+            if self.angles[outer] > _LONG_SPIRAL:
+                yield PointCondition(
+                    [Endpoint(index + outer, Side(1 - outer))], Conditions([ca.sin(spiral.longitude)])
+                )
+                continue
+            share = self.setting.constants("share", abs(outer - self.shares[outer]))
+            due = time.symbol - share * self.arrival[0].symbol
             yield PointCondition([Endpoint(index, Side.END)], Conditions([due / time.scale]))
         timed = [(time.symbol - duration.symbol) / time.scale for duration in self.arrival]
         arrival = Conditions(
@@ -277,6 +285,20 @@ class _Flight:
         assert spiral is not None
         return spiral
 
+    def _junction(self, side: Side, rows: Array) -> float:
+        """The time at which a sketch with those `rows` passes between that spiral and the three-body part."""
+        times = rows[:, TIME]
+        due = float(times[-1] * abs(side - self.shares[side]))
+        if self.angles[side] > _LONG_SPIRAL and (own := (times > due) == bool(side)).any():
+            elements = self._spiral(side).elements_of(
+                rows[own, :6], times[own] - times[-1] * self._aligned(side)
+            )
+            halves = np.maximum.accumulate(np.unwrap(elements[:, 5])) / np.pi
+            wanted = np.ceil(halves[0]) if side else np.floor(halves[-1])
+            if halves[0] < wanted < halves[-1]:
+                return float(np.interp(wanted, halves, times[own]))
+        return due
+
     def _guess(self, sketch: Sketch) -> Path | None:
         """Cut into the phases. None if a spiral's part of it does not wind about its body."""
         voyage, engine, rows = self.voyage, self.engine, sketch.rows.copy()
@@ -292,7 +314,7 @@ class _Flight:
             spent = rows[:, TIME] * voyage.acceleration * (units.speed / voyage.craft.exhaust_velocity or 1)
         rows[:, DELTA_V] = np.minimum(spent, 0.9 * engine.spent.upper)
         parameters = [*(sketch.phases[side] for side in self.places), *[duration] * len(self.arrival)]
-        cuts = np.unique(duration * np.array([0, self.shares[0], 1 - self.shares[1], 1]))
+        cuts = np.unique([0, *(self._junction(side, rows) for side in self.spirals), duration])
         sides = [*[Side.START] * (Side.START in self.spirals), None, *[Side.END] * (Side.END in self.spirals)]
         phases = []
         for side, (begin, end) in zip(sides, pairwise(cuts), strict=True):
