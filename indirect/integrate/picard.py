@@ -103,7 +103,7 @@ class Picard(Integrator):
         sizes |= {"reals": len(REALS), "wholes": len(WHOLES), "relative": outputs, "absolute": outputs}
         sizes |= {"shared": events + len(hoisted), "first_steps": 2 * events, "jumping": events}
         sizes |= {"grid": samples, "samples": samples * size, "crossed_at": ATTEMPTS, "crossed": ATTEMPTS}
-        sizes |= {"nodes": size * BLOCK, "values": outputs * BLOCK, "at_root": outputs * BLOCK}
+        sizes |= {"nodes": size * BLOCK, "values": outputs * BLOCK, "second": outputs * BLOCK}
         space = _Workspace(sizes | {"work": work_size(self._function)}, self._compiling.result()[1].address)
         counts = [size, events, outputs - size - events]
         space["relative"][:] = np.repeat([_TAIL, _TAIL, _KINK_TAIL], counts)

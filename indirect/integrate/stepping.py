@@ -25,7 +25,7 @@ from extremal.models.core.machine.kernel import BLOCK
 ARRAYS = (
     *("reals", "wholes", "state", "carry", "slopes", "periods", "turns", "relative", "absolute", "shared"),
     *("first_steps", "grid", "samples", "crossed_at", "crossed", "jumping"),
-    *("nodes", "values", "at_root", "work"),
+    *("nodes", "values", "second", "work"),
 )
 # The items of `reals` and `wholes`. `lag` is what rounding has left out of `now`, as `carry` is for the
 # state.
@@ -38,6 +38,8 @@ _MOST_ITERATIONS, _SLOW_ITERATIONS = 32, 22
 # An iteration that has stopped gaining at this size is lost in round-off, and one beyond the other diverges.
 _NOISE, _DIVERGED = 1e-12, 1e4
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR, _RETREAT = 0.85, 0.1, 3.0, 0.25
+# Round-off is measured by moving the inner points this much, and is believed up to that share of a rate.
+_JITTER, _GREATEST_NOISE = 1 + np.pad(np.resize([2.0**-51, -(2.0**-51)], BLOCK - 2), 1), 1e-5
 _SHORTEST_STEP = 1e-17
 # An event must be this far past zero to count, and one further past than the second has jumped there.
 _SLACK, _JUMPED = 1e-14, 1e-7
@@ -107,8 +109,8 @@ class _Stepper:
         self.real = {name: Memory(self.arrays["reals"].at(i)) for i, name in enumerate(REALS)}
         self.whole = {name: Memory(self.arrays["wholes"].at(i), Type(WHOLE)) for i, name in enumerate(WHOLES)}
         self.size, self.state = self.whole["size"](), self.arrays["state"]
-        self.nodes, self.values, self.at_root = (
-            self.arrays[name]._replace(type=Type(REAL, BLOCK)) for name in ("nodes", "values", "at_root")
+        self.nodes, self.values, self.second = (
+            self.arrays[name]._replace(type=Type(REAL, BLOCK)) for name in ("nodes", "values", "second")
         )
 
     def _evaluate(self, outputs: Memory) -> None:
@@ -159,16 +161,29 @@ class _Stepper:
             last_ratio.set(ratio)
         return taken()
 
-    def _roughness(self, length: Value, norm: Value) -> Value:
-        """The largest tail of any output's series, as a share of what is allowed."""
+    def _worst_tail(self, length: Value, norm: Value, jittered: Memory | None = None) -> Value:
+        """Of any output's series, as a share of what is allowed. `jittered` outputs show the noise."""
         worst, tails = self.code.cell(_TINY), self.tables.tails
         with self.code.loop(self.whole["outputs"]()) as i:
             row = self.values(i)
-            allowed = self.arrays["relative"](i) * abs(row).sum() * (1 / BLOCK)
+            size, tail = abs(row).sum() / BLOCK, abs((row * tails[0]).sum()) + abs((row * tails[1]).sum())
+            if jittered is not None:
+                tail -= (abs(jittered(i) - row).sum() * (2 / BLOCK)).at_most(_GREATEST_NOISE * size)
+            allowed = self.arrays["relative"](i) * size
             allowed += self.arrays["absolute"](i) * (i < self.size).choose(norm / length, 1.0)
-            share = (abs((row * tails[0]).sum()) + abs((row * tails[1]).sum())) / (allowed + _TINY)
+            share = tail / (allowed + _TINY)
             worst.set(worst().at_least((share < np.inf).choose(share, np.inf)))
         return worst()
+
+    def _roughness(self, length: Value, norm: Value) -> Value:
+        """Before that shortens the steps, the rates' round-off is measured, which no step would lessen."""
+        found = self.code.cell(self._worst_tail(length, norm))
+        with self.code.when((found() > _SAFETY**BLOCK) & (self.real["goal"]() < _NOISE)):
+            with self.code.loop(self.size) as i:
+                self.nodes[i] = self.nodes(i) * _JITTER
+            self._evaluate(self.second)
+            found.set(self._worst_tail(length, norm, self.second).at_least(_SAFETY**BLOCK / 100))
+        return found()
 
     def _first_root(self) -> tuple[Memory, Memory, Value]:
         """The share of the step up to it, its event or else -1, and that event's slope.
@@ -207,11 +222,11 @@ class _Stepper:
         """By Newton's method on the event itself, since its series is less exact than the state's."""
         with self._changes(cut(), length) as (i, change):
             self.nodes[i] = self.state(i) + change
-        self._evaluate(self.at_root)
-        move = Memory(self.at_root.at(self.size + event))() / slope
+        self._evaluate(self.second)
+        move = Memory(self.second.at(self.size + event))() / slope
         cut.set((abs(move) < _LONGEST_POLISH).choose(cut() - move, cut()).at_least(0.0).at_most(1.0))
         with self.code.loop(self.size) as i:
-            self.arrays["slopes"][i] = Memory(self.at_root.at(i))()
+            self.arrays["slopes"][i] = Memory(self.second.at(i))()
 
     def _sample(self, share: Value, length: Value, arrived: Value) -> None:
         code, arrays, taken = self.code, self.arrays, self.whole["taken"]

@@ -121,3 +121,9 @@ def test_a_missing_compiler_falls_back_with_the_cause(monkeypatch):
         0
     ] == pytest.approx(np.e)
     assert m.integrator == "cvodes" and "llvmlite cannot be loaded" in m.warnings[0]
+
+
+def test_round_off_in_the_rates_does_not_stall_the_steps():
+    """At 1e8 an angle is known to 1e-8, and so is its cosine."""
+    flown = fly(Picard(Ode(X, NOTHING, ca.vertcat(1e-8, ca.cos(1e8 * X[0]))), 1e-15), [1, np.sin(1e8)], 20)
+    assert flown.end[1] == pytest.approx(np.sin(1e8 + 20), abs=1e-6)

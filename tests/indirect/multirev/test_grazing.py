@@ -84,7 +84,7 @@ def test_taking_whole_revolutions_off_the_fast_angle_changes_only_round_off(path
     assert path.flow.ode.periods
     whole = integrator(replace(path.flow.ode, periods={}), 1e-15)
     (last,) = whole.run(path.nodes[-1:], np.diff(path.knots)[-1:], path.constants, Monitor())
-    assert last.end == pytest.approx(path.propagations[-1].end, rel=1e-9, abs=1e-9)
+    assert (last.end * path.scale)[: path.form.size] == pytest.approx(path.final_state, rel=1e-11, abs=1e-11)
 
 
 @pytest.mark.slow
