@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from extremal.models.core.errors import Cause
+from extremal.models.core.machine.cores import on_one_core, usable_cores
 from extremal.solving import solve
 from extremal.strategy.plan import STRATEGY
 from extremal.studies.campaign.audit import audit
@@ -36,12 +37,13 @@ Outcome = dict[str, Any]
 
 
 def attempt(seed: int, time_limit: float, number: int, operators: bool = False) -> Outcome:
-    """Solve one problem, and audit the answer from its table alone."""
+    """Solve one problem on one core, and audit the answer from its table alone."""
     problem = (random_mission if operators else random_transfer)(seed, number)
     began, cpu = time.monotonic(), time.process_time()
     lines: list[str] = []
     while True:
-        result = solve(problem, time_limit=time_limit, progress=lines.append)
+        with on_one_core():
+            result = solve(problem, time_limit=time_limit, progress=lines.append)
         if Cause.TOO_SHORT not in result.summary["causes"]:
             break
         problem["duration"] = f"{_LONGER * float(problem['duration'].split()[0]):.5g} d"
@@ -136,7 +138,7 @@ def run(
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     outcomes = []
     with (
-        ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool,
+        ProcessPoolExecutor(workers or usable_cores(), multiprocessing.get_context("spawn")) as pool,
         (folder / "outcomes.jsonl").open("w", encoding="utf-8") as file,
     ):
         for outcome in pool.map(partial(attempt, seed, time_limit, operators=operators), numbers):
