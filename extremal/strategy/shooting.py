@@ -15,7 +15,7 @@ from extremal.indirect.multirev.revolution_count import recounted
 from extremal.indirect.multirev.shadow_homotopy import narrow_roughly
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.mayer import TRUE_SHADOW_WIDTH, UNSMOOTHED
-from extremal.strategy.context import FEW_REVOLUTIONS, Context
+from extremal.strategy.context import FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
 from extremal.strategy.recovery import Recovery
 from extremal.strategy.steps import Task, Unneeded
 
@@ -212,7 +212,8 @@ class Shooting(Task):
         )
 
     def can_slide_ends(self) -> bool:
-        return self.is_still_held() and not self.context.is_spiral and can_slide(self.iterate)
+        short = self.context.revolutions(self.iterate.extremal) <= MANY_REVOLUTIONS
+        return self.is_still_held() and short and can_slide(self.iterate)
 
     def slide_ends(self, steps: int) -> None:
         self._accept(slide(self.iterate, self.context.monitor, self._tolerance, steps))

@@ -135,7 +135,7 @@ def refine_optima(
     for rank, solution in enumerate(solutions[: max(_MOST_OPTIMA, mission.optima)]):
         small = not context.is_spiral or solution.intervals <= _LISTED_INTERVALS
         listed = rank < mission.optima and small and not context.direct_only
-        plain = context.is_spiral or not (solution.problem.switches or mission.search)
+        plain = not (solution.problem.switches or mission.search)
         if listed and solution.active_constraints and plain:
             _list_unconstrained(context, solution)
         if refined := bool(passed) and may_be_best(solution) and _is_rough(context, solution):
