@@ -20,7 +20,7 @@ _HEAVIEST = 1e4
 # An update that would multiply the steps by more than the inverse of this is not made.
 _LEAST_AGREEMENT = 0.01
 # With more unknowns than this the matrix is sparse.
-_MOST_DENSE = 700
+_MOST_DENSE = 400
 
 
 class Blocks:
