@@ -41,7 +41,7 @@ class _Callbacks:
     """A program under the method names that cyipopt calls."""
 
     def __init__(self, program: Program, monitor: Monitor) -> None:
-        self._exact, self._monitor = derivatives(program), monitor
+        self._exact, self._monitor = derivatives(program, monitor), monitor
         self._at: Array = np.zeros(0)
         self._values: list[Array] = []
         self.iterations = 0

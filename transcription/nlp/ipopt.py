@@ -55,7 +55,7 @@ def run_ipopt(
 
 
 def solve(program: Program, options: IpoptOptions, monitor: Monitor) -> Outcome:
-    exact = derivatives(program)
+    exact = derivatives(program, monitor)
     arguments = {"x0": program.start, "lbx": program.lower, "ubx": program.upper}
     arguments |= {"lbg": program.floor, "ubg": program.ceiling}
     functions = {"grad_f": exact.gradient, "jac_g": exact.jacobian, "hess_lag": exact.hessian}

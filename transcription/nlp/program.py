@@ -12,8 +12,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from extremal.models.core.arrays import Array, Indices, repeated
+from extremal.models.core.arrays import Array, Indices
 from extremal.models.core.monitor import Monitor
+from extremal.transcription.nlp.compiled import applied
 
 # The row number that stands for the objective.
 OBJECTIVE = -1
@@ -82,13 +83,15 @@ class Solver:
 class Derivatives(NamedTuple):
     """Functions of (x, p), with p empty, in the form that CasADi's NLP solvers take.
 
-    `hessian` also takes the objective's factor and the multipliers, and gives the upper triangle.
+    `hessian` also takes the objective's factor and the multipliers, and gives the upper triangle. Some of the
+    `callees` are Python objects, which must live as long as these functions.
     """
 
     problem: ca.Function
     gradient: ca.Function
     jacobian: ca.Function
     hessian: ca.Function
+    callees: Sequence[ca.Function]
 
 
 def _scatter(rows: Indices, columns: Indices, values: ca.MX, shape: tuple[int, int]) -> ca.MX:
@@ -138,15 +141,21 @@ def _differentiated(serialized: str, constants: tuple[float, ...]) -> _Different
     )
 
 
-def _entries(block: Block, x: ca.MX, weights: ca.MX) -> tuple[Entries, Entries, Entries]:
-    """The block's share of the values, of their Jacobian and of the Lagrangian's Hessian."""
+def _entries(
+    block: Block, x: ca.MX, weights: ca.MX, kept: list[ca.Function], monitor: Monitor
+) -> tuple[Entries, Entries, Entries]:
+    """The block's share of the values, of their Jacobian and of the Lagrangian's Hessian.
+
+    The functions that they call are added to `kept`.
+    """
     each = _differentiated(block.function.serialize(), tuple(block.constants.tolist()))
     count, rows = len(block.columns), block.rows.ravel()
     given = [ca.reshape(x[block.columns.ravel().tolist()], -1, count), ca.DM(block.data.T)]
     given.append(ca.reshape(weights[(rows + 1).tolist()], -1, count))
 
     def everywhere(function: ca.Function) -> ca.MX:
-        return ca.vec(repeated(function, count)(*given[: function.n_in()]))
+        kept.append(applied(function, count, monitor))
+        return ca.vec(kept[-1](*given[: function.n_in()]))
 
     outputs, unknowns = each.slope_places
     one, other = (block.columns[:, places].ravel() for places in each.curvature_places)
@@ -162,12 +171,14 @@ def _joined(parts: Sequence[Entries]) -> Entries:
     return np.concatenate(rows), np.concatenate(columns), ca.vertcat(*values)
 
 
-def derivatives(program: Program) -> Derivatives:
+def derivatives(program: Program, monitor: Monitor) -> Derivatives:
     n, m = len(program.start), len(program.floor)
     x, p = ca.MX.sym("x", n), ca.MX.sym("p", 0)
     factor, multipliers = ca.MX.sym("factor"), ca.MX.sym("multipliers", m)
-    weights = ca.vertcat(factor, multipliers)
-    values, slopes, curvatures = zip(*(_entries(block, x, weights) for block in program.blocks), strict=True)
+    weights, kept = ca.vertcat(factor, multipliers), list[ca.Function]()
+    values, slopes, curvatures = zip(
+        *(_entries(block, x, weights, kept, monitor) for block in program.blocks), strict=True
+    )
     linear, coefficients = program.linear, ca.DM(program.linear.values)
     terms = (linear.rows, np.zeros_like(linear.rows), coefficients * x[linear.columns.tolist()])
 
@@ -184,4 +195,5 @@ def derivatives(program: Program) -> Derivatives:
         ca.Function("nlp_grad_f", [x, p], [f, objective_only(slopes, n)]),
         ca.Function("nlp_jac_g", [x, p], [g, jacobian]),
         ca.Function("nlp_hess_l", [x, p, factor, multipliers], [hessian]),
+        kept,
     )

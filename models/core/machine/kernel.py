@@ -4,6 +4,7 @@ kernel(points, shared, outputs, work, blocks) reads `blocks` blocks of points an
 block has a row of `BLOCK` numbers for each component. `shared` is the same for all, and `work` is scratch.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -11,7 +12,9 @@ from functools import partial, reduce
 from itertools import accumulate
 
 import casadi as ca
+import numpy as np
 
+from extremal.models.core.arrays import Array
 from extremal.models.core.machine import ir, jit
 from extremal.models.core.machine.ir import POINTER, REAL, WHOLE, Code, Memory, Type, Value
 from extremal.models.core.translate import Instruction, instructions, operations_in, unsupported
@@ -162,8 +165,8 @@ class _Writer:
         return _OPERATIONS[step.name](*operands)
 
 
-def _module(function: ca.Function, varying: int) -> str:
-    steps, writer, width = list(instructions(function)), _Writer(function, varying), jit.vector_width()
+def _module(function: ca.Function, varying: int, steps: Sequence[Instruction]) -> str:
+    writer, width = _Writer(function, varying), jit.vector_width()
     cut = [steps[first : first + _PART] for first in range(0, len(steps), _PART)]
     parts = [
         writer.part(number, *each) for number, each in enumerate(zip(cut, _needed_later(cut), strict=True))
@@ -192,8 +195,50 @@ def kernel(function: ca.Function, varying: int) -> jit.Compiled:
 
     Its `work` needs `work_size` numbers.
     """
-    return jit.load("kernel", [], f"{varying} {function.serialize()}", lambda: _module(function, varying))
+    return jit.load(
+        "kernel",
+        [],
+        f"{varying} {function.serialize()}",
+        lambda: _module(function, varying, list(instructions(function))),
+    )
+
+
+def _general_kernel(function: ca.Function) -> tuple[jit.Compiled, list[float]]:
+    """All its arguments are a point. Its constants come back too, and are the shared argument.
+
+    Functions that differ only in their constants then have one kernel.
+    """
+    steps, numbers, exponents = list(instructions(function)), list[float](), set[int]()
+    for k in reversed(range(len(steps))):
+        name, sources, targets, number = steps[k]
+        if name == "const" and targets[0] not in exponents:
+            steps[k] = Instruction("input", [function.n_in(), len(numbers)], targets, 0.0)
+            numbers.append(number)
+        if name != "output":
+            exponents.discard(targets[0])
+        if name in ("pow", "constpow"):
+            exponents.add(sources[1])
+    sizes = [*map(function.nnz_in, range(function.n_in())), *map(function.nnz_out, range(function.n_out()))]
+    shape = repr((sizes, [*map(tuple, steps)]))
+    return jit.load("kernel", [], shape, lambda: _module(function, function.n_in(), steps)), numbers
 
 
 def work_size(function: ca.Function) -> int:
     return int(function.sz_w()) * jit.vector_width()
+
+
+class Vectorised:
+    """Takes rows of a function's arguments, side by side, to rows of its outputs."""
+
+    def __init__(self, function: ca.Function) -> None:
+        require_supported(function)
+        code, numbers = _general_kernel(function)
+        self._run, self.warning = code.callable(*[ctypes.c_void_p] * 4, ctypes.c_int64), code.warning
+        self._numbers, self._outputs, self._work = np.array(numbers), function.nnz_out(), work_size(function)
+
+    def __call__(self, rows: Array) -> Array:
+        blocks = -(-len(rows) // BLOCK)
+        points = np.ascontiguousarray(np.resize(rows, (blocks, BLOCK, rows.shape[1])).mT, float)
+        arrays = points, self._numbers, np.empty((blocks, self._outputs, BLOCK)), np.empty(self._work)
+        self._run(*(array.ctypes.data for array in arrays), blocks)
+        return arrays[2].mT.reshape(blocks * BLOCK, self._outputs)[: len(rows)]

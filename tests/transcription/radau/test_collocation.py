@@ -92,7 +92,7 @@ def test_assembled_derivatives_match_finite_differences(averaging):
     guess = next(iter(mission.mean_guesses()))
     given = mission.form, Mesh.uniform(3), guess, Options(Smoothing(0.1), relaxation=0.1)
     program = Transcription([AveragedPhase(*given, averaging) if averaging else RadauPhase(*given)]).program
-    exact, random = derivatives(program), np.random.default_rng(0)
+    exact, random = derivatives(program, Monitor()), np.random.default_rng(0)
     x, step, weights = (
         program.start,
         1e-6 * random.normal(size=len(program.start)),
