@@ -27,12 +27,11 @@ def floor(folder: str) -> Mapping[str, Any]:
     """The median seconds of one propagation of state and costates along a saved extremal, once compiled.
 
     `batched` flies all the shooting arcs side by side, as the solver does. `serial` flies from the first node
-    to the end on one lane of one thread, and `gap` is how far apart the two end, in scaled variables.
+    to the end on one thread, and `gap` is how far apart the two end, in scaled variables.
     """
     import numpy as np
 
-    from extremal.indirect.integrate.select import integrator
-    from extremal.indirect.pmp.flow import LANES, TOLERANCE
+    from extremal.indirect.pmp.flow import TOLERANCE
     from extremal.models.core.monitor import Monitor
     from extremal.result import load
 
@@ -41,24 +40,22 @@ def floor(folder: str) -> Mapping[str, Any]:
         return {"status": "failed", "message": "the result holds no extremal"}
     path = extremal.only
     ways = {
-        "batched": (path.flow.integrator, path.nodes, np.diff(path.knots)),
-        "serial": (integrator(path.flow.ode, TOLERANCE), path.nodes[:1], np.array([path.span])),
+        "batched": (path.nodes, np.diff(path.knots)),
+        "serial": (path.nodes[:1], np.array([path.span])),
     }
     seconds, ends = {}, {}
-    for name, (flyer, starts, spans) in ways.items():
+    for name, (starts, spans) in ways.items():
         times = []
         for _ in range(1 + _PROPAGATIONS):
             began = time.perf_counter()
-            ends[name] = flyer.run(starts, spans, path.constants, Monitor())[-1].end
+            ends[name] = path.flow.integrator.run(starts, spans, path.constants, Monitor())[-1].end
             times.append(time.perf_counter() - began)
         seconds[name] = statistics.median(times[1:])
     return {
         "status": "propagated",
         "seconds": seconds,
         "arcs": len(path.nodes),
-        "lanes": LANES,
         "tolerance": TOLERANCE,
-        "integrator": type(path.flow.integrator).__name__,
         "gap": float(np.abs(ends["serial"] - ends["batched"]).max()),
     }
 

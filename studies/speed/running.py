@@ -5,15 +5,18 @@ import json
 import os
 import platform
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from importlib import metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
+from extremal.files.problem import problem_text, read_problem
 from extremal.models.core.errors import InputError
+from extremal.models.core.machine.cores import usable_cores
 from extremal.studies.speed import tables as names
 from extremal.studies.speed.peers import ASSET, PYQLAW, Unavailable, prepare
 from extremal.studies.speed.process import OUT, Measurement, measure
@@ -67,9 +70,27 @@ def _our_jobs() -> list[Job]:
         Job(names.BETTS_DIRECT, [*_LIBRARY, "betts", "direct", "guess"], "direct-only", _BETTS_WEIGHT),
         Job(names.BETTS, [*_LIBRARY, "betts", "both", "guess"], weight=_BETTS_WEIGHT),
         Job(names.BETTS_UNAIDED, [*_LIBRARY, "betts", "both", "no-guess"]),
-        *map(solve, (names.TIME, names.TENTH, names.PROPELLANT, "earth-mars", "gto-geo-eclipse")),
+        *map(solve, (names.TIME, names.TENTH, names.PROPELLANT, *names.COMPARED, names.SHADOWED[-1])),
         Job(names.HELP, [*_EXTREMAL, "--help"], status=None, cached=False),
     ]
+
+
+def _variant_jobs(scratch: Path, baseline: str | None) -> list[Job]:
+    """The cases with no shadows, and those that the Python `baseline` solves with its own Extremal."""
+
+    def solve(name: str, python: str, problem: Mapping[str, Any]) -> Job:
+        (file := scratch / f"{name}.toml").write_text(problem_text(problem), encoding="utf-8")
+        return Job(name, [python, "-m", "extremal", "solve", str(file), "--out", OUT])
+
+    def unshadowed(case: str) -> Job:
+        problem = read_problem(case)
+        forces = {**problem["forces"], "eclipse": False}
+        return solve(case + names.UNSHADOWED, sys.executable, {**problem, "forces": forces})
+
+    others = [
+        solve(case + names.BASELINE, baseline, read_problem(case)) for case in names.COMPARED if baseline
+    ]
+    return [*map(unshadowed, names.SHADOWED), *others]
 
 
 def _peer_jobs(folder: Path, log: Log) -> tuple[list[Job], dict[str, Timing]]:
@@ -106,7 +127,7 @@ def time_jobs(jobs: Sequence[Job], scratch: Path, repeats: int | None, log: Log)
             if not _due(job, timing, turn, repeats):
                 continue
             log(f"{job.name}: {f'run {turn}' if turn else 'cold run'}")
-            environment = {"HEYOKA_CACHE_DIR": str(home / "cache"), **_ENVIRONMENT}
+            environment = {"EXTREMAL_CACHE_DIR": str(home / "cache"), **_ENVIRONMENT}
             run = measure(job.command, home / str(turn), environment)
             timing = replace(timing, runs=[*timing.runs, run]) if turn else replace(timing, cold=run)
             timings[job.name] = replace(timing, failure=job.fault(run))
@@ -119,12 +140,12 @@ def _machine(load: float, peers: bool) -> Comparison:
         processor = next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     versions = [f"Python {platform.python_version()}"]
-    for package in ("extremal", "casadi", "heyoka", "numpy", "scipy"):
+    for package in ("extremal", "casadi", "llvmlite", "numpy", "scipy"):
         with suppress(metadata.PackageNotFoundError):
             versions.append(f"{package} {metadata.version(package)}")
     rows = [
         ["item", "value"],
-        ["hardware", f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB"],
+        ["hardware", f"{processor}, {usable_cores()} cores, {memory:.0f} GiB"],
         ["system", f"{platform.system()} {platform.machine()}, load average {load:.1f} at the start"],
         ["software", ", ".join(versions)],
         ["peers", f"{PYQLAW}, {ASSET}" if peers else "not run"],
@@ -142,7 +163,9 @@ def _machine(load: float, peers: bool) -> Comparison:
     return Comparison("Machine and set-up", rows, [*(notes if peers else []), ours])
 
 
-def run(folder: Path, log: Log, repeats: int | None = None, peers: bool = True) -> Findings:
+def run(
+    folder: Path, log: Log, repeats: int | None = None, peers: bool = True, baseline: str | None = None
+) -> Findings:
     """The tables are also written to speed.md in `folder`, and every measurement to speed.json."""
     if not hasattr(os, "wait4"):
         raise InputError("study", "speed needs Linux or macOS, to read a process's peak memory")
@@ -151,7 +174,9 @@ def run(folder: Path, log: Log, repeats: int | None = None, peers: bool = True) 
     theirs, missing = _peer_jobs(folder, log) if peers else ([], {})
     with TemporaryDirectory(prefix="runs-", dir=folder.resolve()) as name:
         scratch = Path(name)
-        timings = missing | time_jobs([*theirs, *_our_jobs()], scratch, repeats, log)
+        timings = missing | time_jobs(
+            [*theirs, *_our_jobs(), *_variant_jobs(scratch, baseline)], scratch, repeats, log
+        )
         if timings[names.TIME].passed:
             command = [*_LIBRARY, "floor", str(scratch / names.TIME / "1" / OUT)]
             timings |= time_jobs([Job(names.FLOOR, command, "propagated", cached=False)], scratch, 1, log)
@@ -178,11 +203,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         help=f"warm runs of each process (default: {_REPEATS}, or until they pass {_ENOUGH_SECONDS:g} s)",
     )
     parser.add_argument("--no-peers", action="store_true", help="install and run no peer")
+    parser.add_argument(
+        "--baseline",
+        metavar="PYTHON",
+        type=os.path.abspath,
+        help="the Python of an environment with an earlier Extremal",
+    )
     options = parser.parse_args(arguments)
     if options.repeats is not None and options.repeats < 1:
         parser.error("--repeats: must be at least 1")
     try:
-        findings = run(options.out, partial(print, file=sys.stderr), options.repeats, not options.no_peers)
+        findings = run(
+            options.out,
+            partial(print, file=sys.stderr),
+            options.repeats,
+            not options.no_peers,
+            options.baseline,
+        )
     except (InputError, OSError) as error:
         parser.error(str(error))
     print(f"{findings}\n\nWritten to {options.out / 'speed.md'}")

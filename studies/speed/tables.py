@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from statistics import median
+from statistics import geometric_mean, median
 from typing import NamedTuple
 
 from extremal.studies.speed.process import Measurement
@@ -13,8 +13,13 @@ FREE_ANGLES, Q_LAW = "leo-heo-free-angles", "guide --law q-law"
 BETTS_DIRECT, BETTS, BETTS_UNAIDED = "Betts, direct", "Betts, verified", "Betts, no guess"
 TIME, TENTH, PROPELLANT = "leo-heo-time", "leo-heo-tenth-thrust", "leo-heo-propellant"
 HELP, FLOOR = "--help", "floor"
+SHADOWED = ("field-leo-geo-shadow", "field-polar-raise", "gto-geo-eclipse")
+COMPARED = (*SHADOWED[:2], "field-relocate", "gto-geo-60N", "earth-mars")
+# What is added to a case's name when it has no shadows, and when another installation solves it.
+UNSHADOWED, BASELINE = ", no shadows", ", baseline"
 
 _MEGABYTE = 1e6
+_BASELINE_LIMIT, _COLD_LIMIT, _FLOOR_LIMIT = 1 / 3, 2, 30
 _STAGES = ("direct", "indirect", "checks", "flight")
 
 
@@ -64,15 +69,16 @@ class Target(NamedTuple):
 
 
 TARGETS = (
-    Target("Verified optimum / pyqlaw's flight", FREE_ANGLES, PEER_Q_LAW, 1 / 10),
+    Target("Verified optimum / pyqlaw's flight", FREE_ANGLES, PEER_Q_LAW, 0.04),
     Target("Our Q-law / pyqlaw's flight", Q_LAW, PEER_Q_LAW, 1 / 20),
     Target("Betts: direct only / asset-asrl", BETTS_DIRECT, PEER_BETTS, 1),
-    Target("Betts: verified / asset-asrl", BETTS, PEER_BETTS, 2),
+    Target("Betts: verified / asset-asrl", BETTS, PEER_BETTS, 1.5),
     Target("Betts: its direct stage alone / asset-asrl's", BETTS, PEER_BETTS, 1, stage="direct"),
-    Target("Betts: verified from no guess / asset-asrl", BETTS_UNAIDED, PEER_BETTS, 2),
+    Target("Betts: verified from no guess / asset-asrl", BETTS_UNAIDED, PEER_BETTS, 1.5),
     Target("Ten times the revolutions / leo-heo-time", TENTH, TIME, 8),
     Target("Ten times the revolutions: peak memory", TENTH, None, 1000, "MB"),
     Target("Least propellant / leo-heo-time", PROPELLANT, TIME, 5),
+    *(Target(f"{case} / the same with no shadows", case, case + UNSHADOWED, 2) for case in SHADOWED),
     Target("extremal --help", HELP, None, 0.3, "s"),
 )
 
@@ -107,10 +113,26 @@ def targets(timings: Timings) -> Comparison:
     notes = [
         "Times are of whole processes, but for the direct stage alone. That stage need only start the "
         "shooting, whereas a direct-only run must make its collocated path accurate enough to fly.",
-        "Warm runs find heyoka's compiled code in its disk cache. A cold run starts with that cache empty.",
+        "Warm runs find their compiled code in the cache. A cold run starts with that cache empty.",
         "The peers keep no compiled code between runs, so one time of theirs serves both columns.",
     ]
     return Comparison("Targets", rows, notes)
+
+
+def _verdict(value: float, limit: float) -> str:
+    return f"{_figure(value)}, {'met' if value <= limit else 'missed'}"
+
+
+def baseline(timings: Timings) -> list[Comparison]:
+    """No table unless every case passed on both sides."""
+    pairs = {case: (timings.get(case, Timing()), timings.get(case + BASELINE, Timing())) for case in COMPARED}
+    if not all(timing.passed for pair in pairs.values() for timing in pair):
+        return []
+    seconds = {case: (ours.seconds(), base.seconds()) for case, (ours, base) in pairs.items()}
+    rows = [[case, *map(_figure, (ours, base, ours / base))] for case, (ours, base) in seconds.items()]
+    mean = _verdict(geometric_mean(ours / base for ours, base in seconds.values()), _BASELINE_LIMIT)
+    rows.append(["geometric mean, at most 1/3", "", "", mean])
+    return [Comparison("Beside the baseline", [["case", "warm, s", "baseline, s", "ratio"], *rows])]
 
 
 def _answer(run: Measurement) -> str:
@@ -123,14 +145,26 @@ def _answer(run: Measurement) -> str:
 
 
 def processes(timings: Timings) -> Comparison:
-    rows = [["process", "cold, s", "warm, s", "range, s", "runs", "CPU, s", "peak, MB", "answer"]]
+    rows = [
+        [
+            "process",
+            "cold, s",
+            "warm, s",
+            f"cold / warm, at most {_COLD_LIMIT}",
+            "range, s",
+            "runs",
+            "CPU, s",
+            "peak, MB",
+            "answer",
+        ]
+    ]
     notes = [
         "Warm and CPU times are medians of the runs counted, and the peak is over all runs. "
         "Each cold case is run once, and so is pyqlaw."
     ]
     for name, timing in timings.items():
         if not timing.passed:
-            rows.append([name, *["-"] * 6, "failed" if timing.failure else "not run"])
+            rows.append([name, *["-"] * 7, "failed" if timing.failure else "not run"])
             notes += [f"{name}: {timing.failure}"] if timing.failure else []
         elif name != FLOOR:
             times = [run.seconds for run in timing.runs]
@@ -139,6 +173,9 @@ def processes(timings: Timings) -> Comparison:
                     name,
                     _figure(timing.cold.seconds) if timing.cold else "-",
                     _figure(timing.seconds()),
+                    _verdict(timing.seconds(cold=True) / timing.seconds(), _COLD_LIMIT)
+                    if timing.cold
+                    else "-",
                     f"{_figure(min(times))} to {_figure(max(times))}" if len(times) > 1 else "-",
                     str(len(times)),
                     _figure(median(run.processor for run in timing.runs)),
@@ -173,15 +210,24 @@ def floor(timings: Timings) -> list[Comparison]:
     if not (flights.passed and solve.passed):
         return []
     facts = flights.runs[-1].result
-    batches = f"in SIMD batches of {facts['lanes']}, a thread each" if facts["integrator"] == "Taylor" else ""
     ways = {
-        "batched": f"{facts['arcs']} arcs {batches or 'by CVODES'}, as in shooting",
+        "batched": f"{facts['arcs']} segments on all cores, as in shooting",
         "serial": "one serial pass from start to end",
     }
-    rows = [["propagation of state and costates", "seconds", "warm process / it", "cold process / it"]]
+    rows = [
+        [
+            "propagation of state and costates",
+            "seconds",
+            f"warm process / it, at most {_FLOOR_LIMIT}",
+            "cold process / it",
+        ]
+    ]
     for way, title in ways.items():
         seconds = flights.stage(way)
-        multiples = (_figure(solve.seconds(cold) / seconds) for cold in (False, True))
+        multiples = (
+            _verdict(solve.seconds() / seconds, _FLOOR_LIMIT),
+            _figure(solve.seconds(cold=True) / seconds),
+        )
         rows.append([title, _figure(seconds), *multiples])
     note = (
         f"Both are compiled beforehand and use the solver's tolerance, {facts['tolerance']:g}. "
@@ -191,7 +237,7 @@ def floor(timings: Timings) -> list[Comparison]:
 
 
 def tables(timings: Timings) -> list[Comparison]:
-    return [targets(timings), processes(timings), stages(timings), *floor(timings)]
+    return [targets(timings), *baseline(timings), processes(timings), stages(timings), *floor(timings)]
 
 
 def markdown(comparisons: Sequence[Comparison]) -> str:

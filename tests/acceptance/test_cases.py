@@ -11,14 +11,36 @@ from pathlib import Path
 import pytest
 
 RUNS = tomllib.loads((Path(__file__).resolve().parents[2] / "studies" / "expected.toml").read_text())
+# One of each kind, with shadows and with switches among them.
+QUICK = {
+    *(
+        "gto-geo-eclipse",
+        "leo-heo-propellant",
+        "earth-mars",
+        "guide-q-law",
+        "relative-1",
+        "fixed-axis-vertical",
+    ),
+    *(
+        "reorientation-small",
+        "eros-3mN",
+        "operator-drag",
+        "classic-goddard",
+        "planets-mars-by-date",
+        "tops-cr3bp-P12",
+    ),
+}
+
+
+def test_the_quick_cases_exist():
+    assert RUNS.keys() >= QUICK
 
 
 def number(value):
     return float(value[:-2]) * {"d": 86400, "h": 3600}[value[-1]] if isinstance(value, str) else value
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in RUNS])
 def test_case(name, tmp_path):
     run = dict(RUNS[name])
     verb, *options = run.pop("command", ["solve"])

@@ -46,14 +46,14 @@ def quiet(_):
 
 
 def test_ratios_are_of_medians_and_cold_is_judged_apart():
-    timings = {t.PEER_Q_LAW: timing(100), t.FREE_ANGLES: timing(8, 50, 7, cold=12)}
-    assert verdicts(timings, t.FREE_ANGLES) == ["0.0800", "met", "0.120", "missed"]
+    timings = {t.PEER_Q_LAW: timing(100), t.FREE_ANGLES: timing(3, 50, 2, cold=12)}
+    assert verdicts(timings, t.FREE_ANGLES) == ["0.0300", "met", "0.120", "missed"]
 
 
 def test_a_stage_is_compared_with_the_same_stage():
     timings = {t.PEER_BETTS: timing(3, seconds={"direct": 2}), t.BETTS: timing(5, seconds={"direct": 2.5})}
     rows = {row[0]: row[2:4] for row in t.targets(timings).rows}
-    assert rows["Betts: verified / asset-asrl"] == ["1.67", "met"]
+    assert rows["Betts: verified / asset-asrl"] == ["1.67", "missed"]
     assert rows["Betts: its direct stage alone / asset-asrl's"] == ["1.25", "missed"]
 
 
@@ -88,10 +88,28 @@ def test_stages_add_up_to_the_process():
 
 
 def test_the_solve_is_a_multiple_of_each_floor():
-    facts = {"arcs": 16, "lanes": 8, "tolerance": 1e-15, "integrator": "Taylor", "gap": 1e-9}
+    facts = {"arcs": 16, "tolerance": 1e-15, "gap": 1e-9}
     flights = timing(3, seconds={"batched": 0.02, "serial": 0.25}, **facts)
     (table,) = t.floor({t.TIME: timing(5, cold=10), t.FLOOR: flights})
-    assert [row[1:] for row in table.rows[1:]] == [["0.0200", "250", "500"], ["0.250", "20.0", "40.0"]]
+    assert [row[1:] for row in table.rows[1:]] == [
+        ["0.0200", "250, missed", "500"],
+        ["0.250", "20.0, met", "40.0"],
+    ]
+
+
+def test_the_baseline_is_a_geometric_mean_of_all_its_cases():
+    timings = {case: timing(1) for case in t.COMPARED}
+    timings |= {case + t.BASELINE: timing(2**n) for n, case in enumerate(t.COMPARED)}
+    assert t.baseline(timings)[0].rows[-1][-1] == "0.250, met"
+    assert t.baseline(timings | {t.COMPARED[0]: t.Timing(failure="it broke")}) == []
+
+
+def test_the_variants_differ_only_in_their_shadows_or_their_python(tmp_path):
+    jobs = {job.name: job.command for job in running._variant_jobs(tmp_path, "old-python")}
+    case = t.SHADOWED[0]
+    plain, old, own = *(jobs[case + more] for more in (t.UNSHADOWED, t.BASELINE)), read_problem(case)
+    assert read_problem(plain[4]) == own | {"forces": own["forces"] | {"eclipse": False}} != own
+    assert (old[0], read_problem(old[4])) == ("old-python", own)
 
 
 def test_markdown():
@@ -130,7 +148,7 @@ def test_a_wrong_answer_does_not_count():
 
 def test_each_job_starts_with_an_empty_cache_and_then_keeps_it(tmp_path):
     count = python(
-        "import json, os; cache = os.environ['HEYOKA_CACHE_DIR']; os.makedirs(cache, exist_ok=True); "
+        "import json, os; cache = os.environ['EXTREMAL_CACHE_DIR']; os.makedirs(cache, exist_ok=True); "
         "found = len(os.listdir(cache)); open(f'{cache}/{found}', 'w'); "
         "open('out/result.json', 'w').write(json.dumps({'status': 'verified', 'found': found}))"
     )
@@ -143,16 +161,6 @@ def test_each_job_starts_with_an_empty_cache_and_then_keeps_it(tmp_path):
     assert timings["bad"].failure and not timings["bad"].runs
 
 
-def test_heyoka_keeps_its_cache_where_it_is_told(tmp_path):
-    pytest.importorskip("heyoka")
-    code = (
-        "import heyoka, json; path = str(heyoka.llvm_state.get_diskcache_path()); "
-        "open('out/result.json', 'w').write(json.dumps({'status': 'verified', 'path': path}))"
-    )
-    timings = time_jobs([Job("a", [sys.executable, "-c", code], cached=False)], tmp_path, 1, quiet)
-    assert timings["a"].runs[0].result["path"].startswith(str(tmp_path))
-
-
 def test_the_rest_goes_on_without_a_peer(tmp_path, monkeypatch, capsys):
     def refuse(*_):
         raise peers.Unavailable("no such wheel")
@@ -160,6 +168,7 @@ def test_the_rest_goes_on_without_a_peer(tmp_path, monkeypatch, capsys):
     jobs = [Job(t.TIME, writing({"status": "failed"})), Job(t.PROPELLANT, writing(RESULT))]
     monkeypatch.setattr(peers, "_output", refuse)
     monkeypatch.setattr(running, "_our_jobs", lambda: jobs)
+    monkeypatch.setattr(t, "SHADOWED", ())
     assert running.main(["--out", str(tmp_path), "--repeats", "1"]) == 1
     for text in (capsys.readouterr().out, (tmp_path / "speed.md").read_text()):
         assert "pyqlaw: could not be installed: no such wheel" in text

@@ -177,3 +177,10 @@ def test_an_interrupt_keeps_the_direct_stage(tmp_path):
     assert (run.returncode, summary["status"], summary["indirect"]) == (1, "failed", None)
     assert "interrupted" in summary["message"]
     assert summary["direct"]["duration"] / 86400 == pytest.approx(2292, abs=2)
+
+
+def test_progress_survives_a_terminal_with_no_size(tmp_path, monkeypatch, capfd):
+    """Windows says that NUL is a terminal, and then cannot give its size."""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(["solve", "fixed-axis-vertical", "--out", str(tmp_path)]) == 0
+    assert "checking\n" in capfd.readouterr().err

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -317,3 +318,21 @@ def test_the_plot_orders_dates_and_marks_failures():
     curve, failures = axes.lines
     np.testing.assert_array_equal(curve.get_ydata(), [4, np.nan, 5])
     assert [date.month for date in failures.get_xdata()] == [2]
+
+
+def test_a_table_that_cannot_be_replaced_is_written_beside_it(scheduler, tmp_path, monkeypatch):
+    def locked(part, path):
+        if path.name == "sweep.csv":
+            raise PermissionError(13, "Permission denied")
+        return os.replace(part, path)
+
+    run, lines = partial(extremal.sweep, PROBLEM, out=tmp_path, scheduler=scheduler), []
+    with monkeypatch.context() as patch:
+        patch.setattr(type(tmp_path), "replace", locked)
+        rows = run({"thrust": THRUSTS[:2]}, progress=lines.append)
+    assert [row["status"] for row in rows] == ["verified"] * 2
+    assert sum("sweep.csv cannot be replaced (Permission denied)" in line for line in lines) == 1
+    spare = store.published(tmp_path / "sweep.csv")
+    assert (spare.name, spare.read_text().count("verified")) == ("sweep.new.csv", 2)
+    run({"thrust": THRUSTS[:2]})
+    assert len(read_csv(tmp_path)) == 2 and not spare.exists()

@@ -263,3 +263,12 @@ def test_a_throttle_is_capped_in_the_pyomo_model(pyo):
     # Burns of b at 0.625 cover 0.625 b (6 - b) = 5, so b = 2.
     assert result.details["cost"] == pytest.approx(2.5, rel=1e-3)
     assert result.status == "direct-only", result.message
+
+
+def test_a_stray_options_file_is_read_only_if_it_is_named(nlp, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("max_iter 0\noutput_file stray.log\n")
+    assert extremal.solve(cart(), nlp=nlp, ipopt={"max_iter": 50}).status == "verified"
+    assert not (tmp_path / "stray.log").exists()
+    extremal.solve(cart(), nlp=nlp, ipopt={"option_file_name": "ipopt.opt"})
+    assert (tmp_path / "stray.log").exists()

@@ -15,7 +15,7 @@ from extremal.models.core.ocp import Conditions, Phase, Variable, one_phase
 from extremal.models.core.trajectory import Guess
 from extremal.transcription.averaged.collocation import AveragedPhase, Averaging
 from extremal.transcription.averaged.solve import mean_path
-from extremal.transcription.nlp import ipopt
+from extremal.transcription.nlp import compiled, ipopt
 from extremal.transcription.nlp.program import Solver, derivatives
 from extremal.transcription.radau.collocation import Options, RadauPhase, Transcription
 from extremal.transcription.radau.errors import cost_error, state_errors
@@ -87,12 +87,17 @@ def test_averaged_spiral_has_edelbaums_time_and_costate():
 
 
 @pytest.mark.parametrize("averaging", [None, Averaging(4, 1.0, 3, np.full(8, 0.01), np.full((2, 8), 0.01))])
-def test_assembled_derivatives_match_finite_differences(averaging):
+@pytest.mark.parametrize("machine_code", [False, True])
+def test_assembled_derivatives_match_finite_differences(averaging, machine_code, monkeypatch):
+    if machine_code:
+        monkeypatch.setattr(compiled, "_FEWEST_PLACES", 2)
+        monkeypatch.setattr(compiled, "_LEAST_WORK", 100)
     mission = mission_of(transfer(circle(9000), circle(12000, 5) | {"e": 0.2}, duration="4 d"))
     guess = next(iter(mission.mean_guesses()))
     given = mission.form, Mesh.uniform(3), guess, Options(Smoothing(0.1), relaxation=0.1)
     program = Transcription([AveragedPhase(*given, averaging) if averaging else RadauPhase(*given)]).program
     exact, random = derivatives(program, Monitor()), np.random.default_rng(0)
+    assert any(isinstance(function, ca.Callback) for function in exact.callees) == machine_code
     x, step, weights = (
         program.start,
         1e-6 * random.normal(size=len(program.start)),
