@@ -47,14 +47,24 @@ def _unwrapped(angle: Array, defined: Array) -> Array:
     return degrees.round(_DECIMALS)
 
 
+def _is_steady(periapsis: Array, anomaly: Array) -> Array:
+    """1 on the revolutions in which it keeps a direction. J2 spins that of a nearly round orbit."""
+    revolutions = np.unique(
+        np.unwrap(np.nan_to_num(periapsis + anomaly)) // (2 * np.pi), return_inverse=True
+    )[1]
+    x, y = (np.bincount(revolutions, np.nan_to_num(part(periapsis))) for part in (np.cos, np.sin))
+    return np.asarray(np.hypot(x, y) > np.bincount(revolutions) / 2, float)[revolutions]
+
+
 def elements_plate(scene: Scene) -> Plate:
     sample = scene.sample
-    a, e, i, raan, argp, _ = cartesian_to_classical(scene.mu, sample.position, sample.velocity)
+    a, e, i, raan, argp, anomaly = cartesian_to_classical(scene.mu, sample.position, sample.velocity)
     distance = np.linalg.norm(sample.position, axis=1)
     # Near escape the semi-major axis passes through infinity, which would flatten the rest of its curve.
     a = np.where((a > 0) & (a < 20 * np.nanmax(distance)), a, np.nan)
     flat = bool(np.nanmax(np.sin(i), initial=0.0) <= _UNDEFINED)
-    periapsis = _unwrapped(argp + raan * np.cos(i), e) if flat else _unwrapped(argp, np.minimum(e, np.sin(i)))
+    angle, defined = (argp + raan * np.cos(i), e) if flat else (argp, np.minimum(e, np.sin(i)))
+    periapsis = _unwrapped(angle, defined * _is_steady(angle, anomaly))
     shown = [
         ("semi-major axis", "m", a),
         ("distance from the centre", "m", distance),

@@ -20,6 +20,7 @@ import extremal
 from extremal.cli.parser import main
 from extremal.files.problem import read_problem
 from extremal.report.drawing import literal, png, trace
+from extremal.report.histories import _is_steady
 from extremal.report.tables import summary_html
 from extremal.transcription.radau.solution import DirectSolution
 
@@ -247,3 +248,9 @@ def test_a_browser_shows_the_name_as_text(hop, tmp_path):
     )
     page = Page(shown.stdout)
     assert page.tags.count("img") == len(ORBITAL) and "script" not in page.tags and HOSTILE in page.text
+
+
+def test_a_periapsis_that_goes_round_on_each_revolution_is_left_out():
+    latitude = np.linspace(0.01, 8 * np.pi - 0.01, 400)
+    periapsis = np.where(latitude < 4 * np.pi, 3 * latitude, 1 + 0.3 * np.sin(latitude))
+    assert np.all(_is_steady(periapsis, latitude - periapsis) == (latitude > 4 * np.pi))
