@@ -265,7 +265,7 @@ def summarise(
     saddles = [reason for other in others for reason in other.reasons if reason.cause == Cause.SADDLE]
     if saddles and status != "verified" and all(reason.cause != Cause.SADDLE for reason in reasons):
         message += f" Another path was rejected, since {saddles[0].message}."
-    summary = {"format": FORMAT, "status": status, "message": message, "obtained": obtained}
+    summary: dict[str, Any] = {"format": FORMAT, "status": status, "message": message, "obtained": obtained}
     summary |= outline(data, mission, legs, monitor)
     summary["causes"] = list(dict.fromkeys(reason.cause.value for reason in reasons))
     summary["warnings"] += warnings

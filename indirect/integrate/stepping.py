@@ -58,12 +58,12 @@ class Outcome(IntEnum):
 
 def _means(places: Array) -> Array:
     """Of each Lagrange polynomial, from 0 to each place. Exactly, since every step repeats an error."""
-    exact, columns = [Fraction(place) for place in places], []
+    exact, zero, columns = [Fraction(place) for place in places.tolist()], Fraction(0), []
     for own in exact:
         series = [Fraction(1)]
         for other in (place for place in exact if place != own):
             series = [
-                (a - b * other) / (own - other) for a, b in zip([0, *series], [*series, 0], strict=True)
+                (a - b * other) / (own - other) for a, b in zip([zero, *series], [*series, zero], strict=True)
             ]
         columns.append([float(sum(c * end**k / (k + 1) for k, c in enumerate(series))) for end in exact])
     return np.array(columns).T
@@ -94,10 +94,11 @@ def _at(series: Array, place: Value) -> Value:
     """The weights of the values in that series at `place`, by Clenshaw's recurrence."""
     x = place + place - 1.0
     later: Operand = series[-1]
-    latest = (x + x) * series[-1] + series[-2]
+    latest: Value = (x + x) * series[-1] + series[-2]
     for row in series[-3:0:-1]:
         later, latest = latest, (x + x) * latest + row - later
-    return x * latest + series[0] - later
+    first: Array = series[0]
+    return x * latest + first - later
 
 
 class _Stepper:

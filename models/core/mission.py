@@ -109,13 +109,15 @@ class Search:
 
     `spacing` is the longest span of an interval of their meshes. `family` gives coordinates of a path, in
     which two optima differ by one or more unless they are versions of the same. `neighbours` gives guesses
-    like a path, with that many more revolutions.
+    like a path, with that many more revolutions. If the optima are `alternatives` that a user may choose
+    among, listing one is worth the same effort as finding the best.
     """
 
     batch: int
     spacing: float
     family: Callable[[Path], Array]
     neighbours: Callable[[Path, int], Iterable[Path]] = lambda *_: ()
+    alternatives: bool = False
 
 
 def _nothing(_: Trajectory) -> dict[str, Any]:

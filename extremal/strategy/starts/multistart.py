@@ -147,7 +147,7 @@ def refine_optima(
         elif may_be_best(solution):
             effort = Effort.USUAL
         elif listed and not solution.active_constraints:
-            effort = Effort.BRIEF
+            effort = Effort.USUAL if mission.search and mission.search.alternatives else Effort.BRIEF
         else:
             continue
         context.pursue(optimum := Optimum(context, solution, effort, refined=refined))

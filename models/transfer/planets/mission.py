@@ -153,7 +153,7 @@ class _Flight:
         return Mission(
             ocp=Ocp(phases, points, engine.cost_scale, self.setting.constants),
             guesses=lambda: islice(self.guesses(), batch * _BATCHES),
-            search=Search(batch, _SPACING, self.family),
+            search=Search(batch, _SPACING, self.family, alternatives=True),
             views=views,
             units=request.units,
             states=[

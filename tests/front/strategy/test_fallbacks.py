@@ -82,8 +82,7 @@ RESCUES = [
     case(
         "first crossing", lambda: transfer(circle(6878, 45), {"a": "6978 km"}, "0.1 N", **SHADED), slow=True
     ),
-    case("smoothed collocation", lambda: random_transfer(7, 21), slow=True),
-    case("late full collocation", lambda: random_transfer(7, 38), slow=True),
+    case("smoothed collocation", lambda: random_transfer(7, 27), slow=True),
 ]
 
 
@@ -117,6 +116,12 @@ def test_a_fallback_does_the_work_of_the_steps_before_it(removed, steps, quick, 
     assert steps <= succeeded(result)
 
 
+def test_a_flight_of_several_revolutions_needs_no_averaging(monkeypatch):
+    without(monkeypatch, "averaging")
+    result = extremal.solve(random_transfer(7, 19))
+    assert result.status == "verified" and "late full collocation" in succeeded(result)
+
+
 def test_switching_times_stand_in_for_the_smoothing(mars, monkeypatch):
     without(monkeypatch, "collocated costates", "smoothed collocation")
     result = extremal.solve(mars.problem, start_from=mars)
@@ -143,7 +148,7 @@ def test_a_second_collocation_settles_a_disagreement(quick, monkeypatch):
     assert result.status == "verified" and "second collocation" in succeeded(result)
 
 
-@pytest.mark.parametrize(("limit", "secured"), [(59, True), (5000, False)])
+@pytest.mark.parametrize(("limit", "secured"), [(19, True), (5000, False)])
 def test_a_path_that_flies_is_secured_when_time_is_short(limit, secured, quick, monkeypatch):
     without(monkeypatch, "Newton")
     result = extremal.solve(quick.problem, start_from=quick, time_limit=limit)

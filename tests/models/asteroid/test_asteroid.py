@@ -200,7 +200,7 @@ def test_a_hop_to_the_far_side_keeps_its_altitude():
     ends = [{"position": told([x, 0, 0], "km"), "velocity": told([0, 0, 0], "m/s")} for x in (80, -80)]
     problem = study.paper_problem("200 mN") | {"start": ends[0], "target": ends[1], "body": {"name": "eros"}}
     result = extremal.solve(problem | {"limits": {"min_altitude": "20 km"}})
-    assert result.status == "direct-only"
+    assert result.status == "verified"
     assert 37e3 * (1 - 1e-9) < result.details["lowest_radius"] < 37.1e3
 
 

@@ -303,17 +303,17 @@ def test_the_campaign_reports_its_share():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("seed", "number", "status"),
+    ("seed", "number", "status", "limited"),
     [
-        pytest.param(3, 56, "verified", id="a sharper shadow changes the count of turns"),
-        pytest.param(3, 64, "verified", id="arrival on a shadow's edge"),
-        pytest.param(3, 96, "verified", id="a burn is born as the shadow sharpens"),
-        pytest.param(3, 98, "verified", id="a long curved valley"),
-        pytest.param(2027, 80, "verified", id="passes that graze the shadow"),
-        pytest.param(2027, 22, "direct-only", id="an active limit over many turns"),
-        pytest.param(2027, 96, "direct-only", id="an active limit with a shadow"),
+        pytest.param(3, 56, "verified", False, id="a sharper shadow changes the count of turns"),
+        pytest.param(3, 64, "verified", False, id="arrival on a shadow's edge"),
+        pytest.param(3, 96, "verified", False, id="a burn is born as the shadow sharpens"),
+        pytest.param(3, 98, "verified", False, id="a long curved valley"),
+        pytest.param(2027, 80, "verified", False, id="passes that graze the shadow"),
+        pytest.param(2027, 22, "verified", True, id="an active limit over many turns"),
+        pytest.param(2027, 96, "direct-only", True, id="an active limit with a shadow"),
     ],
 )
-def test_hard_random_transfers(seed, number, status):
+def test_hard_random_transfers(seed, number, status, limited):
     outcome = attempt(seed, 900, number)
-    assert (outcome["status"], outcome["limited"], outcome["faults"]) == (status, status != "verified", [])
+    assert (outcome["status"], outcome["limited"], outcome["faults"]) == (status, limited, [])
