@@ -12,6 +12,8 @@ from extremal.models.core.ocp import Shadow
 
 # The least 1 - (radius / r)^2 at which a continued shadow is the true one: 16 km above the Earth.
 _SKIN = 5e-3
+# The same at which the mirrored one is rounded off: 3 cm above it.
+_ROUNDING = 1e-8
 
 
 def shadow_event(
@@ -21,8 +23,8 @@ def shadow_event(
 
     (cos c - cos t) / sin c, where t is the angle that the craft sees between the centres of the Sun and the
     body, and c the sum of their apparent radii. Near the edge this is t - c, but unlike t it is analytic
-    on the line through the two centres. It is not defined below the surface, unless `anywhere` asks for it
-    to be continued there from just above, by a branch that is not analytic.
+    on the line through the two centres. Below the surface it is mirrored, so that a path may touch the
+    surface. If a path may go `anywhere`, it is continued there from just above, which suits IPOPT better.
     """
     position = as_column(position)
     to_sun = as_column(sun) - position
@@ -31,6 +33,8 @@ def shadow_event(
     square = 1 - sin_body**2
     if anywhere:
         square = ca.fmax(square, _SKIN) * _SKIN / (2 * _SKIN - ca.fmin(square, _SKIN))
+    else:
+        square = ca.sqrt(square**2 + _ROUNDING**2)
     cos_body, cos_sun = ca.sqrt(square), ca.sqrt(1 - sin_sun**2)
     cos_separation = -ca.dot(position, to_sun) * inverse_body * inverse_sun
     cos_contact = cos_body * cos_sun - sin_body * sin_sun

@@ -311,7 +311,7 @@ def test_the_campaign_reports_its_share():
         pytest.param(3, 98, "verified", False, id="a long curved valley"),
         pytest.param(2027, 80, "verified", False, id="passes that graze the shadow"),
         pytest.param(2027, 22, "verified", True, id="an active limit over many turns"),
-        pytest.param(2027, 96, "direct-only", True, id="an active limit with a shadow"),
+        pytest.param(2027, 96, "verified", True, id="an active limit with a shadow"),
     ],
 )
 def test_hard_random_transfers(seed, number, status, limited):
