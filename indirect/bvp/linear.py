@@ -91,6 +91,8 @@ def _sparse_solver(matrix: Matrix) -> Callable[[Array], Array]:
     from scipy.sparse.linalg import splu
 
     (height, width), matrix = matrix.shape, matrix.tocsr()
+    # Older SciPy's graph routines take only short indices.
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     # SuperLU prints errors of its own where the pattern alone makes a matrix singular.
     matrix.eliminate_zeros()
     if height == width == structural_rank(matrix):

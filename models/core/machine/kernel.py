@@ -232,8 +232,11 @@ class Vectorised:
 
     def __init__(self, function: ca.Function) -> None:
         require_supported(function)
-        code, numbers = _general_kernel(function)
-        self._run, self.warning = code.callable(*[ctypes.c_void_p] * 4, ctypes.c_int64), code.warning
+        self._code, numbers = _general_kernel(function)
+        self._run, self.warning = (
+            self._code.callable(*[ctypes.c_void_p] * 4, ctypes.c_int64),
+            self._code.warning,
+        )
         self._numbers, self._outputs, self._work = np.array(numbers), function.nnz_out(), work_size(function)
 
     def __call__(self, rows: Array) -> Array:

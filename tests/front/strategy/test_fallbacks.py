@@ -118,7 +118,7 @@ def test_a_fallback_does_the_work_of_the_steps_before_it(removed, steps, quick, 
 
 def test_a_flight_of_several_revolutions_needs_no_averaging(monkeypatch):
     without(monkeypatch, "averaging")
-    result = extremal.solve(random_transfer(7, 19))
+    result = extremal.solve(random_transfer(7, 49))
     assert result.status == "verified" and "late full collocation" in succeeded(result)
 
 
