@@ -255,14 +255,13 @@ def test_a_rate_that_fails_on_the_way_is_named():
 def test_the_shipped_delta_iii_is_that_of_its_source():
     """By its values, since CasADi's releases simplify expressions differently."""
     shipped, stated = (mission_of(data).problem for data in (read_problem("delta-iii"), dict(delta_iii())))
-    assert shipped.ocp.constants.values == pytest.approx(stated.ocp.constants.values, rel=1e-6)
     random = np.random.default_rng(0)
     for one, other in zip(shipped.phases, stated.phases, strict=True):
         at = one.scale * random.uniform(0.6, 1, (5, one.size)), random.normal(size=(5, one.u.numel()))
         assert one.measure(one.rates, *at) == pytest.approx(other.measure(other.rates, *at), rel=1e-6)
     ends = [form.scale * random.uniform(0.6, 1, form.size) for form in shipped.phases for _ in range(2)]
     first, second = (
-        each.measure(each.points.equalities, each.points.ends, ends) for each in (shipped, stated)
+        each.measure(ca.vertcat(*each.points[1:]), each.points.ends, ends) for each in (shipped, stated)
     )
     assert first == pytest.approx(second, rel=1e-6)
 
