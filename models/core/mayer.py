@@ -11,7 +11,7 @@ transversality conditions are lambda = dG/dy where a phase starts and lambda = -
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -51,6 +51,10 @@ class Smoothing:
     spin_averaging: float = 0.0
     exterior_penalty: float = 0.0
     step_width: float = 0.0
+
+    def widened(self, factor: float) -> "Smoothing":
+        """With the shadow function's ramp that many times as wide."""
+        return replace(self, shadow_width=factor * self.shadow_width)
 
 
 UNSMOOTHED = Smoothing()

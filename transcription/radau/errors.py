@@ -10,7 +10,7 @@ from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import Collocated, DirectSolution
 
 _MOST_PIECES = 5
-_SMOOTHING_SAMPLES = 8000
+_SMOOTHING_SAMPLES, _NUDGE = 8000, 1e-4
 _SINGULAR_SHARE = 0.1
 # What IPOPT's tolerance and last barrier term leave in the scaled cost.
 _SOLVER_ERROR = 1e-6
@@ -122,6 +122,10 @@ def _smoothing_error(path: Collocated, cost: float) -> float:
         evaluate(path.form.adjoint, *samples, path.form.values(s))[0] for s in (UNSMOOTHED, path.smoothing)
     )
     error, form = float(np.abs(sharp - smooth).mean() * path.span), path.form
+    # A path that skirts a ramp pays for keeping clear of it. That shows only in the cost's slope in the
+    # width.
+    wider = evaluate(form.adjoint, *samples, form.values(path.smoothing.widened(1 + _NUDGE)))[0]
+    error += float(abs((wider - smooth).mean()) * path.span / _NUDGE)
     if not (form.minimum_time and form.authority_events.numel()):
         return error
     # Costates can be small at an arrival that the control hardly affects, and then hold only for small

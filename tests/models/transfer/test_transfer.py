@@ -310,6 +310,7 @@ def test_the_campaign_reports_its_share():
         pytest.param(3, 96, "verified", False, id="a burn is born as the shadow sharpens"),
         pytest.param(3, 98, "verified", False, id="a long curved valley"),
         pytest.param(2027, 80, "verified", False, id="passes that graze the shadow"),
+        pytest.param(2612, 52, "verified", True, id="the path skirts the shadow"),
         pytest.param(2027, 22, "verified", True, id="an active limit over many turns"),
         pytest.param(2027, 96, "verified", True, id="an active limit with a shadow"),
     ],
