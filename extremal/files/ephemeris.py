@@ -22,6 +22,8 @@ _READERS = ((4, True), (8, False), (8, True))
 _TOLERANCE = 3.0
 # Errors fall at least as this power of the spacing, which is about what a switch of the thrust leaves.
 _ORDER = 4
+# A gap is cut for this share of the tolerance, since new rows fall differently about each switch.
+_AIM = 0.1
 # A polynomial through uneven points swings, so the spacing grows by at most this share from row to row.
 _GROWTH = 0.15
 _ROUNDS, _MOST_ROWS, _ROWS_AT_A_TIME = 12, 4_000_000, 50_000
@@ -71,7 +73,7 @@ def _errors(rows: Array, middles: Array) -> Array:
 
 def _finer(s: Array, errors: Array) -> Array:
     middles = (s[1:] + s[:-1]) / 2
-    wanted = np.diff(s) * np.clip((0.5 * _TOLERANCE / np.maximum(errors, 1e-300)) ** (1 / _ORDER), 0.3, 1)
+    wanted = np.diff(s) * np.clip((_AIM * _TOLERANCE / np.maximum(errors, 1e-300)) ** (1 / _ORDER), 0.3, 1)
     slope = _GROWTH * middles
     wanted = np.minimum.accumulate(wanted - slope) + slope
     wanted = np.minimum.accumulate((wanted + slope)[::-1])[::-1] - slope

@@ -60,7 +60,8 @@ class Picard(Integrator):
         self._hoisted = compiled("hoisted", [ode.constants], [column(*hoisted)])
         self._function = function = ca.Function("rates", [ode.state, ode.flags, column(*symbols)], [outputs])
         require_supported(function)
-        self._compiling = in_background(lambda: (stepper(), kernel(function, 1)))
+        rates = kernel(function)
+        self._compiling = in_background(lambda: (stepper(), rates()))
         self._sizes = ode.state.numel(), ode.events.numel(), outputs.numel()
 
     def run(

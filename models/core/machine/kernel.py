@@ -115,7 +115,10 @@ def _needed_later(parts: Sequence[Sequence[Instruction]]) -> list[set[int]]:
 
 
 class _Writer:
-    """Writes the parts in order. Inputs and constants are fetched where they are used, and never saved."""
+    """Writes the parts in order. The first `varying` arguments are a point.
+
+    Inputs and constants are fetched where they are used, and never saved.
+    """
 
     def __init__(self, function: ca.Function, varying: int) -> None:
         self._varying, self._vector = varying, Type(REAL, jit.vector_width())
@@ -190,16 +193,13 @@ def require_supported(function: ca.Function) -> None:
         raise unsupported(min(unknown))
 
 
-def kernel(function: ca.Function, varying: int) -> jit.Compiled:
-    """The first `varying` arguments, stacked, are a point. The others, stacked, are shared.
+def kernel(function: ca.Function) -> Callable[[], jit.Compiled]:
+    """Its first argument is a point, and the others, stacked, are shared.
 
-    Its `work` needs `work_size` numbers.
+    What is returned does the compiling. It touches no symbols, so another thread may call it.
     """
-    return jit.load(
-        "kernel",
-        [],
-        f"{varying} {function.serialize()}",
-        lambda: _module(function, varying, list(instructions(function))),
+    return partial(
+        jit.load, "kernel", [], function.serialize(), lambda: _module(function, 1, [*instructions(function)])
     )
 
 
@@ -224,6 +224,7 @@ def _general_kernel(function: ca.Function) -> tuple[jit.Compiled, list[float]]:
 
 
 def work_size(function: ca.Function) -> int:
+    """How many numbers of scratch its kernel needs."""
     return int(function.sz_w()) * jit.vector_width()
 
 
