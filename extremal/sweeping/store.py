@@ -104,14 +104,16 @@ def _spare(path: Path) -> Path:
 
 
 def publish(path: Path, write: Callable[[Path], None], log: Callable[[str], None]) -> None:
-    """Write the table or the plot; beside the old one if that is locked, as a spreadsheet does."""
+    """Write the table or the plot; beside the old one if that is locked, as by a spreadsheet."""
     try:
         write(path)
     except OSError as error:
         if not _spare(path).exists():
             log(f"{path.name} cannot be replaced ({error.strerror}), so {_spare(path).name} stands in for it")
-        with suppress(OSError):
+        try:
             write(_spare(path))
+        except OSError as again:
+            log(f"{_spare(path).name} cannot be written either ({again.strerror}), and is out of date")
     else:
         with suppress(OSError):
             _spare(path).unlink()

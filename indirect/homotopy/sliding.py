@@ -67,12 +67,7 @@ def _length(iterate: Iterate, moves: list[_Move]) -> float:
         max(arc.span for arc in iterate.extremal.arcs),
     )
     return max(
-        float(
-            max(
-                np.abs(move.nodes).max(),
-                np.abs(move.knots - arc.knots).max() / min(span, 2 * arc.form.stride),
-            )
-        )
+        float(np.abs(np.append(move.nodes, (move.knots - arc.knots) / min(span, 2 * arc.form.stride))).max())
         for arc, move in each
     )
 

@@ -38,10 +38,13 @@ class _Callback(ca.Callback):  # type: ignore[misc]
         return True
 
     def eval_buffer(self, arguments: Any, results: Any) -> int:
-        def rows(buffer: Any) -> Array:
-            return np.frombuffer(buffer or b"").reshape(self._count, -1)
+        def rows(index: int, buffer: Any) -> Array:
+            """CasADi may give no buffer for zeros."""
+            shape = self._count, self._function.nnz_in(index)
+            return np.frombuffer(buffer).reshape(shape) if buffer else np.zeros(shape)
 
-        rows(results[0])[:] = self._vectorised(np.hstack([*map(rows, arguments)]))
+        outputs = self._vectorised(np.hstack([rows(*each) for each in enumerate(arguments)]))
+        np.frombuffer(results[0]).reshape(outputs.shape)[:] = outputs
         return 0
 
 
