@@ -5,8 +5,8 @@ the task is done. A step whose budget is NESTED sets a task of another kind, and
 """
 
 from extremal.strategy.estimate import Estimate
+from extremal.strategy.optimum import Optimum
 from extremal.strategy.recovery import Recovery
-from extremal.strategy.refinement import Optimum
 from extremal.strategy.shooting import Shooting
 from extremal.strategy.start import Salvage, Start
 from extremal.strategy.starts.averaged import Mean

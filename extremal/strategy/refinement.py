@@ -1,24 +1,16 @@
-"""The task of taking one collocated local optimum to a checked extremal, or else to a path that flies."""
+"""From one collocated local optimum to a checked extremal: the ways to shoot from it."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
-import numpy as np
-
-from extremal.indirect.bvp.iterate import Iterate
-from extremal.indirect.bvp.shooting import TOLERANCE
 from extremal.indirect.homotopy.smoothing import switching_size
 from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mission import CheckKind
 from extremal.models.core.probing import order_of, touchable
 from extremal.models.core.trajectory import Path
 from extremal.results.candidate import Candidate
-from extremal.results.optimality import displaced
-from extremal.results.verification import checked, compared
 from extremal.strategy.context import (
-    AFFORDABLE_REVOLUTIONS,
     FEW_REVOLUTIONS,
     LARGE_MESH,
     MANY_REVOLUTIONS,
@@ -27,8 +19,6 @@ from extremal.strategy.context import (
     Context,
 )
 from extremal.strategy.estimate import Estimate
-from extremal.strategy.feasible import is_cheap, make_feasible, penalised_flight
-from extremal.strategy.recovery import Recovery
 from extremal.strategy.steps import Task, Unneeded
 from extremal.strategy.structure import Arcs
 from extremal.transcription.averaged.solve import mean_of, resolved
@@ -38,17 +28,9 @@ from extremal.transcription.radau.solution import DirectSolution
 from extremal.transcription.radau.structure import sided_structure
 
 # The most control smoothing of a second collocation, when shooting fails from a path that switches.
-_SOFT = 0.15
-# The first exterior penalty is this many times as steep as the constraint's multipliers say; the next, ten
-# more.
-_STEEPNESS = 100.0
-_ESCAPES = 3
+SOFT = 0.15
 # A share of the cost's scale that is more than IPOPT's tolerance.
 _LEAST_GAIN = 1e-6
-# A saddle is left by this much in the scaled variables: for collocation, and for proximal descent.
-_LEAP, _NUDGE = 0.3, 0.05
-# With fewer seconds than this left, a path that flies is secured before the slower ways of shooting.
-_SHORT_OF_TIME = 20.0
 
 
 class Effort(IntEnum):
@@ -58,18 +40,16 @@ class Effort(IntEnum):
 
 
 @dataclass(eq=False)
-class Optimum(Task):
+class Refinement(Task):
     """`direct` is replaced as its mesh is refined. Candidates go to `found`, and if `shared`, the context.
 
-    `escapes` is how many saddles and late arrivals in a row may still be left for a better path. The mesh
-    may have been `refined` already.
+    The mesh may have been `refined` already.
     """
 
     context: Context
     direct: DirectSolution
     effort: Effort = Effort.THOROUGH
     shared: bool = True
-    escapes: int = _ESCAPES
     refined: bool = False
     found: list[Candidate] = field(default_factory=list)
     _singular: bool = False
@@ -179,6 +159,24 @@ class Optimum(Task):
     def refine(self, rounds: int) -> None:
         self._refine(SEED_TOLERANCE, rounds)
 
+    @property
+    def _saddle(self) -> Candidate | None:
+        return next((c for c in self.found if c.flies and c.has(Cause.SADDLE)), None)
+
+    @property
+    def _late(self) -> Candidate | None:
+        return next((c for c in self.found if c.flies and c.earlier), None)
+
+    @property
+    def _disputed(self) -> Candidate | None:
+        """The cheapest extremal with nothing against it but the direct stage beside it."""
+        only = [
+            c
+            for c in self.found
+            if c.extremal and c.checks and all(k.passed or k.kind == CheckKind.COMPARISON for k in c.checks)
+        ]
+        return min(only, key=lambda candidate: candidate.cost, default=None)
+
     def _is_open(self) -> bool:
         return not (self.context.direct_only or self._obstacles or self._saddle or self._late)
 
@@ -226,7 +224,7 @@ class Optimum(Task):
         context = self.context
         self.refine(rounds if self._full and not self.refined else 0)
         context.monitor.log("collocating again with a smoothed control")
-        soft = replace(self.direct.smoothing, control=min(_SOFT, switching_size(context.flows, self.direct)))
+        soft = replace(self.direct.smoothing, control=min(SOFT, switching_size(context.flows, self.direct)))
         self._shoot(resolved(context.direct, self.direct, soft), brief=False)
 
     def is_the_only_one(self) -> bool:
@@ -295,168 +293,3 @@ class Optimum(Task):
         few = self.context.revolutions(self.direct) <= most and not self.has_arcs()
         switched = self.context.has_discontinuities or any(path.form.bang_bang for path in self.direct.phases)
         return self._may_read_arcs() and self.context.is_orbital and few and switched
-
-    def is_beyond_shooting(self) -> bool:
-        coupled = any(reason.cause == Cause.COUPLED for reason in self.reasons)
-        return (
-            self._is_open()
-            and not self._disputed
-            and bool(self.direct.active_constraints or self._singular or coupled)
-        )
-
-    def name_obstacle(self, _: int) -> None:
-        """So that a path which only flies is accepted as the answer."""
-        why = f": {self.failure()}" if self.reasons else ""
-        cause, what = Cause.NO_CONTROL_LAW, "the bang-bang controls are coupled"
-        if names := self.direct.active_constraints:
-            limits = " and ".join(f"the {name} limit" for name in names)
-            cause, what = Cause.ACTIVE_CONSTRAINT, f"{limits} {'is' if len(names) == 1 else 'are'} active"
-        elif self._singular:
-            cause, what = Cause.SINGULAR_ARC, "the path has a singular arc"
-        reason = Reason(cause, f"{what}, and shooting found no such extremal{why}")
-        self.keep(Candidate(self.context.mission, self.direct, reasons=[reason]))
-        raise Failure(*reason)
-
-    def is_constrained_mean(self) -> bool:
-        active = any(reason.cause == Cause.ACTIVE_CONSTRAINT for reason in self._obstacles)
-        return active and not (self._full or self.direct.smoothing.spin_averaging)
-
-    def penalise(self, tries: int) -> None:
-        context, direct = self.context, self.direct
-        soft = min(_SOFT, switching_size(context.flows, direct)) / 3 if direct.problem.switches else 0.0
-        failure = Failure(Cause.CHECKS, "no penalty gave a path that passes the checks")
-        for number in range(tries):
-            context.monitor.log("keeping clear of the limit with an exterior penalty")
-            slope = _STEEPNESS * 10**number * float(direct.only.multipliers.sum())
-            try:
-                flown = penalised_flight(
-                    context, direct, replace(direct.smoothing, control=soft, exterior_penalty=slope)
-                )
-            except Failure as error:
-                failure = error
-                continue
-            self.keep(
-                checked(Candidate(context.mission, direct, flown, reasons=self._obstacles), context.monitor)
-            )
-            if self.done:
-                return
-        raise failure
-
-    def must_only_fly(self) -> bool:
-        vast = self.is_constrained_mean() and self.context.revolutions(self.direct) > AFFORDABLE_REVOLUTIONS
-        return (
-            bool(self.context.direct_only or self._obstacles)
-            and self.effort > Effort.BRIEF
-            and not vast
-            and self.context.can_fly_collocated
-        )
-
-    def make_feasible(self, rounds: int) -> None:
-        make_feasible(self.context, self.direct, self._obstacles, self.keep, rounds)
-
-    def is_short_of_time(self) -> bool:
-        context = self.context
-        unsecured = self._may_retry() and not any(candidate.flies for candidate in context.candidates)
-        return unsecured and context.monitor.remaining < _SHORT_OF_TIME and is_cheap(context, self.direct)
-
-    def secure(self, rounds: int) -> None:
-        reason = Reason(Cause.SHOOTING, f"shooting failed: {self.failure()}")
-        make_feasible(self.context, self.direct, [reason], self.keep, rounds)
-
-    # From a path that is shown to be no minimum, to a better one.
-
-    @property
-    def _saddle(self) -> Candidate | None:
-        return next((c for c in self.found if c.flies and c.has(Cause.SADDLE)), None)
-
-    @property
-    def _late(self) -> Candidate | None:
-        return next((c for c in self.found if c.flies and c.earlier), None)
-
-    def _go_on_from(self, guess: Path, below: float) -> None:
-        """Collocate from `guess`, and refine that optimum if its cost is `below` that."""
-        context = self.context
-        direct = context.direct.strict().solve(guess, context.meshes(guess), context.smoothing, warm=True)
-        if not direct.cost < below:
-            raise Failure(Cause.NLP, "collocation found no cheaper path nearby")
-        optimum = Optimum(context, direct, self.effort, False, self.escapes - 1)
-        try:
-            context.require(optimum)
-        finally:
-            for candidate in optimum.found:
-                self.keep(candidate)
-
-    def _may_escape(self) -> bool:
-        return self.escapes > 0 and self.effort > Effort.BRIEF
-
-    def arrives_late(self) -> bool:
-        return self._late is not None and self._may_escape()
-
-    def arrive_earlier(self, _: int) -> None:
-        context, late = self.context, self._late
-        assert late is not None and late.earlier is not None
-        context.monitor.log("solving for the earlier arrival")
-        if context.revolutions(late.earlier) <= MANY_REVOLUTIONS or late.extremal is None:
-            return self._go_on_from(late.earlier, late.cost)
-        return context.require(
-            Estimate(context, self.direct, late.earlier, self.keep, regularised=False, brief=False)
-        )
-
-    def is_saddle(self) -> bool:
-        return self._saddle is not None and self._may_escape()
-
-    def is_short_saddle(self) -> bool:
-        return self.is_saddle() and not self._is_long
-
-    def _each_side(self, size: float, leave: Callable[[Iterate], None]) -> None:
-        saddle = self._saddle
-        assert saddle is not None and saddle.extremal is not None and saddle.assessment is not None
-        self.context.monitor.log("leaving the saddle along a direction of negative curvature")
-        with suppress(Failure):
-            return leave(displaced(saddle.extremal, saddle.assessment.downhill, size))
-        return leave(displaced(saddle.extremal, saddle.assessment.downhill, -size))
-
-    def collocate_downhill(self, _: int) -> None:
-        self._each_side(_LEAP, lambda start: self._go_on_from(start.extremal, self.direct.cost))
-
-    def descend_downhill(self, _: int) -> None:
-        def leave(start: Iterate) -> None:
-            with self.context.monitor.timing("indirect"):
-                lower = Recovery(self.context, start, TOLERANCE, least_squares=False).result()
-            self.context.require(
-                Estimate(self.context, self.direct, lower.extremal, self.keep, False, False, lower)
-            )
-
-        self._each_side(_NUDGE, leave)
-
-    @property
-    def _disputed(self) -> Candidate | None:
-        """The cheapest extremal with nothing against it but the direct stage beside it."""
-        only = [
-            c
-            for c in self.found
-            if c.extremal and c.checks and all(k.passed or k.kind == CheckKind.COMPARISON for k in c.checks)
-        ]
-        return min(only, key=lambda candidate: candidate.cost, default=None)
-
-    def is_disputed(self) -> bool:
-        disputed = self._disputed
-        return disputed is not None and self.context.revolutions(disputed.solution) <= AFFORDABLE_REVOLUTIONS
-
-    def collocate_beside(self, rounds: int) -> None:
-        """The first direct stage was too coarse, or is another optimum. It stays among the candidates."""
-        context, disputed = self.context, self._disputed
-        assert disputed is not None
-        context.monitor.log("collocating again from the extremal")
-        meshes = [
-            mesh.split(np.full(len(mesh), 1 if self._is_large else 2))
-            for mesh in context.meshes(disputed.solution)
-        ]
-        solver = context.direct if self._is_large else context.direct.strict()
-        direct = solver.solve(disputed.solution, meshes, context.smoothing, warm=True)
-        for _ in range(rounds):
-            if not compared(disputed, direct).passed:
-                direct = solver.refine(direct, SEED_TOLERANCE, 1, SEED_INTERVALS)
-        self.keep(again := compared(disputed, direct))
-        if not again.passed:
-            raise Failure(*again.reasons[0])

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from extremal.indirect.integrate.ode import Crossing, Integrator, Ode, Propagation
+from extremal.indirect.integrate.ode import Crossing, Integrator, Ode, Propagation, wrapped
 from extremal.models.core.arrays import Array, column, evaluate
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.monitor import Monitor
@@ -94,8 +94,8 @@ class Cvodes(Integrator):
             monitor.check()
             if len(crossings) > _CROSSINGS_A_STRIDE * (1 + now / self.ode.stride):
                 raise Failure(Cause.INTEGRATION, "the control chatters")
-            more = np.round(state / np.where(periods, periods, np.inf))
-            state, turns, flags = state - more * periods, turns + more, crossings[-1].flags
+            state, more = wrapped(state, periods)
+            turns, flags = turns + more, crossings[-1].flags
             given = np.concatenate([constants, flags])
             length = min(span - now, self.ode.stride)
             reach, end, event = self._until_event(state, length, constants, flags)

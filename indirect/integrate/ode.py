@@ -41,6 +41,12 @@ class Ode:
         return expression
 
 
+def wrapped(state: Array, periods: Array) -> tuple[Array, Array]:
+    """The state with whole periods taken off, and how many those are. A period of zero is none."""
+    turns = np.round(state / np.where(periods, periods, np.inf))
+    return state - turns * periods, turns
+
+
 class Crossing(NamedTuple):
     """An event changed sign at `at`, which left the events with these `flags`."""
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import casadi as ca
 import numpy as np
 
-from extremal.indirect.integrate.ode import Crossing, Integrator, Ode, Propagation
+from extremal.indirect.integrate.ode import Crossing, Integrator, Ode, Propagation, wrapped
 from extremal.indirect.integrate.stepping import ARRAYS, ATTEMPTS, REALS, WHOLES, Outcome, stepper
 from extremal.models.core.arrays import Array, column, compiled, evaluate
 from extremal.models.core.errors import Cause, Failure
@@ -119,8 +119,8 @@ class Picard(Integrator):
         (size, events, _), stride = self._sizes, self.ode.stride
         advance, address = self._compiling.result()[0].callable(ctypes.c_void_p), space.addresses.ctypes.data
         state, periods, turns = space["state"], space["periods"], space["turns"]
-        turns[:] = np.round(start / np.where(periods, periods, np.inf))
-        state[:], space["grid"][: len(grid)] = start - turns * periods, grid
+        state[:], turns[:] = wrapped(start, periods)
+        space["grid"][: len(grid)] = grid
         space["carry"][:] = space["slopes"][:] = space["first_steps"][:] = 0
         space["reals"][:] = span, stride, _ITERATION * self._tolerance, 0, 0, min(span, stride / 2)
         space.wholes[:] = *self._sizes, len(grid), 0, 0, -1, 0, 0

@@ -9,7 +9,7 @@ import casadi as ca
 from extremal.models.core.errors import Cause, Failure
 
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+ARITHMETIC: dict[str, Callable[..., Any]] = {
     "assign": lambda a: a,
     "add": operator.add,
     "sub": operator.sub,
@@ -64,7 +64,7 @@ def translate(
 
     Arithmetic uses Python's operators. `operations` supplies the rest under CasADi's names ("sin", "sqrt").
     """
-    known = {**_ARITHMETIC, **operations}
+    known = {**ARITHMETIC, **operations}
     work: dict[int, Any] = {}
     outputs: list[list[Any]] = [[None] * function.nnz_out(i) for i in range(function.n_out())]
     for name, sources, targets, number in instructions(function):

@@ -10,7 +10,7 @@ from extremal.models.core.symmetry import is_symmetric
 from extremal.models.core.trajectory import REVOLUTION, Path, Trajectory
 from extremal.results.candidate import Candidate
 from extremal.strategy.context import AFFORDABLE_REVOLUTIONS, FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
-from extremal.strategy.refinement import Optimum
+from extremal.strategy.optimum import Optimum
 from extremal.strategy.starts.multistart import collocate_fully, is_new
 from extremal.strategy.steps import Task
 from extremal.transcription.averaged.short_period import rotated_to_best_start, stretched

@@ -11,7 +11,8 @@ from extremal.models.core.trajectory import REVOLUTION, Path
 from extremal.results.candidate import Candidate, explained
 from extremal.results.verification import compared
 from extremal.strategy.context import SEED_INTERVALS, SEED_TOLERANCE, Context
-from extremal.strategy.refinement import Effort, Optimum
+from extremal.strategy.optimum import Optimum
+from extremal.strategy.refinement import Effort
 from extremal.transcription.averaged.solve import resolved
 from extremal.transcription.radau.errors import mesh_error
 from extremal.transcription.radau.solution import DirectSolution

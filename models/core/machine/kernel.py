@@ -17,7 +17,7 @@ import numpy as np
 from extremal.models.core.arrays import Array
 from extremal.models.core.machine import ir, jit
 from extremal.models.core.machine.ir import POINTER, REAL, WHOLE, Code, Memory, Type, Value
-from extremal.models.core.translate import Instruction, instructions, operations_in, unsupported
+from extremal.models.core.translate import ARITHMETIC, Instruction, instructions, operations_in, unsupported
 
 BLOCK = 16
 # LLVM takes more than twice as long over a function twice as long, so a long one is cut into such parts.
@@ -63,15 +63,9 @@ def _number(truth: Value) -> Value:
 
 
 _OPERATIONS: dict[str, Callable[..., Value]] = {
-    "assign": lambda a: a,
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "neg": operator.neg,
+    **ARITHMETIC,
     "sq": lambda a: a * a,
     "twice": lambda a: a + a,
-    "inv": lambda a: 1.0 / a,
     "sqrt": lambda a: a.apply("sqrt"),
     "fabs": abs,
     "floor": lambda a: a.apply("floor"),

@@ -23,8 +23,8 @@ from extremal.results.candidate import Candidate
 from extremal.results.optimality import interpolated_looks
 from extremal.results.verification import checked
 from extremal.strategy.context import Context
+from extremal.strategy.optimum import Optimum
 from extremal.strategy.plan import STRATEGY
-from extremal.strategy.refinement import Optimum
 from extremal.transcription.nlp.backends import solver_named
 
 x, y, u, v, p, t = map(ca.SX.sym, "xyuvpt")

@@ -102,7 +102,7 @@ def test_the_flight_check_catches_a_slip_in_the_solvers_expression(variables, sp
     monkeypatch.setattr(
         "extremal.strategy.start.Start.done", property(lambda task: bool(task.context.candidates))
     )
-    monkeypatch.setattr("extremal.strategy.refinement.Optimum.done", property(lambda task: bool(task.found)))
+    monkeypatch.setattr("extremal.strategy.optimum.Optimum.done", property(lambda task: bool(task.found)))
     monkeypatch.setattr("extremal.strategy.start.Salvage.done", True)
     best = solved(variables, *spoiled)
     assert {check.name for check in best.checks if not check.passed} == {"flight"}

@@ -266,6 +266,14 @@ def test_the_shipped_delta_iii_is_that_of_its_source():
     assert files[0] == files[1]
 
 
+@pytest.mark.skipif(ca.__version__.startswith("3.7."), reason="it builds another graph than the shipped one")
+def test_the_shipped_delta_iii_has_the_graph_and_the_numbers_of_its_source():
+    shipped, stated = read_problem("delta-iii"), dict(delta_iii())
+    assert shipped["phases"] == stated["phases"] and len(shipped["graph"]) == len(stated["graph"])
+    first, second = (mission_of(data).ocp.constants.values for data in (shipped, stated))
+    assert first == pytest.approx(second, rel=1e-6)
+
+
 @pytest.mark.slow
 def test_the_classics_meet_their_published_optima(tmp_path):
     findings = classics.run(tmp_path, lambda _: None)
