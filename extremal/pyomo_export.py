@@ -22,7 +22,7 @@ from extremal.solving import solve
 from extremal.transcription.nlp.backends import require_extra, solver_named
 from extremal.transcription.nlp.program import IpoptOptions, Outcome
 from extremal.transcription.radau.collocation import Options, Transcription
-from extremal.transcription.radau.solution import Collocated
+from extremal.transcription.radau.solution import Collocated, DirectSolution
 from extremal.transcription.radau.solve import (
     MOST_INTERVALS,
     USUAL_OPTIONS,
@@ -157,9 +157,9 @@ def pyomo_problem(
         raise InputError("via", "has a stay, during which the model's variables are not the craft's")
     if mission.then is not None:
         raise InputError("problem", "is flown in several legs, which do not make one NLP")
-    result = solve(data, method="direct", start_from=start_from, time_limit=time_limit)
+    result = solve(data, transcription="full", method="direct", start_from=start_from, time_limit=time_limit)
     direct = result._legs[0].direct if result._legs else None
-    if result.status != "direct-only" or direct is None:
+    if result.status != "direct-only" or not isinstance(direct, DirectSolution):
         raise InputError("problem", f"has no collocated path to start the model from. {result.message}")
     if refine * direct.intervals > MOST_INTERVALS:
         raise InputError("refine", f"would pass the mesh limit of {MOST_INTERVALS:,} intervals")

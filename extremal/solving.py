@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from extremal.files.problem import Source, read_problem
-from extremal.indirect.verify.first_order import DIRECT_FLIGHT_LIMIT
+from extremal.indirect.verify.first_order import DIRECT_FLIGHT_LIMIT, ends
 from extremal.models.catalogue import mission_of
 from extremal.models.core.errors import Cause, InputError, Reason, Stopped
 from extremal.models.core.mission import Mission
@@ -21,16 +21,23 @@ from extremal.result import Result, load
 from extremal.results.candidate import Candidate
 from extremal.results.summary import summarise
 from extremal.strategy import plan
-from extremal.strategy.context import MOST_COLLOCATED_REVOLUTIONS, Context
-from extremal.strategy.start import Salvage, Start
+from extremal.strategy.context import MOST_COLLOCATED_REVOLUTIONS, TRANSCRIPTIONS, Context
+from extremal.strategy.start import Salvage, Start, at_target
+from extremal.transcription.linearised.motion import why_not_linearised
+from extremal.transcription.linearised.plan import Plan
 from extremal.transcription.nlp.backends import solver_named
 from extremal.transcription.nlp.program import IpoptOptions
 from extremal.transcription.radau.errors import breaks_safeguards, infeasibility
+from extremal.transcription.radau.solution import DirectSolution
 
 # After a stop, a path that flies may take this many seconds more, and no more than this share of the limit.
 _GRACE, _GRACE_SHARE = 5.0, 0.25
 # A collocated path that misses its conditions and equations by this many of their scales shows nothing.
 _NONSENSE = 10.0
+
+
+def _infeasibility(direct: DirectSolution | Plan) -> float:
+    return ends(direct.problem, direct).value if isinstance(direct, Plan) else infeasibility(direct)
 
 
 def _rank(candidate: Candidate) -> tuple[int, float]:
@@ -40,7 +47,7 @@ def _rank(candidate: Candidate) -> tuple[int, float]:
     """
     kind = [candidate.final, candidate.flies, bool(candidate.extremal), candidate.converged, True].index(True)
     if candidate.direct and not candidate.converged:
-        return kind, infeasibility(candidate.direct)
+        return kind, _infeasibility(candidate.direct)
     cost = float(np.nan_to_num(candidate.cost, nan=np.inf))
     # A path that only flies is known less exactly, so it must be clearly cheaper to beat a verified one.
     return kind, cost if candidate.verified else cost + DIRECT_FLIGHT_LIMIT * abs(cost)
@@ -49,13 +56,25 @@ def _rank(candidate: Candidate) -> tuple[int, float]:
 def _makes_sense(candidate: Candidate) -> bool:
     if candidate.flies or candidate.extremal or candidate.direct is None:
         return bool(candidate.flies or candidate.extremal or candidate.flight)
-    return infeasibility(candidate.direct) < _NONSENSE and not breaks_safeguards(candidate.direct)
+    unsafe = isinstance(candidate.direct, DirectSolution) and breaks_safeguards(candidate.direct)
+    return _infeasibility(candidate.direct) < _NONSENSE and not unsafe
 
 
 def _require_transcribable(mission: Mission, transcription: str, method: str) -> None:
+    obstacle = why_not_linearised(mission.problem)
+    if transcription == "linearised":
+        if obstacle:
+            raise InputError(
+                "transcription", f"this problem cannot be linearised, since {obstacle}; use auto or full"
+            )
+        return
     if method == "direct" and (allowance := mission.form.phase.allowance):
-        cause = f"cannot be direct with a {allowance.name}, since only shooting places each switch exactly"
-        raise InputError("method", f"{cause}; leave it at its default")
+        if transcription == "auto" and not obstacle:
+            return
+        cause = (
+            f"cannot be direct with a {allowance.name} in collocation, which does not place switches exactly"
+        )
+        raise InputError("method", f"{cause}; leave it, or the transcription, at its default")
     if mission.mean_guesses is None:
         if transcription == "averaged":
             raise InputError("transcription", "this model has no averaged form; use auto or full")
@@ -75,6 +94,8 @@ def solve_mission(
     """The candidates reached, the best first, and why the search ended early or found nothing."""
     if obstacle := context.mission.obstacle:
         return [], [Reason(Cause.OUT_OF_REACH, obstacle)]
+    if arrived := at_target(context):
+        return [arrived], []
     ending, reached, start = [], context.candidates, Start(context, data, earlier)
     try:
         context.pursue(start)
@@ -91,7 +112,7 @@ def solve_mission(
     ranked = list(dropwhile(lambda candidate: not _makes_sense(candidate), ranked))
     if not (ranked and ranked[0].flies):
         ending += [start.too_short] if start.too_short else []
-    if not start.done:
+    if not start.done or start.refused:
         ending += [r for c in reached for r in c.reasons if r.cause == Cause.UNBOUNDED][:1]
     if not (ranked and (ranked[0].flies or ranked[0].reasons)):
         explaining = [c for c in reached if c.reasons and (c.converged or not ending)]
@@ -113,15 +134,16 @@ def solve(
 ) -> Result:
     """Solve a problem: a file, a shipped example's name, or a mapping laid out like a file.
 
-    `transcription` is auto, averaged or full; `nlp` is casadi, cyipopt or pyomo; `method` is both or direct.
-    `start_from` is an earlier result or its folder. `time_limit` is in seconds, `ipopt` holds IPOPT options,
-    and `progress` is called with a line of text at each stage.
+    `transcription` is auto, averaged, full or linearised; `nlp` is casadi, cyipopt or pyomo; `method` is both
+    or direct. `start_from` is an earlier result or its folder. `time_limit` is in seconds, `ipopt` holds
+    IPOPT options, and `progress` is called with a line of text at each stage.
 
     Bad input raises `InputError`. A numerical failure or an interrupt gives a result whose status is "failed"
-    and which holds the best stage reached. Any other exception, such as one from `progress`, gets through.
+    and which holds the best stage reached. An internal error in one step becomes a warning, and the other
+    steps go on. An exception from `progress` gets through.
     """
     choices = Table({"transcription": transcription, "method": method})
-    transcription = choices.choice("transcription", ("auto", "averaged", "full"))
+    transcription = choices.choice("transcription", TRANSCRIPTIONS)
     method = choices.choice("method", ("both", "direct"))
     monitor = Monitor(time_limit, progress)
     # Trial points overflow as a matter of course, and each stage looks at its own results.

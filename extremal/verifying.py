@@ -15,7 +15,7 @@ from extremal.result import Result, load
 from extremal.results.candidate import explained
 from extremal.results.optimality import Optimality
 from extremal.results.sampling import trajectory_table
-from extremal.results.summary import check_rows, plain, proved, total_figures, weakest_claim
+from extremal.results.summary import check_rows, gap_of, plain, proved, total_figures, weakest_claim
 from extremal.results.verification import checked
 
 # Saved numbers may differ from recomputed ones by what another machine's rounding grows into.
@@ -55,16 +55,15 @@ def verify(folder: str | os.PathLike[str]) -> Result:
     result = load(folder)
     if not result._legs or result.status == "failed":
         return Result({**result.summary, "obtained": False}, result.problem, result._legs)
-    monitor = Monitor()
-    legs = tuple(checked(leg, monitor) for leg in result._legs)
+    # A path that only flies has never claimed to be optimal.
+    monitor, claimed = Monitor(), result.status == "verified"
+    legs = tuple(checked(leg, monitor, claimed=claimed) for leg in result._legs)
     try:
         more = [_saved_figures(result), _saved_rows(result, Path(folder))]
     except Failure:
         more = [Check("saved trajectory", np.inf, _SAVED_LIMIT)]
-    summary = {**result.summary, "checks": check_rows(legs, more), "obtained": True}
+    summary = {**result.summary, "checks": check_rows(legs, more), "gap": gap_of(legs), "obtained": True}
     summary["warnings"] = list(dict.fromkeys([*monitor.warnings, *result.warnings]))
-    # A path that only flies has never claimed to be optimal.
-    claimed = result.status == "verified"
     counted = [
         replace(leg, checks=[c for c in leg.checks if claimed or not c.kind.of_optimality]) for leg in legs
     ]

@@ -2,6 +2,8 @@ import os
 
 # The matrices are small; idle BLAS threads would only compete with the other test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# An internal error is a warning to a user, and must fail a test.
+os.environ["EXTREMAL_RAISE"] = "1"
 
 import pytest
 

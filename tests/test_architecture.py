@@ -28,7 +28,7 @@ LAYERS = [
             "catalogue",
         )
     ),
-    *(f"transcription.{name}" for name in ("nlp", "radau", "averaged", "pyomo_model")),
+    *(f"transcription.{name}" for name in ("nlp", "radau", "averaged", "linearised", "pyomo_model")),
     *(f"indirect.{name}" for name in ("integrate", "pmp", "bvp", "homotopy", "multirev", "verify")),
     *("results", "guidance", "files", "report", "strategy"),
     *("result", "solving", "guiding", "verifying", "problem", "pyomo_export", "sweeping", "cli", "__main__"),

@@ -33,9 +33,9 @@ def _parser() -> argparse.ArgumentParser:
     def solver(sub: argparse.ArgumentParser) -> None:
         sub.add_argument(
             "--transcription",
-            choices=("auto", "averaged", "full"),
+            choices=("auto", "averaged", "full", "linearised"),
             default="auto",
-            help="collocate orbit averages, or every revolution (default: auto)",
+            help="collocate orbit averages or every revolution, or linearise about a plan (default: auto)",
         )
         sub.add_argument(
             "--nlp",

@@ -1,12 +1,13 @@
 """The stages of each leg as named arrays, for the file stages.npz. Values are in the model's own units.
 
 A name is leg.part.array, such as leg0.direct.states. The parts are `direct` for the first collocated phase,
-`indirect` for an extremal's first arc, and `flight`. Further phases and arcs are numbered: `direct1`.
+`plan` for a linearised one, `indirect` for an extremal's first arc, and `flight`. Further phases and arcs are
+numbered: `direct1`.
 An arc has its phase, the fields of its mode and those of its constraints at knots only where it needs them.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, fields
 from functools import cache
 from itertools import count
 from typing import Any
@@ -24,14 +25,30 @@ from extremal.models.core.revision import REVISION
 from extremal.models.core.trajectory import Tabulated
 from extremal.results.candidate import Candidate
 from extremal.transcription.averaged.solution import Averaged
+from extremal.transcription.linearised.ends import Cut, ends_of
+from extremal.transcription.linearised.flight import Flight
+from extremal.transcription.linearised.linearisation import Multipliers
+from extremal.transcription.linearised.motion import motion_of, why_not_linearised
+from extremal.transcription.linearised.plan import Plan
+from extremal.transcription.linearised.schedule import Schedule, lengths
 from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import Collocated, DirectSolution
 
 Arrays = Mapping[str, Array]
+_SCHEDULE = [each.name for each in fields(Schedule)]
 
 
 def _parts(leg: Candidate) -> Iterator[tuple[str, Mapping[str, object]]]:
-    for number, path in enumerate(leg.direct.phases if leg.direct else ()):
+    if isinstance(plan := leg.direct, Plan):
+        conditions, periods, cuts = plan.multipliers
+        values = {name: getattr(plan.flight.schedule, name) for name in _SCHEDULE}
+        values |= {"knots": plan.flight.knots, "states": plan.flight.states}
+        values |= {"conditions": conditions, "periods": periods}
+        yield (
+            "plan",
+            values | {"cut": [cut.condition for cut in cuts], "cuts": [cut.direction for cut in cuts]},
+        )
+    for number, path in enumerate(leg.direct.phases if isinstance(leg.direct, DirectSolution) else ()):
         values = {name: getattr(path, name) for name in ("span", "states", "costates", "controls")}
         values |= {"breaks": path.mesh.breaks, "smoothing": astuple(path.smoothing)}
         yield f"direct{number or ''}", values | {"rounding": path.relaxation}
@@ -100,6 +117,33 @@ def _indices(arrays: Arrays, name: str, low: int, high: int) -> tuple[int, ...]:
     return tuple(values.astype(int).tolist())
 
 
+def _plan(problem: MayerProblem, arrays: Arrays) -> Plan:
+    """Its thrust must be one that the engine can give, since no check looks at that again."""
+    _require(why_not_linearised(problem) is None)
+    form, schedule = problem.only, Schedule(*(arrays[name] for name in _SCHEDULE))
+    knots, ends, count = arrays["knots"], ends_of(form), len(schedule.breaks) - 1
+    _require(
+        schedule.throttle.shape == (count,) and schedule.direction.shape == schedule.turn.shape == (count, 3)
+    )
+    _require(
+        np.all(np.abs(schedule.throttle - 0.5) <= 0.5)
+        and np.all(np.abs(lengths(schedule.direction) - 1) < 1e-9)
+    )
+    _require(
+        knots[0] == schedule.breaks[0] == 0
+        and knots[-1] == schedule.span
+        and np.isin(schedule.breaks, knots).all()
+    )
+    _require(np.all(np.diff(knots) > 0) and np.all(np.diff(schedule.breaks) > 0) and np.isfinite(knots).all())
+    cuts = tuple(map(Cut, _indices(arrays, "cut", 0, len(ends.bounded)), arrays["cuts"].reshape(-1, 3)))
+    _require(all(cut.condition in ends.cones for cut in cuts))
+    _require(arrays["states"].shape == (len(knots), form.size))
+    _require(arrays["conditions"].shape == (len(ends.bounded) + len(cuts),))
+    flight = Flight(motion_of(form), schedule, knots, arrays["states"])
+    _require(arrays["periods"].shape == (len(flight.period_knots) - 1,))
+    return Plan(flight, Multipliers(arrays["conditions"], arrays["periods"], cuts))
+
+
 def _mode(form: MayerPhase, arrays: Arrays) -> Mode:
     levels = tuple((int(i), Level(int(level))) for i, level in arrays.get("levels", ()))
     sides = tuple(map(bool, _indices(arrays, "sides", 0, 2)))
@@ -137,7 +181,10 @@ def _extremal(mission: Mission, parts: Sequence[Arrays]) -> Extremal:
 
 
 def _leg(mission: Mission, arrays: Arrays) -> Candidate:
-    direct, extremal, flight = None, None, None
+    direct: DirectSolution | Plan | None = None
+    extremal, flight = None, None
+    if plan := _under(arrays, "plan"):
+        direct = _plan(mission.problem, plan)
     if phases := list(_numbered(arrays, "direct")):
         direct = DirectSolution(
             [_collocated(*pair) for pair in zip(mission.problem.phases, phases, strict=True)]

@@ -11,6 +11,7 @@ from extremal.models.core.modes import FREE
 from extremal.models.core.trajectory import Path, Tabulated, Trajectory, cost_of, last_phase, span_of
 from extremal.results.optimality import Assessment
 from extremal.results.rows import Rows, rows_of
+from extremal.transcription.linearised.plan import Plan
 from extremal.transcription.radau.solution import DirectSolution
 
 
@@ -18,13 +19,13 @@ from extremal.transcription.radau.solution import DirectSolution
 class Candidate:
     """`checks` are those of the last stage, and `reasons` say why there is no verified extremal.
 
-    `converged` is false where `direct` is only the point at which IPOPT gave up. `assessment` is what is
-    proved of an extremal, and `earlier` is the part of the path that already meets the target at a lower
-    cost.
+    `converged` is false where `direct` is only the point at which its solver gave up. `assessment` is what is
+    proved of the last stage. `earlier` is a cheaper path: the part of this one that already meets the
+    target, or the way down from a plan on a saddle.
     """
 
     mission: Mission
-    direct: DirectSolution | None = None
+    direct: DirectSolution | Plan | None = None
     extremal: Extremal | None = None
     flight: Tabulated | None = None
     checks: Sequence[Check] = ()
@@ -92,8 +93,12 @@ class Candidate:
 
     @property
     def verified(self) -> bool:
-        """A flight of no length needs no extremal to be the quickest."""
-        return self.passed and not self.reasons and (self.extremal is not None or self.span == 0)
+        return self.passed and not self.reasons and (self.extremal is not None or self.assessment is not None)
+
+    @property
+    def gap(self) -> float | None:
+        """The duality gap as a share of the cost, where the checks worked it out."""
+        return next((check.value for check in self.checks if check.name == "gap"), None)
 
 
 def explained(reasons: Sequence[Reason]) -> str:

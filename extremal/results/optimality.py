@@ -36,6 +36,7 @@ class Optimality(StrEnum):
     """From the weakest claim to the strongest."""
 
     EXTREMAL = "extremal"
+    NEAR = "near minimum"
     LOCAL = "local minimum"
     GLOBAL = "global minimum"
 

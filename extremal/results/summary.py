@@ -15,8 +15,11 @@ from extremal.results.arcs import arcs_of
 from extremal.results.candidate import Candidate, explained
 from extremal.results.optimality import Assessment, Optimality
 from extremal.results.rows import Figures, rows_by_phase
+from extremal.results.text import amount_text
 from extremal.transcription.averaged.solution import Averaged
+from extremal.transcription.linearised.plan import Plan
 from extremal.transcription.radau.errors import cost_error
+from extremal.transcription.radau.solution import DirectSolution
 
 FORMAT = 1
 _ADVICE = "Solve an easier problem nearby and start from its result (--from), or allow IPOPT more iterations"
@@ -80,7 +83,8 @@ def _stage(name: str, legs: Sequence[Candidate], monitor: Monitor) -> dict[str, 
         "costates": costates_at_start(*parts[0]),
     }
     if name == "direct":
-        stage["transcription"] = "averaged" if isinstance(solutions[0].phases[0], Averaged) else "full"
+        kinds: dict[type, str] = {Averaged: "averaged", Plan: "linearised"}
+        stage["transcription"] = kinds.get(type(solutions[0].phases[0]), "full")
         stage["intervals"] = sum(leg.direct.intervals for leg in legs if leg.direct)
     else:
         stage["switches"] = sum(len(path.switches()) for solution in solutions for path in solution.phases)
@@ -130,7 +134,10 @@ def _cheaper_paths(best: Candidate, others: Sequence[Candidate]) -> list[str]:
     unfinished = [
         c.direct
         for c in others
-        if c.direct and not (c.final or c.flies or c.breaks_limits) and c.reasons and c.converged
+        if isinstance(c.direct, DirectSolution)
+        and not (c.final or c.flies or c.breaks_limits)
+        and c.reasons
+        and c.converged
     ]
     costs = [path.cost for path in unfinished if path.cost + cost_error(path) < best.cost]
     costs += [c.cost for c in others if c.flies and c.cost < best.cost - DIRECT_FLIGHT_LIMIT * abs(best.cost)]
@@ -151,6 +158,16 @@ def weakest_claim(legs: Sequence[Candidate]) -> Assessment | None:
     return min(claims, key=lambda claim: list(Optimality).index(claim.optimality or Optimality.EXTREMAL))
 
 
+def gap_of(legs: Sequence[Candidate]) -> float | None:
+    return max((leg.gap for leg in legs if leg.gap is not None), default=None)
+
+
+def _percentage(share: float) -> str:
+    """Rounded up to one digit."""
+    unit = 10.0 ** np.floor(np.log10(max(100 * share, 1e-4)))
+    return f"{np.format_float_positional(max(1, np.ceil(100 * share / unit)) * unit, 8, trim='-')}%"
+
+
 def proved(legs: Sequence[Candidate]) -> str:
     """The message of verified legs."""
     claim = weakest_claim(legs)
@@ -162,6 +179,11 @@ def proved(legs: Sequence[Candidate]) -> str:
         return f"Every check passed, and the cost meets a lower bound: {subject} a global minimum."
     if claim.optimality == Optimality.LOCAL:
         return "Every check passed, and so did the second-order test: this is a local minimum."
+    if claim.optimality == Optimality.NEAR:
+        return (
+            "Every check passed: this is a near minimum. The duality gap shows that no plan nearby is more "
+            f"than {_percentage(max(leg.gap or 0 for leg in legs))} cheaper, to first order."
+        )
     return (
         "Every check passed: this is an extremal of Pontryagin's principle. The second-order test could not "
         f"prove it a minimum, since {claim.doubt}."
@@ -170,11 +192,12 @@ def proved(legs: Sequence[Candidate]) -> str:
 
 def _cost_error(legs: Sequence[Candidate]) -> float | None:
     """How far the cost of a path that only flies may be from that of the optimum nearby."""
-    errors = [
-        (cost_error(leg.direct) + abs(leg.cost - leg.direct.cost)) * abs(leg.mission.cost.factor)
-        for leg in legs
-        if leg.direct and not leg.verified
-    ]
+
+    def error(leg: Candidate, direct: DirectSolution | Plan) -> float:
+        own = (leg.gap or 0) * abs(leg.cost) if isinstance(direct, Plan) else cost_error(direct)
+        return (own + abs(leg.cost - direct.cost)) * abs(leg.mission.cost.factor)
+
+    errors = [error(leg, leg.direct) for leg in legs if leg.direct and not leg.verified]
     return sum(errors) if errors and not any(leg.has(Cause.SADDLE) or leg.earlier for leg in legs) else None
 
 
@@ -205,11 +228,17 @@ def _verdict(
         f"The path flies, but it is not verified: {explained(reasons)}.",
     )
     if direct_asked and final:
-        message = "The collocated path flies. Shooting was not asked for."
+        path = "plan" if isinstance(legs[0].direct, Plan) else "collocated path"
+        message = f"The {path} flies. Shooting was not asked for."
     if (error := _cost_error(legs)) is not None:
         mission = legs[0].mission
-        unit = "" if mission.units.canonical else f" {mission.cost.unit}"
-        message += f" Its cost is estimated to be within {error:.1g}{unit} of the optimum nearby."
+        amount = amount_text(error, "" if mission.units.canonical else mission.cost.unit)
+        useful = error < abs(sum(leg.cost * leg.mission.cost.factor for leg in legs)) / 2
+        message += (
+            f" Its cost is estimated to be within {amount} of the optimum nearby."
+            if useful
+            else " The mesh is too coarse to tell how far its cost is from the optimum."
+        )
     return "direct-only", message + (early or ("" if final else f" {_ADVICE}.")), final and not ending
 
 
@@ -229,6 +258,7 @@ def outline(
     return {
         "format": FORMAT,
         "optimality": None,
+        "gap": gap_of(legs),
         "causes": [],
         "warnings": [*monitor.warnings],
         "integrator": monitor.integrator,

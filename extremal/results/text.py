@@ -15,6 +15,15 @@ def time_text(value: float, canonical: bool) -> str:
     return f"{value / size:.9g} {unit}"
 
 
+def amount_text(value: float, unit: str) -> str:
+    """To two digits, and with no exponent unless it is tiny."""
+    if unit == "s" and value >= 120:
+        size, unit = (DAY, "d") if value >= 2 * DAY else (3600, "h") if value >= 2 * 3600 else (60, "min")
+        value /= size
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:.12g} {unit}".strip()
+
+
 def figure_table(summary: Mapping[str, Any]) -> list[list[str]]:
     """A header and a row for each figure, with a column for each stage."""
     canonical = summary["units"] == "canonical"

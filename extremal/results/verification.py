@@ -24,11 +24,14 @@ from extremal.models.core.trajectory import (
     cost_of,
     last_phase,
 )
+from extremal.results import near_minimum
 from extremal.results.candidate import Candidate, explained
 from extremal.results.optimality import Assessment, Optimality, assess
 from extremal.results.rows import Rows, rows_by_phase, rows_of
 from extremal.results.text import time_text
 from extremal.transcription.averaged.solve import mean_of
+from extremal.transcription.linearised.gap import GAP_LIMIT
+from extremal.transcription.linearised.plan import Plan
 from extremal.transcription.radau.errors import cost_error
 from extremal.transcription.radau.solution import DirectSolution
 
@@ -113,7 +116,11 @@ def _agreement(direct: DirectSolution, extremal: Extremal) -> Check:
     return Check("agreement", abs(extremal.cost - direct.cost) / size, limit / size, CheckKind.COMPARISON)
 
 
-def _comparisons(direct: DirectSolution, extremal: Extremal) -> Iterator[Check]:
+def _comparisons(direct: DirectSolution | Plan, extremal: Extremal) -> Iterator[Check]:
+    if isinstance(direct, Plan):
+        apart = abs(extremal.cost - direct.cost) / max(abs(extremal.cost), 1e-3 * direct.form.cost_scale)
+        yield Check("agreement", apart, 10 * GAP_LIMIT, CheckKind.COMPARISON)
+        return
     for path, arcs in zip(direct.phases, extremal.arcs_by_phase, strict=True):
         if path.form.u.numel():
             yield first_order.collocated_law(
@@ -269,6 +276,35 @@ def _check_collocated(found: _Findings, mission: Mission, direct: DirectSolution
     found.checks.append(first_order.ends(mission.problem, direct, first_order.DIRECT_ENDS_LIMIT))
 
 
+def _check_plan(found: _Findings, mission: Mission, plan: Plan, monitor: Monitor, claimed: bool) -> None:
+    def optimality() -> Iterator[Check]:
+        if _costs_nothing(mission, plan):
+            found.assessment = Assessment(Optimality.GLOBAL) if claimed else None
+            return
+        yield near_minimum.duality_gap(plan)
+        yield from _first_arrival(found, mission, plan)
+        if claimed and all(check.passed for check in found.checks):
+            check, found.earlier = near_minimum.descent(plan, monitor)
+            certified = any(check.kind == CheckKind.CERTIFICATE for check in found.checks)
+            found.assessment = Assessment(Optimality.GLOBAL if certified else Optimality.NEAR)
+            if not check.passed:
+                message = (
+                    f"the plan is a saddle of the cost: a path nearby is {100 * check.value:.2g}% cheaper"
+                )
+                found.reasons.append(Reason(Cause.SADDLE, message))
+            yield check
+
+    found.add_flight(lambda: near_minimum.miss(plan, monitor), first_order.FLIGHT_LIMIT)
+    found.add(
+        "ends",
+        CheckKind.FEASIBILITY,
+        lambda: [first_order.ends(mission.problem, plan), near_minimum.joins(plan)],
+    )
+    _check_any(found, mission, plan)
+    if all(check.passed or check.kind == CheckKind.CERTIFICATE for check in found.checks):
+        found.add("gap", CheckKind.FIRST_ORDER, optimality, GAP_LIMIT)
+
+
 def _path_constraints(mission: Mission, solution: Path) -> Iterator[Check]:
     for rows in _rows(mission, solution):
         yield from first_order.path_constraints(rows.form, rows.path, rows.grid, rows.samples)
@@ -279,13 +315,18 @@ def _check_any(found: _Findings, mission: Mission, solution: Path) -> None:
     found.add("model's checks", CheckKind.MODEL, lambda: mission.checks(last_phase(solution)))
 
 
-def checked(candidate: Candidate, monitor: Monitor, own_ends: bool = True) -> Candidate:
-    """`candidate` with the checks of its last stage. Without `own_ends`, it has conditions unknown here."""
+def checked(candidate: Candidate, monitor: Monitor, own_ends: bool = True, claimed: bool = True) -> Candidate:
+    """`candidate` with the checks of its last stage. Without `own_ends`, it has conditions unknown here.
+
+    A linearised plan is tested as a near minimum only if that is `claimed`.
+    """
     monitor.log("checking")
     mission, solution, found = candidate.mission, candidate.solution, _Findings()
     with monitor.timing("checks"):
         if isinstance(solution, Extremal):
             _check_extremal(found, candidate, solution, monitor)
+        elif isinstance(solution, Plan):
+            _check_plan(found, mission, solution, monitor, claimed)
         elif isinstance(solution, DirectSolution):
             _check_collocated(found, mission, solution, monitor)
             _check_any(found, mission, solution)

@@ -20,16 +20,21 @@ from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import REVOLUTION, Path, span_of
 from extremal.results.candidate import Candidate
 from extremal.strategy.steps import Strategy, Task, pursue
+from extremal.transcription.linearised.motion import why_not_linearised
 from extremal.transcription.nlp.program import Solver
 from extremal.transcription.radau.mesh import Mesh
+from extremal.transcription.radau.solution import DirectSolution
 from extremal.transcription.radau.solve import MOST_INTERVALS, Direct, NotConverged
 
+TRANSCRIPTIONS = ("auto", "averaged", "full", "linearised")
 # Below this many revolutions, an averaged path says too little to be the only guess.
 FEW_REVOLUTIONS = 5
 # From this many on, it is close enough to shoot from.
 MANY_REVOLUTIONS = 12
 # Above this many, collocating every revolution takes minutes, and is not tried unasked as a second way.
 AFFORDABLE_REVOLUTIONS = 400
+# A manoeuvre is small below this share of the orbital speed, and its burns are short below this of the time.
+SMALL = 0.15
 _INTERVALS_A_REVOLUTION, _FEWEST_A_REVOLUTION, _LEAST_INTERVALS = 6, 4, 16
 MOST_COLLOCATED_REVOLUTIONS = MOST_INTERVALS // _FEWEST_A_REVOLUTION
 # The width of the shadow function's ramp in collocation: a few times the spacing of the nodes.
@@ -118,6 +123,14 @@ class Context:
     def can_fly_collocated(self) -> bool:
         """To an allowance a throttle is open or shut, and a collocated one is neither at a switch."""
         return not any(phase.allowance for phase in self.mission.ocp.phases)
+
+    @property
+    def can_linearise(self) -> bool:
+        return why_not_linearised(self.mission.problem) is None
+
+    def may_linearise(self, direct: DirectSolution) -> bool:
+        """Whether that is the way on from a collocated path. It knows nothing of path constraints."""
+        return self.can_linearise and not direct.active_constraints
 
     @property
     def has_discontinuities(self) -> bool:

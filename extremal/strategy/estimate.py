@@ -6,7 +6,7 @@ from functools import cached_property
 
 from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.seeding import seed
-from extremal.indirect.homotopy.smoothing import SINGULAR_SMOOTHING, switching_size
+from extremal.indirect.homotopy.smoothing import switching_size
 from extremal.indirect.multirev.grazing import WIDE_SHADOW
 from extremal.indirect.multirev.revolution_search import best_revolution, is_worth_searching
 from extremal.indirect.multirev.shadow_homotopy import clear_of_switches, narrow_fully
@@ -23,6 +23,7 @@ from extremal.strategy.context import Context
 from extremal.strategy.recovery import Recovery
 from extremal.strategy.shooting import Progress, Shooting
 from extremal.strategy.steps import Task, Unneeded
+from extremal.transcription.linearised.plan import Plan
 from extremal.transcription.radau.solution import DirectSolution
 
 # A control smoothing starts no higher.
@@ -38,7 +39,7 @@ class Estimate(Task):
     """
 
     context: Context
-    direct: DirectSolution
+    direct: DirectSolution | Plan
     path: Path
     keep: Callable[[Candidate], None]
     regularised: bool
@@ -96,7 +97,6 @@ class Estimate(Task):
                 iterate = iterate.changed(arc=clear_of_switches(iterate.only.arc, monitor))
             if self.regularised:
                 iterate = iterate.held_at([phase.ends().states[1] for phase in self.path.phases])
-            flat = context.mission.problem.switches and self._size <= 10 * SINGULAR_SMOOTHING
             self.iterate = Shooting(
                 context,
                 iterate,
@@ -104,7 +104,6 @@ class Estimate(Task):
                 persistent=not self.brief and control == self._size,
                 patient=context.is_spiral or not self.brief,
                 narrowed=narrowed,
-                flat=flat and not self.brief,
                 symmetric=self._symmetric,
             ).result()
 
@@ -123,7 +122,8 @@ class Estimate(Task):
         self._shoot(min(self._given.control, self._size), self._given.shadow_width)
 
     def can_smooth(self) -> bool:
-        return self.iterate is None and self._size > self._given.control
+        """A linearised plan has its switches in place, and is an answer in itself."""
+        return self.iterate is None and not isinstance(self.path, Plan) and self._size > self._given.control
 
     def start_smoothed(self, _: int) -> None:
         self._shoot(self._size / 10, self._given.shadow_width)

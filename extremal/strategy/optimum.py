@@ -22,6 +22,7 @@ from extremal.strategy.context import (
 )
 from extremal.strategy.estimate import Estimate
 from extremal.strategy.feasible import is_cheap, make_feasible, penalised_flight
+from extremal.strategy.manoeuvre import solve_linearised
 from extremal.strategy.recovery import Recovery
 from extremal.strategy.refinement import SOFT, Effort, Refinement
 
@@ -40,6 +41,22 @@ class Optimum(Refinement):
     """`escapes` is how many saddles and late arrivals in a row may still be left for a better path."""
 
     escapes: int = _ESCAPES
+
+    def may_linearise(self) -> bool:
+        """Where shooting has failed; and where none is wanted, if collocation cannot place the switches."""
+        context = self.context
+        if self.effort == Effort.BRIEF or not context.may_linearise(self.direct):
+            return False
+        if context.direct_only:
+            return not context.can_fly_collocated
+        return (
+            self._is_open()
+            and not self._disputed
+            and (self.effort == Effort.THOROUGH or not context.mission.search)
+        )
+
+    def linearise(self, passes: int) -> None:
+        solve_linearised(self.context, self.direct.only, self.keep, passes, self.direct)
 
     # To a path that only flies.
 

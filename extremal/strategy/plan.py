@@ -28,12 +28,16 @@ def jacobians(limit: int) -> Budget:
     return Budget(limit, "Jacobians")
 
 
+def passes(limit: int) -> Budget:
+    return Budget(limit, "linearisations")
+
+
 def steps(limit: int) -> Budget:
     return Budget(limit, "steps")
 
 
 STRATEGY: Strategy = (
-    Step(Start, "coast", Start.is_at_target, Start.coast, jacobians(12)),
+    Step(Start, "linearised manoeuvre", Start.is_nearly_linear, Start.linearise, passes(60)),
     Step(Start, "warm start", Start.has_earlier, Start.start_from_earlier, iterations(200)),
     Step(Start, "parameter homotopy", Start.has_earlier, Start.continue_from_earlier, steps(40)),
     Step(Start, "least time", Start.may_be_too_short, Start.find_least_time, NESTED),
@@ -46,6 +50,7 @@ STRATEGY: Strategy = (
     Step(Start, "guided guess", Start.can_be_guided, Start.start_from_guidance, iterations(200)),
     Step(Salvage, "last feasible path", Salvage.is_possible, Salvage.make_feasible, rounds(6)),
     Step(Mean, "averaged collocation", Mean.is_unsolved, Mean.collocate, iterations(200)),
+    Step(Mean, "linearised mean path", Mean.is_flat, Mean.linearise, passes(60)),
     Step(Mean, "short-period terms", Mean.is_long, Mean.match_ends, iterations(200)),
     Step(Mean, "mean optimum", Mean.is_close, Mean.refine, NESTED),
     Step(Mean, "unrolled collocation", Mean.may_unroll, Mean.unroll, iterations(200)),
@@ -55,11 +60,10 @@ STRATEGY: Strategy = (
     Step(Optimum, "touch points", Optimum.breaches_limit, Optimum.shoot_with_touches, NESTED),
     Step(Optimum, "early feasible path", Optimum.is_short_of_time, Optimum.secure, rounds(6)),
     Step(Optimum, "held arrival", Optimum.may_regularise, Optimum.shoot_regularised, NESTED),
-    Step(Optimum, "model's costates", Optimum.has_known_costates, Optimum.shoot_from_known, NESTED),
     Step(Optimum, "arc structure", Optimum.has_arcs, Optimum.shoot_arcs, NESTED),
     Step(Optimum, "finer mesh", Optimum.is_coarse, Optimum.shoot_from_finer, rounds(2)),
     Step(Optimum, "smoothed collocation", Optimum.has_switches, Optimum.shoot_from_smoothed, rounds(1)),
-    Step(Optimum, "switching times", Optimum.has_switching_times, Optimum.shoot_arcs, NESTED),
+    Step(Optimum, "linearised plan", Optimum.may_linearise, Optimum.linearise, passes(60)),
     Step(Optimum, "finest mesh", Optimum.is_the_only_one, Optimum.shoot_from_finest, rounds(2)),
     Step(Optimum, "no extremal", Optimum.is_beyond_shooting, Optimum.name_obstacle, ONCE),
     Step(Optimum, "exterior penalty", Optimum.is_constrained_mean, Optimum.penalise, rounds(2)),
@@ -77,14 +81,11 @@ STRATEGY: Strategy = (
     Step(Estimate, "shadow homotopy", Estimate.has_wide_shadow, Estimate.narrow_shadow, steps(100)),
     Step(Estimate, "spin homotopy", Estimate.has_averaged_spin, Estimate.restore_spin, steps(100)),
     Step(Estimate, "checks", Estimate.is_exact, Estimate.check, ONCE),
-    Step(Shooting, "first crossing", Shooting.may_oscillate, Shooting.cross_first, jacobians(5)),
     Step(Shooting, "revolution count", Shooting.may_recount, Shooting.recount, ONCE),
-    Step(Shooting, "rationed arrival", Shooting.is_rationed, Shooting.ration_arrival, ONCE),
     Step(Shooting, "free arrival", Shooting.may_skip_penalty, Shooting.skip_penalty, jacobians(2)),
     Step(Shooting, "regularised Newton", Shooting.is_held, Shooting.converge, jacobians(6)),
     Step(Shooting, "Newton", Shooting.is_not_held, Shooting.converge, jacobians(10)),
     Step(Shooting, "first recovery", Shooting.may_persist, Shooting.persist, NESTED),
-    Step(Shooting, "early release", Shooting.has_flat_cost, Shooting.release_early, jacobians(6)),
     Step(Shooting, "rough shadow homotopy", Shooting.has_wide_shadow, Shooting.narrow_shadow, steps(40)),
     Step(Shooting, "control homotopy", Shooting.has_smoothing, Shooting.remove_smoothing, steps(40)),
     Step(Shooting, "release", Shooting.may_release, Shooting.release, jacobians(2)),

@@ -184,10 +184,8 @@ class Refinement(Task):
         return self._is_open() and self._has_one_arc()
 
     def may_shoot_at_once(self) -> bool:
-        """What looks like a singular arc is read as one first, unless the model knows its costates."""
-        return self.may_shoot() and not (
-            self.has_arcs() and self._is_singular and not self.has_known_costates()
-        )
+        """What looks like a singular arc is read as one first."""
+        return self.may_shoot() and not (self.has_arcs() and self._is_singular)
 
     def shoot(self, _: int) -> None:
         self._shoot(self.direct, self._full and not self._is_large, self._is_long)
@@ -203,12 +201,6 @@ class Refinement(Task):
 
     def shoot_regularised(self, _: int) -> None:
         self._shoot(self.direct, brief=True, regularised=True)
-
-    def has_known_costates(self) -> bool:
-        return self._may_retry() and any(self.context.mission.seeds())
-
-    def shoot_from_known(self, _: int) -> None:
-        self._shoot(next(iter(self.context.mission.seeds())), brief=True)
 
     def is_coarse(self) -> bool:
         return self._may_retry() and self._full and not self.direct.problem.switches
@@ -285,11 +277,3 @@ class Refinement(Task):
                     )
                 )
             raise
-
-    def has_switching_times(self) -> bool:
-        if self._disputed or (self.effort < Effort.THOROUGH and self.context.mission.search):
-            return False
-        most = MANY_REVOLUTIONS if self.effort == Effort.THOROUGH else FEW_REVOLUTIONS
-        few = self.context.revolutions(self.direct) <= most and not self.has_arcs()
-        switched = self.context.has_discontinuities or any(path.form.bang_bang for path in self.direct.phases)
-        return self._may_read_arcs() and self.context.is_orbital and few and switched

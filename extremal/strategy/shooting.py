@@ -9,15 +9,13 @@ from extremal.indirect.homotopy.proximal import is_no_worse
 from extremal.indirect.homotopy.sliding import can_slide, slide
 from extremal.indirect.homotopy.smoothing import RECOVERIES, control_homotopy, reduce_smoothing
 from extremal.indirect.multirev import arrival_search
-from extremal.indirect.multirev.angle_penalty import held_apse_line
-from extremal.indirect.multirev.arrival_crossing import at_first_crossing, at_rationed_arrival, may_oscillate
 from extremal.indirect.multirev.revolution_count import recounted
 from extremal.indirect.multirev.shadow_homotopy import narrow_roughly
 from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.mayer import TRUE_SHADOW_WIDTH, UNSMOOTHED
 from extremal.strategy.context import FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
 from extremal.strategy.recovery import Recovery
-from extremal.strategy.steps import Task, Unneeded
+from extremal.strategy.steps import Task
 
 
 class Progress(IntEnum):
@@ -32,8 +30,7 @@ class Shooting(Task):
     """The shadow function's ramp is left at `shadow_width`.
 
     `persistent` allows the slower methods from the start, and `patient` in a homotopy. `narrowed` says that
-    the ramp is narrower than in the estimate, `flat` that the switching function is nearly zero, and
-    `symmetric` that the path can be rotated.
+    the ramp is narrower than in the estimate, and `symmetric` that the path can be rotated.
     """
 
     context: Context
@@ -42,7 +39,6 @@ class Shooting(Task):
     persistent: bool = True
     patient: bool = True
     narrowed: bool = False
-    flat: bool = False
     symmetric: bool = False
     progress: Progress = Progress.ESTIMATED
     _tried_free: bool = False
@@ -74,16 +70,6 @@ class Shooting(Task):
 
     # From the estimate to a first solution.
 
-    def may_oscillate(self) -> bool:
-        estimated = self.progress == Progress.ESTIMATED and not self.iterate.extremal.smoothing.control
-        return estimated and may_oscillate(self.iterate)
-
-    def cross_first(self, jacobians: int) -> None:
-        if (moved := at_first_crossing(self.iterate, self.context.monitor)) is None:
-            raise Unneeded
-        tolerance = TOLERANCE if moved.extremal.smoothing == UNSMOOTHED else ROUGH
-        self.iterate, self.progress = self._shoot(moved, tolerance, jacobians), Progress.FREE
-
     def may_recount(self) -> bool:
         return (
             self.narrowed and not self.context.mission.form.rendezvous and not self.iterate.only.arc.interior
@@ -91,14 +77,6 @@ class Shooting(Task):
 
     def recount(self, _: int) -> None:
         self.iterate = recounted(self.iterate, self.context.monitor)
-
-    def is_rationed(self) -> bool:
-        """Unless the switching function is flat, much depends on where in its revolution such a path ends."""
-        mission = self.context.mission
-        return self.is_held() and mission.form.is_rationed and not (self.flat or mission.flown)
-
-    def ration_arrival(self, _: int) -> None:
-        self.iterate = at_rationed_arrival(self.iterate, self.context.monitor).held()
 
     def may_skip_penalty(self) -> bool:
         smoothed = self.iterate.extremal.smoothing != UNSMOOTHED
@@ -137,15 +115,6 @@ class Shooting(Task):
 
     # Removing the smoothing.
 
-    def has_flat_cost(self) -> bool:
-        """So flat a cost has no dip on each revolution, and is easier to follow while it is still smooth."""
-        smoothed = self.progress == Progress.CONVERGED and self.iterate.extremal.smoothing.control
-        held = self.iterate.regularised and self.context.is_spiral
-        return bool(smoothed and self.flat and held and not held_apse_line(self.iterate.only))
-
-    def release_early(self, jacobians: int) -> None:
-        self.iterate = self._shoot(self.iterate.released(), ROUGH, jacobians)
-
     def has_wide_shadow(self) -> bool:
         return (
             self.progress == Progress.CONVERGED
@@ -163,10 +132,10 @@ class Shooting(Task):
 
     def remove_smoothing(self, steps: int) -> None:
         extremal = self.iterate.extremal
-        homotopy = control_homotopy(extremal.problem, extremal.smoothing.control, self.flat)
-        # Over a few revolutions it is quicker to solve for the switching times than to persist.
-        few = 0 < self.context.revolutions(extremal) <= FEW_REVOLUTIONS and self.context.can_fly_collocated
-        recoveries = 1 if few and not (self.flat or self.context.has_shadow) else RECOVERIES
+        homotopy = control_homotopy(extremal.problem, extremal.smoothing.control)
+        # Over a few revolutions it is quicker to linearise than to persist.
+        few = 0 < self.context.revolutions(extremal) <= FEW_REVOLUTIONS
+        recoveries = 1 if few else RECOVERIES
         self.iterate = reduce_smoothing(
             self.iterate, "control", homotopy, self._recover, self.context.monitor, steps, recoveries
         )

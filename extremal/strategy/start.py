@@ -1,38 +1,60 @@
 """The task of solving one mission: where its first guesses come from, and what is left if all fail."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from extremal.indirect.bvp.iterate import Iterate
-from extremal.indirect.bvp.seeding import active_in, coasting_arc
-from extremal.indirect.bvp.shooting import shoot
-from extremal.indirect.multirev.spiral import part_of
 from extremal.indirect.verify import first_order
 from extremal.models.catalogue import mission_of
-from extremal.models.core.arrays import column
 from extremal.models.core.errors import Cause, DurationTooShort, Failure, InputError, Reason
 from extremal.models.core.mission import CheckKind
-from extremal.models.core.trajectory import Tabulated, Trajectory
+from extremal.models.core.trajectory import Path, Tabulated
 from extremal.results.candidate import Candidate
 from extremal.results.optimality import Optimality
 from extremal.results.text import time_text
 from extremal.results.verification import checked
-from extremal.strategy.context import AFFORDABLE_REVOLUTIONS, FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
+from extremal.strategy.context import (
+    AFFORDABLE_REVOLUTIONS,
+    FEW_REVOLUTIONS,
+    MANY_REVOLUTIONS,
+    SMALL,
+    Context,
+)
 from extremal.strategy.feasible import is_cheap, make_feasible
+from extremal.strategy.manoeuvre import linearised_plan, secure, solve_linearised
 from extremal.strategy.starts import warm_start
 from extremal.strategy.starts.averaged import collocate_averaged
 from extremal.strategy.starts.multistart import collocate_fully
 from extremal.strategy.starts.search import search_widely
 from extremal.strategy.steps import Task
+from extremal.transcription.linearised.plan import Plan
+from extremal.transcription.linearised.solve import OutOfReach
+from extremal.transcription.radau.solution import DirectSolution
 
 # A share of the cost's scale that is not worth another path.
 _NO_GAIN = 1e-5
+
+
+def at_target(context: Context) -> Candidate | None:
+    """The flight of no length, for a least time whose start meets the target."""
+    mission = context.mission
+    if len(mission.ocp.phases) > 1 or mission.search or not mission.form.minimum_time:
+        return None
+    if (guess := next(iter(mission.guesses()), None)) is None:
+        return None
+    states, _, controls = guess.phases[0].sample(np.zeros(1))
+    if not first_order.ends(mission.problem, flight := Tabulated(np.zeros(1), states, controls)).passed:
+        return None
+    return (
+        candidate
+        if (candidate := checked(Candidate(mission, flight=flight), context.monitor)).verified
+        else None
+    )
 
 
 @dataclass(eq=False)
@@ -40,17 +62,19 @@ class Start(Task):
     """`data` is the problem as the user stated it, if the mission is all of it. `earlier` is a warm start.
 
     `too_short` is set once the duration is known to be below a local least time. A better one may exist, so
-    the usual guesses are still tried, but the last resorts are not.
+    the usual guesses are still tried, but the last resorts are not. A small manoeuvre has no other to hope
+    for, and is `refused`.
     """
 
     context: Context
     data: Mapping[str, Any] | None = None
     earlier: Candidate | None = None
     too_short: Reason | None = None
+    refused: bool = False
 
     @property
     def done(self) -> bool:
-        return any(candidate.final for candidate in self.context.candidates)
+        return self.refused or any(candidate.final for candidate in self.context.candidates)
 
     @cached_property
     def _revolutions(self) -> float | None:
@@ -63,43 +87,53 @@ class Start(Task):
         """The greatest that is allowed, in the problem's units, for a mission that has a `least_time`."""
         return self.context.mission.form.phase.time.scale * self.context.mission.units.time
 
-    @cached_property
-    def _first_guess(self) -> Trajectory | None:
-        guess = next(iter(self.context.mission.guesses()), None)
-        return guess.phases[0] if guess is not None and len(guess.phases) == 1 else None
+    def is_nearly_linear(self) -> bool:
+        """Whether the path stays near a coast, or coasts between short burns.
 
-    def is_at_target(self) -> bool:
-        mission = self.context.mission
-        if (
-            self.has_many_optima()
-            or (guess := self._first_guess) is None
-            or not mission.form.cost.is_symbolic()
-        ):
+        With no throttle to be flat in, a long path is quicker to average.
+        """
+        context, mission = self.context, self.context.mission
+        if context.transcription == "linearised":
+            return True
+        if context.transcription == "averaged" or not context.can_linearise or self.has_many_optima():
             return False
-        form, (states, _, controls) = mission.form, guess.sample(np.zeros(1))
-        if form.minimum_time:
-            return first_order.ends(mission.problem, Tabulated(np.zeros(1), states, controls)).passed
-        timeless = [c for c in form.end.equalities if not ca.depends_on(c, form.y[form.time_index])]
-        miss = np.abs(form.measure(column(*timeless), states)).max(initial=0)
-        return self.context.is_spiral and bool(miss <= first_order.ENDS_LIMIT)
+        if mission.problem.switches:
+            return mission.size < SMALL or (mission.form.duty < SMALL and context.is_spiral)
+        return mission.size < SMALL and (self._revolutions or 0) <= AFFORDABLE_REVOLUTIONS
 
-    def coast(self, jacobians: int) -> None:
-        """For a least time, the flight of no length."""
-        context, mission, guess = self.context, self.context.mission, self._first_guess
-        assert guess is not None
-        if mission.form.minimum_time:
-            states, _, controls = guess.sample(np.zeros(1))
-            candidate = Candidate(mission, flight=Tabulated(np.zeros(1), states, controls))
-        else:
-            iterate = Iterate(
-                [part_of(coasting_arc(context.flows[0], guess))], active_in(mission.problem, guess)
-            )
-            candidate = Candidate(
-                mission, extremal=shoot(iterate, context.monitor, jacobians=jacobians).extremal
-            )
-        if not (candidate := checked(candidate, context.monitor)).verified:
-            raise Failure(*candidate.reasons[-1])
-        context.candidates.append(candidate)
+    def linearise(self, passes: int) -> None:
+        """From the earlier result if there is one that will serve, and otherwise from the mission's guess."""
+        context, mission, keep = self.context, self.context.mission, self.context.candidates.append
+
+        def solve_from(guess: Path) -> None:
+            if context.transcription == "full":
+                plan = linearised_plan(context, guess.phases[0], lambda _: None, passes)
+                return collocate_fully(context, [plan], context.direct.iterations, warm=True)
+            return solve_linearised(context, guess.phases[0], keep, passes)
+
+        if self.earlier is not None:
+            with suppress(Failure):
+                return solve_from(warm_start.carried(self.earlier, mission))
+        try:
+            return solve_from(next(iter((mission.mean_guesses or mission.guesses)())))
+        except OutOfReach as failure:
+            if mission.size < SMALL and self.has_duration() and 1 < failure.factor < np.inf:
+                self._refuse(failure.factor)
+            raise
+
+    def _refuse(self, factor: float) -> None:
+        """Unless the target is reached within the duration after all."""
+        quickest, canonical = self._quickest, self.context.mission.units.canonical
+        least = quickest.cost * quickest.mission.cost.factor if quickest else 0.0
+        if 0 < least <= self._duration and not self.context.mission.form.rendezvous:
+            return
+        longer = f", or allow {time_text(least, canonical)}" if least > self._duration else ""
+        message = (
+            f"the target is out of reach in {time_text(self._duration, canonical)}: "
+            f"that takes about {factor:.3g} times the thrust. Raise the thrust{longer}"
+        )
+        self.too_short, self.refused = Reason(Cause.TOO_SHORT, message), True
+        raise Failure(*self.too_short)
 
     def has_earlier(self) -> bool:
         return self.earlier is not None
@@ -134,6 +168,8 @@ class Start(Task):
         context = replace(
             self.context, mission=mission, transcription="auto", direct_only=False, candidates=[], warnings=[]
         )
+        if at_target(context):
+            return None
         context.pursue(Start(context))
         return min((c for c in context.candidates if c.final), key=lambda c: c.cost, default=None)
 
@@ -218,32 +254,43 @@ class Salvage(Task):
     def done(self) -> bool:
         """Also if a path flies that costs no more than collocation promises."""
         candidates, best = self.context.candidates, self._best
-        wanted = (
-            best.direct.cost + _NO_GAIN * self.context.mission.ocp.cost_scale
-            if best and best.direct
-            else np.inf
-        )
+        wanted = np.inf
+        if best and isinstance(best.direct, DirectSolution):
+            wanted = best.direct.cost + _NO_GAIN * self.context.mission.ocp.cost_scale
         return any(c.final or (c.flies and c.cost <= wanted and not _has_wrong_law(c)) for c in candidates)
 
     @property
     def _best(self) -> Candidate | None:
-        """The cheapest collocated optimum; of those that shooting was tried on, if it had the time."""
+        """The cheapest direct optimum; of those that were taken further, if there was time for that."""
         tried = [c for c in self.context.candidates if c.direct and c.converged and (c.reasons or self.cheap)]
-        return min(reversed(tried), key=lambda c: c.direct.cost if c.direct else np.inf, default=None)
+        cut_short = [c for c in self.context.candidates if isinstance(c.direct, Plan) and self.cheap][-1:]
+        return min(
+            reversed(tried or cut_short), key=lambda c: c.direct.cost if c.direct else np.inf, default=None
+        )
 
-    def is_possible(self) -> bool:
-        context, best = self.context, self._best
-        if context.direct_only or not context.can_fly_collocated or best is None or best.direct is None:
+    def _can_collocate(self, direct: DirectSolution) -> bool:
+        context = self.context
+        if context.direct_only or not context.can_fly_collocated:
             return False
         if self.cheap:
-            return is_cheap(context, best.direct)
+            return is_cheap(context, direct)
         tried = any(candidate.out_of_scope for candidate in context.candidates)
-        return not tried and context.revolutions(best.direct) <= AFFORDABLE_REVOLUTIONS
+        return not tried and context.revolutions(direct) <= AFFORDABLE_REVOLUTIONS
+
+    def is_possible(self) -> bool:
+        if (best := self._best) is None or best.direct is None:
+            return False
+        if isinstance(best.direct, Plan):
+            return self.cheap
+        linear = self.context.transcription == "auto" and self.context.may_linearise(best.direct)
+        return linear or self._can_collocate(best.direct)
 
     def make_feasible(self, rounds: int) -> None:
-        best = self._best
+        context, best = self.context, self._best
         assert best is not None and best.direct is not None
-        reasons = best.reasons or [Reason(Cause.SHOOTING, "shooting was cut short")]
+        reasons = best.reasons or [Reason(Cause.SHOOTING, "the search was cut short")]
         if best.checks:
             reasons = [Reason(r.cause, f"shooting found another path, but {r.message}") for r in reasons]
-        make_feasible(self.context, best.direct, reasons, self.context.candidates.append, rounds)
+        if isinstance(best.direct, Plan) or not self._can_collocate(best.direct):
+            return secure(context, best.direct.phases[0], reasons, context.candidates.append, 2 * rounds)
+        return make_feasible(context, best.direct, reasons, context.candidates.append, rounds)

@@ -1,5 +1,6 @@
 """What a step of the strategy is, and the one loop that runs steps."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -7,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from extremal.models.core.errors import Cause, Failure, Reason, Stopped
+from extremal.models.core.errors import Cause, Failure, InputError, Reason, Stopped
 from extremal.models.core.monitor import Monitor
 
 
@@ -87,5 +88,17 @@ def _run(step: Step[Any], task: Task, monitor: Monitor) -> None:
         except Stopped as stop:
             entry.reason = stop.reason
             raise
+        except Exception as error:
+            if (
+                isinstance(error, InputError | MemoryError)
+                or error is monitor.listener_error
+                or os.environ.get("EXTREMAL_RAISE")
+            ):
+                raise
+            message = f'the step "{step.name}" met an internal error ({type(error).__name__}: {error})'
+            entry.outcome, entry.reason = "failed", Reason(Cause.INTERNAL, message)
+            monitor.warn(
+                f"T{message[1:]}. The search went on without it. Set EXTREMAL_RAISE=1 to see where, and please report it."
+            )
     if entry.reason:
         task.reasons.append(entry.reason)

@@ -13,6 +13,7 @@ from extremal.files.problem import Source, read_problem
 from extremal.models.core.errors import InputError
 from extremal.models.inputs.table import Table, printable
 from extremal.sweeping import store
+from extremal.strategy.context import TRANSCRIPTIONS
 from extremal.sweeping.cluster import connected, require_dask
 from extremal.sweeping.grid import Grid, Point, read_grid
 from extremal.sweeping.store import Entry
@@ -28,7 +29,7 @@ def _checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
     table = Table({name: value for name, value in given.items() if value is not None})
     table.allow("transcription", "nlp", "method", "time_limit", "ipopt")
     options: dict[str, Any] = {
-        "transcription": table.choice("transcription", ("auto", "averaged", "full"), "auto"),
+        "transcription": table.choice("transcription", TRANSCRIPTIONS, "auto"),
         "method": table.choice("method", ("both", "direct"), "both"),
         "nlp": table.text("nlp", "casadi"),
         "time_limit": table.number("time_limit", None, positive=True),

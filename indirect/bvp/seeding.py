@@ -6,7 +6,6 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from extremal.indirect.bvp.equations import Equations
@@ -214,12 +213,3 @@ def seed(
         if all(np.abs(each).max(initial=0) < _LARGE_DEFECT for each in defects):
             return iterate
     return Iterate([*map(prepare, _arcs(plans, estimate, smoothing, 2 * SEGMENTS))], active)
-
-
-def coasting_arc(flow: Flow, guess: Trajectory) -> Arc:
-    """An arc along `guess` on which only the cost has a costate, so that no control is worth using."""
-    form, knots = flow.form, np.linspace(0, guess.span, SEGMENTS + 1)
-    states = guess.sample(knots).states
-    costates = -form.measure(ca.gradient(form.cost, form.y), states)
-    scale = np.concatenate([form.scale, form.cost_scale / form.scale])
-    return Arc(flow, knots, np.hstack([states, costates])[:-1] / scale, scale)

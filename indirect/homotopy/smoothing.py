@@ -82,13 +82,12 @@ def reduce_smoothing(
     return follow(homotopy, start, correct, monitor, steps)[1]
 
 
-def control_homotopy(problem: MayerProblem, start: float, flat: bool) -> Homotopy:
-    """To bang-bang control; if the switching function is `flat`, as near to it as can be."""
+def control_homotopy(problem: MayerProblem, start: float) -> Homotopy:
+    """To bang-bang control."""
     # Round-off in the switching function, over the smoothing, must stay small beside the mean throttle.
     least = _LEAST_SMOOTHING / float(np.clip(2 * min(form.duty for form in problem.phases), 0.2, 1))
-    enough = SINGULAR_SMOOTHING if flat else least
     return Homotopy(
-        "control smoothing", start, 0.0, FIRST_STEP, SHORTEST_STEP, _LONGEST_STEP, True, least, enough
+        "control smoothing", start, 0.0, FIRST_STEP, SHORTEST_STEP, _LONGEST_STEP, True, least, least
     )
 
 

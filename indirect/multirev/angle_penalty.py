@@ -52,9 +52,3 @@ def held_rotation(part: ArcIterate) -> HeldAngle | None:
     segment = int(lengths[:-1].argmax())
     least = max(_LEAST_INNER_MOVE, _SHORT_PERIOD / arc.span)
     return HeldAngle(segment, every[segment]) if arc.form.switches and lengths[segment] > least else None
-
-
-def held_apse_line(part: ArcIterate) -> HeldAngle | None:
-    """The line of apsides of a path between circular orbits, which is independent of the arrival."""
-    held = held_rotation(part) if part.arc.form.switches else None
-    return None if held is None or held.segment == END else held

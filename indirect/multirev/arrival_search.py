@@ -15,7 +15,6 @@ from extremal.indirect.bvp.shooting import ROUGH, shoot
 from extremal.indirect.multirev.angle_penalty import (
     END,
     HeldAngle,
-    held_apse_line,
     held_rotation,
     rotation_rates,
 )
@@ -71,12 +70,11 @@ def _rotated(iterate: Iterate, angle: float) -> Iterate:
     return iterate.changed(arc=balanced(replace(arc, nodes=nodes, knots=knots)), stms=stms)
 
 
-def _holding(iterate: Iterate, angles: list[HeldAngle], reference: Array) -> Iterate:
+def _holding(iterate: Iterate, angle: HeldAngle, reference: Array) -> Iterate:
     if len(reference) != len(iterate.only.arc.nodes):
         reference = iterate.only.targets(reference[END] * iterate.only.arc.form.scale)
     stiffness = np.zeros((*reference.shape, reference.shape[1]))
-    for angle in angles:
-        stiffness[angle.segment] += angle.stiffness(iterate.only)
+    stiffness[angle.segment] = angle.stiffness(iterate.only)
     return iterate.changed(penalty=Proximal(stiffness, reference))
 
 
@@ -146,9 +144,7 @@ def _search(
     iterate: Iterate, monitor: Monitor, tolerance: float, steps: int, held: HeldAngle, by_rotation: bool
 ) -> Iterate:
     form = iterate.only.arc.form
-    apse_line = None if by_rotation else held_apse_line(iterate.only)
-    also_held = [apse_line] if apse_line else []
-    rotates = by_rotation or (not apse_line and _has_room(iterate) and is_symmetric(form, iterate.only.arc))
+    rotates = by_rotation or (_has_room(iterate) and is_symmetric(form, iterate.only.arc))
     known: dict[float, Iterate] = {}
     # Each angle, the slope there, and the tolerance to which that is known.
     slopes: list[tuple[float, float, float]] = []
@@ -166,7 +162,7 @@ def _search(
             iterate if not known else _rotated(iterate, step) if rotates else _predicted(known, angle + step)
         )
         try:
-            iterate = shoot(_holding(trial, [held, *also_held], reference), monitor, wanted, _JACOBIANS)
+            iterate = shoot(_holding(trial, held, reference), monitor, wanted, _JACOBIANS)
         except Failure:
             if abs(step) < _FIRST_STEP or not retreats:
                 raise
@@ -182,8 +178,6 @@ def _search(
             curvature = secant if secant > 0 or abs(angle - slopes[-1][0]) > _LAST_STEP else curvature
         slopes.append((angle, slope, wanted))
         step = float(np.clip(-slope / curvature if curvature > 0 else -np.sign(slope), -longest, longest))
-        if abs(step) < _LAST_STEP and apse_line:
-            return search_rotation(iterate, monitor, tolerance, steps)
         if abs(step) < _LAST_STEP:
             with suppress(Failure):
                 return shoot(iterate.released(), monitor, tolerance, 0)

@@ -9,7 +9,6 @@ import numpy as np
 
 from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.shooting import ROUGH, shoot
-from extremal.indirect.multirev.angle_penalty import held_apse_line
 from extremal.indirect.multirev.revolution_count import shifted
 from extremal.indirect.pmp.arcs import Arc
 from extremal.models.core.errors import Failure
@@ -47,7 +46,7 @@ def is_worth_searching(iterate: Iterate) -> bool:
     revolutions, form = arc.span / REVOLUTION, arc.form
     if not _FEWEST < revolutions < (_MOST_RATIONED if form.is_rationed else _MOST):
         return False
-    if revolutions >= _BOTH_SIDES and is_symmetric(form, arc) and not held_apse_line(iterate.only):
+    if revolutions >= _BOTH_SIDES and is_symmetric(form, arc):
         return False  # Rotating it has already brought the transfer angle to its best.
     costly = revolutions >= _MOST_SWITCHING and (form.switches or form.phase.shadow)
     return not costly or abs(_gain_of_a_revolution(arc)) > _PLAIN_GAIN

@@ -1,6 +1,5 @@
 """From an extremal with a wide ramp on its shadow function to one with the true width."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import casadi as ca
@@ -18,7 +17,6 @@ from extremal.indirect.homotopy.smoothing import (
     reduce_smoothing,
 )
 from extremal.indirect.homotopy.stepper import Homotopy, Move, follow
-from extremal.indirect.multirev.arrival_crossing import at_first_crossing, may_oscillate
 from extremal.indirect.pmp.arcs import Arc
 from extremal.models.core.arrays import Array, column
 from extremal.models.core.errors import Failure
@@ -88,9 +86,6 @@ def narrow_fully(iterate: Iterate, recover: Recover, monitor: Monitor, steps: in
         try:
             return last, shoot(trial, monitor, tolerance, 3)
         except Failure:
-            with suppress(Failure):
-                if may_oscillate(trial) and (moved := at_first_crossing(trial, monitor)):
-                    return None, shoot(moved, monitor, tolerance, 5)
             if move.length >= SHORT_STEP:
                 raise
         return last, recover(trial, tolerance)

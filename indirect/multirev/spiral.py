@@ -7,7 +7,6 @@ import numpy as np
 from extremal.indirect.bvp.iterate import ArcIterate, Linearisation, Responses
 from extremal.indirect.bvp.newton import Nonsmooth
 from extremal.indirect.multirev import grazing
-from extremal.indirect.multirev.angle_penalty import held_apse_line
 from extremal.indirect.multirev.stm_interpolation import IntermediateStms, can_interpolate, interpolated_stms
 from extremal.indirect.pmp.arcs import Arc
 from extremal.indirect.pmp.flow import STM_TOLERANCE, Flow
@@ -104,8 +103,6 @@ class SpiralIterate(ArcIterate):
         if form.is_rationed:
             # Its slow states are all that is held, and they may move by far less than their scales.
             stiffness[-1] *= np.where(form.slow, np.clip(self._travel, _LEAST_TRAVEL, 1) ** -2, 1)
-        if apse_line := held_apse_line(self):
-            stiffness[apse_line.segment] += end * apse_line.stiffness(self)
         return stiffness
 
 

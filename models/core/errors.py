@@ -51,6 +51,7 @@ class Cause(StrEnum):
     TIME_LIMIT = "time-limit"
     INTERRUPTED = "interrupted"
     MEMORY = "out-of-memory"
+    INTERNAL = "internal-error"
 
     @property
     def out_of_scope(self) -> bool:

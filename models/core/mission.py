@@ -131,12 +131,10 @@ class Mission:
     `guesses` start full collocation, the likeliest first; all are tried and the best outcome is kept.
     They are `flown` if they obey the equations of motion, and IPOPT is then kept close to them.
     `spare_guesses` follow only if none of those gives a result.
-    `seeds` are paths whose costates the model knows, to shoot from if a collocated path will not do.
     `mean_guesses` start averaged collocation, each only if those before it fail.
-    `apsidal_guess` serves an averaged problem whose switching function proves nearly flat. It gives a
-    guess with burns and coasts, and the share of the cost that they save over an even throttle.
     `views` has one for each phase. `states` describes the states and then the parameters, which all the
     phases share, and `cost` the cost. Where their controls differ, `all_controls` lists them.
+    `size` is roughly how far the thrust moves the path from a coast: its delta-v over the orbital speed.
     `least_time` is a rough estimate, in the problem's units, given where the duration is fixed. No path
     can cost less than `least_cost`.
     `checks`, `details` and `events` are the model's own; `notes` says what to record of each local optimum.
@@ -155,9 +153,8 @@ class Mission:
     states: Sequence[Quantity]
     cost: Quantity
     mean_guesses: Callable[[], Iterable[Trajectory]] | None = None
-    apsidal_guess: Callable[[], tuple[Trajectory, float]] | None = None
     spare_guesses: Callable[[], Iterable[Path]] | None = None
-    seeds: Callable[[], Iterable[Path]] = lambda: ()
+    size: float = np.inf
     flown: bool = False
     least_time: float | None = None
     least_cost: float | None = None

@@ -283,7 +283,6 @@ def _mission(leg: _Leg) -> Mission:
     return Mission(
         ocp=_ocp(leg, engine, state, constants, plan.scales(likely)),
         guesses=lambda: [foreseen],
-        seeds=lambda: [] if request.goal.minimize == "energy" else [foreseen],
         views=[_view(leg, engine, state)],
         units=request.units,
         states=[*hill.state_quantities(request.units), engine.spent_quantity],

@@ -30,10 +30,7 @@ from extremal.models.core.trajectory import REVOLUTION, Trajectory
 from extremal.models.transfer.check_model import cartesian_check_model
 from extremal.models.transfer.decay import decay_of
 from extremal.models.transfer.ends import Ends
-from extremal.models.transfer.guess.along_route import (
-    apsidal_guess,
-    mean_guesses,
-)
+from extremal.models.transfer.guess.along_route import mean_guesses
 from extremal.models.transfer.guess.plan import Plan, plan_of
 from extremal.models.transfer.guess.route import Route, ends_on_whole_turn
 from extremal.models.transfer.osculation import mean_correction, osculating_warnings
@@ -290,10 +287,10 @@ def transfer_mission(request: Request) -> Mission:
     )
     mission = Mission(
         ocp=ocp,
-        guesses=lambda: plan.guesses(engine),
+        guesses=lambda: plan.guesses(engine, mission.form),
         mean_guesses=(lambda: mean_guesses(request, engine, ways)) if ways else None,
-        apsidal_guess=(lambda: apsidal_guess(request, engine, ways[0])) if ways else None,
         flown=not ways,
+        size=plan.delta_v,
         views=[view],
         revision=request.revision,
         units=units,

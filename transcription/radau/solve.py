@@ -97,14 +97,6 @@ class Direct:
     def defaulting(self, options: IpoptOptions) -> "Direct":
         return replace(self, solver=replace(self.solver, options={**options, **self.solver.options}))
 
-    def unbiased(self, level: float) -> "Direct":
-        """For a cost that the throttle's pattern hardly changes: nothing may bias it by more than `level`.
-
-        A throttle left free at each node would ring, and gain more from the mesh's errors than is at stake.
-        """
-        fine = self.defaulting({"mu_init": level / 10, "tol": min(_TOLERANCE, level / 100)})
-        return replace(fine, relaxation=level, piecewise_constant=True)
-
     def passing(self, barrier: float, rough: bool) -> "Direct":
         """For a solve that starts at that barrier, and is `rough` if it only leads to another."""
         return self.defaulting({"mu_init": barrier, **(_ROUGH_OPTIONS if rough else {})})

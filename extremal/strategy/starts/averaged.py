@@ -10,22 +10,18 @@ from extremal.models.core.symmetry import is_symmetric
 from extremal.models.core.trajectory import REVOLUTION, Path, Trajectory
 from extremal.results.candidate import Candidate
 from extremal.strategy.context import AFFORDABLE_REVOLUTIONS, FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
+from extremal.strategy.manoeuvre import solve_linearised
 from extremal.strategy.optimum import Optimum
 from extremal.strategy.starts.multistart import collocate_fully, is_new
 from extremal.strategy.steps import Task
 from extremal.transcription.averaged.short_period import rotated_to_best_start, stretched
 from extremal.transcription.averaged.solution import Averaged
-from extremal.transcription.averaged.solve import first_mean, matched, mean_of, refined_mean
+from extremal.transcription.averaged.solve import first_mean, matched, refined_mean
 from extremal.transcription.radau.solution import DirectSolution
-from extremal.transcription.radau.solve import Direct, NotConverged
+from extremal.transcription.radau.solve import Direct
 
 # The relaxed thrust cone of a first solve alone gives the switching function about two thirds of this size.
 _FLAT = 0.075
-# Smoothing and relaxation may change the cost by this share of what apsidal burns would save.
-_BIAS = 0.1
-# A saving below the first is lost in IPOPT's tolerance, and the second smoothing keeps the throttle even.
-_LEAST_SAVING, _EVEN = 2e-5, 1e-3
-_FLAT_ITERATIONS = 120
 
 
 @dataclass(eq=False)
@@ -48,25 +44,6 @@ class Mean(Task):
     def _revolutions(self) -> float:
         return self.path.span / REVOLUTION if self.path else 0.0
 
-    def _with_apsidal_burns(self, first: Averaged) -> Averaged:
-        """Where the switching function is nearly flat, solve again with a piecewise-constant throttle."""
-        context, offer = self.context, self.context.mission.apsidal_guess
-        if (
-            not (offer and first.form.switches)
-            or first.active_constraints
-            or switching_size(context.flows, first) > _FLAT
-        ):
-            return first
-        context.monitor.log("collocating again with a piecewise-constant throttle")
-        guess, saving = offer()
-        guess, level = (guess, _BIAS * saving) if saving > _LEAST_SAVING else (first, _EVEN)
-        self._solver = replace(self._solver.unbiased(level), iterations=_FLAT_ITERATIONS)
-        try:
-            return first_mean(self._solver, guess, replace(first.smoothing, control=level), warm=True)
-        except NotConverged as failure:
-            # IPOPT wanders along the floor of the valley, and any point of that will do.
-            return replace(mean_of(failure.solution) or first, arrival=first.arrival)
-
     def is_unsolved(self) -> bool:
         return self.path is None
 
@@ -74,7 +51,7 @@ class Mean(Task):
         context, self._solver = self.context, replace(self.context.direct, iterations=iterations)
         context.monitor.log("collocating the averaged problem")
         try:
-            first = self._with_apsidal_burns(first_mean(self._solver, self.guess, context.smoothing))
+            first = first_mean(self._solver, self.guess, context.smoothing)
             solution = DirectSolution([path := refined_mean(self._solver, first)])
         except Failure as failure:
             context.keep_failed(failure)
@@ -84,6 +61,24 @@ class Mean(Task):
             raise Failure(Cause.NO_GUESS, "the guess led to a mean path that was tried before")
         self.known.append(solution)
         self.path = path
+
+    def is_flat(self) -> bool:
+        """Whether its switching function is so near zero that it cannot place the burns."""
+        context, path = self.context, self.path
+        if path is None or context.transcription == "full":
+            return False
+        if context.direct_only and context.transcription != "auto":
+            return False
+        if not (path.form.switches and context.may_linearise(DirectSolution([path]))):
+            return False
+        return switching_size(context.flows, path) < _FLAT
+
+    def linearise(self, passes: int) -> None:
+        assert self.path is not None
+        solve_linearised(
+            self.context, self.path, self.context.candidates.append, passes, DirectSolution([self.path])
+        )
+        self._solved = True
 
     def is_long(self) -> bool:
         return self._revolutions > FEW_REVOLUTIONS

@@ -83,7 +83,7 @@ def _shape(form: MayerPhase) -> list[object]:
     return [form.names, sizes, form.u.numel() if len(controls) > 1 else 0]
 
 
-def _carried(earlier: Candidate, new: Mission, slower: float = 1.0) -> Path:
+def carried(earlier: Candidate, new: Mission, slower: float = 1.0) -> Path:
     old, source = earlier.mission, earlier.direct or earlier.solution
     if earlier.span == 0 or [*map(_shape, old.problem.phases)] != [*map(_shape, new.problem.phases)]:
         raise Failure(
@@ -96,7 +96,7 @@ def _stretched(earlier: Candidate, new: Mission) -> Path:
     """The earlier path, slowed to the duration that the new mission is expected to take."""
     old = earlier.mission
     taken = old.form.phase.time.scale * old.units.time if earlier.direct else earlier.rows.figures.duration
-    return _carried(earlier, new, new.form.phase.time.scale * new.units.time / taken if taken else 1.0)
+    return carried(earlier, new, new.form.phase.time.scale * new.units.time / taken if taken else 1.0)
 
 
 def _is_averaged(context: Context, guess: Path) -> bool:
@@ -116,7 +116,7 @@ def start_from(context: Context, earlier: Candidate, iterations: int) -> None:
     guess = _stretched(earlier, context.mission)
     averaged = _is_averaged(context, guess)
     # Within a few revolutions, stretching the transfer angle would put every burn in the wrong place.
-    _go_on(context, guess if averaged else _carried(earlier, context.mission), averaged, iterations)
+    _go_on(context, guess if averaged else carried(earlier, context.mission), averaged, iterations)
 
 
 def continue_from(context: Context, earlier: Candidate, steps: int) -> None:
@@ -134,5 +134,5 @@ def continue_from(context: Context, earlier: Candidate, steps: int) -> None:
         return direct.solve(path, context.meshes(path), context.smoothing, warm=True)
 
     homotopy = Homotopy("share of the earlier problem", 1.0, 0.0, _FIRST_STEP, _SHORTEST_STEP)
-    last = follow(homotopy, _carried(earlier, context.mission), correct, context.monitor, steps)
+    last = follow(homotopy, carried(earlier, context.mission), correct, context.monitor, steps)
     _go_on(context, last, averaged, context.direct.iterations)

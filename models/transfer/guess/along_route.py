@@ -9,7 +9,7 @@ from extremal.models.astro.ends.mean_elements import to_osculating
 from extremal.models.astro.engine import Engine
 from extremal.models.core.arrays import Array, accumulated
 from extremal.models.core.trajectory import REVOLUTION, Guess, interpolate
-from extremal.models.transfer.guess.route import Route, gauss, last_part, two_burn_routes
+from extremal.models.transfer.guess.route import Route, gauss, last_part
 from extremal.models.transfer.request import Request
 from extremal.models.transfer.target import has_place
 
@@ -19,8 +19,6 @@ _KNOTS_A_REVOLUTION = 24
 _COUNTS = 5
 # Beyond this many revolutions a guess only follows the mean time.
 _FEW_REVOLUTIONS = 100
-# Hohmann's transfer saves about the first times the climb squared of a spiral's delta-v, while that is small.
-_SAVING, _MOST_SAVING = 0.25, 0.06
 
 
 def _osculating(request: Request, elements: Array) -> Array:
@@ -30,13 +28,8 @@ def _osculating(request: Request, elements: Array) -> Array:
     return request.elements(*to_osculating(request.body.mu, request.scene.zonal, *state))[:, :5]
 
 
-def route_guess(
-    request: Request, engine: Engine, route: Route, span: float, mean: bool = False, aim: Route | None = None
-) -> Guess:
-    """The route flown within `span` of longitude; `mean` leaves out the time's short-period term.
-
-    With `aim`, the thrust points as on that route, and the throttle alone makes the difference.
-    """
+def route_guess(request: Request, engine: Engine, route: Route, span: float, mean: bool = False) -> Guess:
+    """The route flown within `span` of longitude; `mean` leaves out the time's short-period term."""
     transfer_angles = route.transfer_angles(request)
     transfer_angles *= span / transfer_angles[-1]
     mean = mean or span > _FEW_REVOLUTIONS * REVOLUTION
@@ -59,12 +52,9 @@ def route_guess(
         knots, transfer_angles, spent / request.units.speed if request.craft.mass is None else spent
     )
 
-    def thrust_on(way: Route, states: Array) -> Array:
-        pulls = interpolate(np.interp(states[:, -1], times, knots), transfer_angles, way.pulls)
-        return np.asarray(np.einsum("ni,nia->na", pulls, gauss(states[:, :6])[0]) + np.array([0, 1e-300, 0]))
-
     def steer(states: Array) -> Array:
-        thrust = thrust_on(aim or route, states)
+        pulls = interpolate(np.interp(states[:, -1], times, knots), transfer_angles, route.pulls)
+        thrust = np.einsum("ni,nia->na", pulls, gauss(states[:, :6])[0]) + np.array([0, 1e-300, 0])
         largest = np.abs(thrust).max(axis=1, keepdims=True)
         length = np.linalg.norm(thrust / largest, axis=1, keepdims=True)
         controls = engine.controls(thrust / largest / length)
@@ -75,9 +65,6 @@ def route_guess(
                 / request.craft.acceleration
             )
             controls[:, 3] = np.clip(np.interp(states[:, -1], route.clock, push), 0.01, 0.95)
-        if aim is not None:
-            share = np.sum(controls[:, :3] * thrust_on(route, states) / (largest * length), axis=1)
-            controls[:, 3] = np.clip(engine.duty * share, 0.01, 0.99)
         return controls
 
     return Guess(knots, np.column_stack([elements, engine.states(spent, times)]), steer)
@@ -145,16 +132,3 @@ def full_guesses(request: Request, engine: Engine, routes: list[Route]) -> Itera
 def mean_guesses(request: Request, engine: Engine, routes: list[Route]) -> Iterator[Guess]:
     for route in routes[:4]:
         yield route_guess(request, engine, route, likely_span(request, route), mean=True)
-
-
-def apsidal_guess(request: Request, engine: Engine, best: Route) -> tuple[Guess, float]:
-    """Burns at one apsis and then at the other, and roughly the share of a spiral's cost that they save."""
-    if best.clock is not None:
-        return route_guess(request, engine, best, likely_span(request, best), mean=True), 0.0
-    straight, route = two_burn_routes(request, min(engine.duty, 1.0))
-    saving = min(_SAVING * straight.climb**2, _MOST_SAVING)
-    # Oblateness places the burns of a duty cycle, unless the apsides have more to offer.
-    saving *= not request.craft.scheduled or saving > request.oblateness
-    return route_guess(
-        request, engine, route, likely_span(request, straight), mean=True, aim=straight
-    ), saving

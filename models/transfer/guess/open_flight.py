@@ -9,6 +9,7 @@ import numpy as np
 from extremal.models.astro.engine import Engine
 from extremal.models.astro.gauss import Orbit
 from extremal.models.core.arrays import Array, compiled, evaluate
+from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.trajectory import REVOLUTION, Guess
 from extremal.models.transfer.request import Request
 
@@ -33,29 +34,58 @@ class GradedGuess(Guess):
 
 @dataclass(frozen=True, eq=False)
 class OpenFlight:
-    """Rows of the six elements, the time and the delta-v, in the model's units."""
+    """Rows of the six elements, the time and the delta-v, in the model's units, with no forces but the thrust.
+
+    `steering` and `going` are functions of the elements. The flight ends where the second is zero.
+    """
 
     elements: Array
     times: Array
     delta_v: Array
     steering: ca.Function
+    going: ca.Function
 
     @property
     def span(self) -> float:
         return float(self.elements[-1, 5] - self.elements[0, 5])
 
-    def guess(self, request: Request, engine: Engine) -> Guess:
+    def _perturbed(self, start: Array, engine: Engine, form: MayerPhase) -> Array:
+        """The same feedback in the problem's own equations, by Runge-Kutta steps that shorten far out."""
+        elements, idle = form.y[:6], engine.controls(np.zeros((1, 3)))[0]
+        controls = ca.DM((engine.controls(np.eye(3)) - idle).T) @ self.steering(elements) + idle
+        w = 1 + elements[1] * ca.cos(elements[5]) + elements[2] * ca.sin(elements[5])
+        rates = form.explicit(ca.substitute(form.rates, form.u, controls)) * w / ca.sqrt(w + 0.1)
+        slope = compiled("slope", [form.y], [ca.substitute(rates, form.constants, ca.SX(form.values())) / 12])
+        stages = [slope(form.y)]
+        for share in (0.5, 0.5, 1):
+            stages.append(slope(form.y + share * stages[-1]))
+        after = form.y + ca.horzcat(*stages) @ ca.DM([1, 2, 2, 1]) / 6
+        advance, rows = compiled("advance", [form.y], [after]).mapaccum(500), [start[None]]
+        while rows[-1][-1, form.time_index] < 4 * self.times[-1]:
+            more = np.vstack([rows[-1][-1], np.array(advance(rows[-1][-1])).T])
+            left = evaluate(self.going, more[:, :6])[0][:, 0]
+            if (ended := np.flatnonzero(~(left > 0))).size:
+                if (last := ended[0]) and np.isfinite(left[last]):
+                    more[last] += (more[last - 1] - more[last]) * left[last] / (left[last] - left[last - 1])
+                    last += 1
+                return np.vstack([*rows, more[1:last]])
+            rows.append(more[1:])
+        return np.vstack(rows)
+
+    def guess(self, request: Request, engine: Engine, form: MayerPhase) -> Guess:
         def steer(states: Array) -> Array:
-            return engine.controls(evaluate(self.steering, states[:, :6])[0])
+            directions = evaluate(self.steering, states[:, :6])[0]
+            return engine.controls(directions / np.linalg.norm(directions, axis=1, keepdims=True))
 
         spent = request.craft.spent(request.goal, self.delta_v * request.units.speed)
         spent = spent / request.units.speed if request.craft.mass is None else spent
-        knots = self.elements[:, 5] - self.elements[0, 5]
-        marks = np.interp(np.linspace(0, self.times[-1], _PARTS + 1), self.times, knots)
+        states = np.column_stack([self.elements, engine.states(spent, self.times)])
+        if request.forces or request.eclipse:
+            states = rows if len(rows := self._perturbed(states[0], engine, form)) > _PARTS else states
+        knots, times = states[:, 5] - states[0, 5], states[:, form.time_index]
+        marks = np.interp(np.linspace(0, times[-1], _PARTS + 1), times, knots)
         marks = marks[1:-1][np.minimum(np.diff(marks)[1:], np.diff(marks)[:-1]) < REVOLUTION]
-        return GradedGuess(
-            knots, np.column_stack([self.elements, engine.states(spent, self.times)]), steer, marks
-        )
+        return GradedGuess(knots, states, steer, marks)
 
 
 def _wanted_c3(request: Request) -> float:
@@ -93,11 +123,12 @@ def _fly(request: Request, share: float) -> OpenFlight:
         error = (c3 / wanted - 1) ** 2 + _SHAPE_WEIGHT * shape**2
         direction = -ca.gradient(ca.jtimes(error, orbit.elements, orbit.change(thrust)), thrust)
         left, floor = error - _NEAR**2, _FADING**2 * error * orbit.p * orbit.sundman**2
-    rates = ca.vertcat(orbit.rates(push * direction / ca.sqrt(ca.sumsqr(direction) + floor)), push)
+    direction /= ca.sqrt(ca.sumsqr(direction) + floor)
+    rates = ca.vertcat(orbit.rates(push * direction), push)
     state = ca.vertcat(orbit.elements, gained)
     motion, going = (
         compiled("motion", [state], [rates]),
-        compiled("going", [state], [ca.fmin(left, orbit.p - 0.03)]),
+        compiled("going", [orbit.elements], [ca.fmin(left, orbit.p - 0.03)]),
     )
     most = np.array([_MOST_DELTA_V * (1 + np.sqrt(abs(first)) + np.sqrt(abs(wanted))) * units.speed])
     longest = 0.999 * float(craft.burn_time(most)[0]) / share / units.time
@@ -112,18 +143,18 @@ def _fly(request: Request, share: float) -> OpenFlight:
     )
     while solver.status == "running" and len(rows) < _MOST_STEPS and not solver.step():
         path, times = solver.dense_output(), np.linspace(rows[-1][-1, 7], solver.t, _SAMPLES_A_STEP + 1)
-        if arrived := bool(going(solver.y) < 0):
+        if arrived := bool(going(solver.y[:6]) < 0):
             fine = np.linspace(times[0], times[-1], 200)
-            last = fine[max(1, int(np.argmax(evaluate(going, path(fine).T)[0] < 0)))]
+            last = fine[max(1, int(np.argmax(evaluate(going, path(fine).T[:, :6])[0] < 0)))]
             times = np.linspace(times[0], last, _SAMPLES_A_STEP + 1)
         rows.append(np.column_stack([path(times[1:]).T, times[1:]]))
         if arrived:
             break
     flown, steering = (
         np.vstack(rows),
-        compiled("steering", [orbit.elements], [direction / ca.norm_2(direction)]),
+        compiled("steering", [orbit.elements], [direction]),
     )
-    return OpenFlight(flown[:, :6], flown[:, 7], flown[:, 6], steering)
+    return OpenFlight(flown[:, :6], flown[:, 7], flown[:, 6], steering, going)
 
 
 def open_flight(request: Request) -> OpenFlight:

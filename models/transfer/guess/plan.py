@@ -9,6 +9,7 @@ import numpy as np
 from extremal.models.astro.engine import Engine
 from extremal.models.core.arrays import Array
 from extremal.models.core.errors import InputError
+from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.trajectory import REVOLUTION, Guess
 from extremal.models.transfer.guess import along_route
 from extremal.models.transfer.guess.drift import with_drift_orbit
@@ -29,7 +30,7 @@ class Plan(NamedTuple):
     span: float
     delta_v: float
     elements: Array
-    guesses: Callable[[Engine], Iterable[Guess]]
+    guesses: Callable[[Engine, MayerPhase], Iterable[Guess]]
     routes: list[Route]
 
 
@@ -92,7 +93,7 @@ def _open_plan(request: Request) -> Plan:
         flight.span,
         float(flight.delta_v[-1]),
         flight.elements[:, :5],
-        lambda engine: [flight.guess(request, engine)],
+        lambda engine, form: [flight.guess(request, engine, form)],
         [],
     )
 
@@ -115,6 +116,6 @@ def plan_of(request: Request) -> Plan:
         span,
         delta_v,
         ways[0].elements,
-        lambda engine: along_route.full_guesses(request, engine, ways),
+        lambda engine, _: along_route.full_guesses(request, engine, ways),
         ways,
     )

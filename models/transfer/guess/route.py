@@ -170,19 +170,17 @@ def priced(elements: Array) -> Route:
     return Route(elements, pulls, accumulated(costs, np.arange(len(costs), dtype=float)))
 
 
-def _line(request: Request, end: Array, slowdown: float, stretch: float, peak: float) -> Array:
+def _line(request: Request, end: Array, slowdown: float, stretch: float) -> Array:
     """Elements from the start to `end`: straight in orbital speed, eccentricity and plane, with a detour."""
     start, share = request.origin, np.linspace(0, 1, _STEPS + 1)
     hump = 4 * share * (1 - share)
     speeds = [np.sqrt((1 - x[1] ** 2 - x[2] ** 2) / x[0]) for x in (start, end)]
     speed = np.interp(share, [0, 1], speeds) * (1 - slowdown * hump)
     (e0, n0), (e1, n1) = ((complex(*x[1:3]), complex(*x[3:5])) for x in (start, end))
-    least = 1e-4 if peak else 1e-2
-    apse = next((line for line in (e0 + e1, n1 - n0) if abs(line) > least), np.exp(1j * start[5]))
+    apse = next((line for line in (e0 + e1, n1 - n0) if abs(line) > 1e-2), np.exp(1j * start[5]))
     change = min(1.0, abs(np.log(speeds[1] / speeds[0])) + abs(e1 - e0) + abs(n1 - n0))
     e = e0 + (e1 - e0) * share
     e = e + hump * (stretch * (1 - np.abs(e)) + _NUDGE * change * np.exp(0.5j)) * apse / abs(apse)
-    e += max(0, peak - abs(e1 - e0) / 2) * (1 - np.abs(2 * share - 1)) * apse / abs(apse)
     # Keep mid-route periapses above the floor, and never more eccentric than the ends or the usual bound.
     most = np.minimum(
         1 - request.min_radius / request.units.length * speed**2, max(abs(e0), abs(e1), _MOST_ECCENTRIC)
@@ -209,8 +207,8 @@ def turned(elements: Array, apse: Array, node: Array) -> Array:
     return moved
 
 
-def _route(request: Request, end: Array, slowdown: float, stretch: float, peak: float = 0.0) -> Route:
-    return drifted(request, end, lambda aim: priced(_line(request, aim, slowdown, stretch, peak)))
+def _route(request: Request, end: Array, slowdown: float, stretch: float) -> Route:
+    return drifted(request, end, lambda aim: priced(_line(request, aim, slowdown, stretch)))
 
 
 def drifted(request: Request, end: Array, line: Callable[[Array], Route]) -> Route:
@@ -238,16 +236,6 @@ def drifted(request: Request, end: Array, line: Callable[[Array], Route]) -> Rou
         aim = turned(end, np.array(apse_back), np.array(node_back))
         route = line(aim)
     return replace(route, elements=turned(route.elements, apse, node), pulls=turned(route.pulls, apse, node))
-
-
-def two_burn_routes(request: Request, duty: float) -> tuple[Route, Route]:
-    """The straight route, and the one taken by burning for `duty` of the time at one apsis, then the other.
-
-    Such a burn changes e by 2 sinc(duty) times its share of the orbital speed.
-    """
-    end = destination(request)
-    straight = _route(request, end, 0.0, 0.0)
-    return straight, _route(request, end, 0.0, 0.0, float(np.sinc(duty)) * straight.climb)
 
 
 def routes(request: Request) -> list[Route]:
