@@ -40,7 +40,8 @@ _OURS = (SUMMARY, PROBLEM, STAGES, TRAJECTORY, BURNS, EPHEMERIS, REPORT)
 # The report's images, and nothing else in their folder, go with it.
 FIGURES = "figures"
 IMAGES = re.compile(
-    r"(path|system|elements|variables|steering|power|throttle|limits|(states|controls|costates)(-\d+)?)\.png"
+    r"(burns|geostationary|relative|path|system|elements|variables|steering|power|throttle|limits"
+    r"|(states|controls|costates)(-\d+)?)\.png"
 )
 _WRITING, _READY, _PREVIOUS = ".writing", ".ready", "previous"
 _LISTING = "files.json"

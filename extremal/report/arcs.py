@@ -24,9 +24,10 @@ def shade(scene: Scene, figures: Iterable[Figure]) -> None:
     junctions = np.cumsum([rows.figures.duration for rows in scene.rows])[:-1]
     for figure in figures:
         # A path's colour bar is labelled with the time too, but is no panel of a grid.
-        if not any(axes.get_xlabel() == scene.time_label and axes.get_subplotspec() for axes in figure.axes):
+        grid = [axes for axes in figure.axes if axes.get_subplotspec()]
+        if not any(axes.get_xlabel() == scene.time_label for axes in grid):
             continue
-        for axes in figure.axes:
+        for axes in grid:
             for arc in marked:
                 axes.axvspan(
                     *scene.clock(np.array([arc["start"], arc["end"]])),

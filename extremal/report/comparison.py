@@ -175,7 +175,9 @@ def comparison_plates(scene: Scene) -> Iterator[tuple[str, Plate]]:
 
     direct = groups(pairing.direct) if pairing.direct else {}
     at = "at the same angle on the orbit, not the same time" if pairing.by_angle else "at the same time"
-    caption = f"Collocation (direct) against shooting (indirect), {at}." * bool(direct) + scene.band_note
+    linearised = (scene.result.summary.get("direct") or {}).get("transcription") == "linearised"
+    method = "Successive linearisation" if linearised else "Collocation"
+    caption = f"{method} (direct) against shooting (indirect), {at}." * bool(direct) + scene.band_note
     for name, every in groups(scene.sample).items():
         zero = [bool(np.all(np.abs(each.values) < _NEGLIGIBLE * each.scale)) for each in every]
         series, other = (

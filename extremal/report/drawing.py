@@ -20,6 +20,10 @@ BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#b
 DARK = "#666666"
 WIDTH = 10.0  # inches
 FARTHEST = 1e100  # the path of a failed solve may run away; beyond this, squares overflow
+ENDS: dict[str, dict[str, Any]] = {
+    "start": {"marker": "o", "color": "black", "markerfacecolor": "white", "linestyle": "", "zorder": 5},
+    "end": {"marker": "*", "color": RED, "markersize": 10, "linestyle": "", "zorder": 5},
+}
 _DOTS_AN_INCH = 130
 _LABEL_LENGTH = 60
 _LEVEL = 1e-7  # relative
@@ -59,9 +63,14 @@ def titled(name: str, unit: str) -> str:
     return literal(name) + (f", {literal(unit)}" if unit else "")
 
 
-def panels(rows: int, columns: int, xlabel: str, height: float = 1.5) -> tuple[Figure, NDArray[Any]]:
-    """A grid of axes, each `height` inches tall. Margins are fixed, since fitting them doubles the time."""
-    top, gap, bottom = 0.4, 0.42, 0.55
+def panels(
+    rows: int, columns: int, xlabel: str, height: float = 1.5, above: float = 0.0
+) -> tuple[Figure, NDArray[Any]]:
+    """A grid of axes, each `height` inches tall, with so many inches left free `above` it.
+
+    Margins are fixed, since fitting them doubles the time.
+    """
+    top, gap, bottom = 0.4 + above, 0.42, 0.55
     total = rows * height + (rows - 1) * gap + top + bottom
     figure = Figure(figsize=(WIDTH, total))
     margins = {"left": 0.085, "right": 0.98, "top": 1 - top / total, "bottom": bottom / total}

@@ -17,14 +17,30 @@ from extremal.report.histories import (
     variables_plate,
 )
 from extremal.report.landmarks import landmarks_near, system_plate
+from extremal.report.manoeuvre.burns import burns_html, burns_plate
+from extremal.report.manoeuvre.motion import geostationary_plate, relative_plate
+from extremal.report.manoeuvre.reference import coast_of, small_request, target_of
 from extremal.report.path import path_plate
 from extremal.report.scene import Plate, Scene
 from extremal.report.turnable import turnable_html
 from extremal.results.record import Record
 
 
+def _of_a_small_manoeuvre(scene: Scene) -> dict[str, Plate | None]:
+    if (request := small_request(scene)) is None:
+        return {}
+    target = target_of(scene, request)
+    coast = coast_of(scene, request)
+    reference = target or coast
+    return {
+        "burns": burns_plate(scene),
+        "geostationary": geostationary_plate(scene, request, coast),
+        "relative": relative_plate(scene, reference, target is not None) if reference else None,
+    }
+
+
 def _drawn(scene: Scene) -> dict[str, Plate | None]:
-    drawn: dict[str, Plate | None] = {}
+    drawn = _of_a_small_manoeuvre(scene)
     if not scene.own:
         drawn["path"] = path_plate(scene, landmarks_near(scene))
         drawn["system"] = system_plate(scene) if scene.synodic else None
@@ -53,6 +69,14 @@ def plates(result: Record) -> dict[str, Plate]:
         for plate in drawn.values():
             settle(plate.figure)
     return drawn
+
+
+def burn_list(result: Record) -> str:
+    """As HTML, for a small manoeuvre."""
+    if result.status == "failed" or not (result._legs and result.duration):
+        return ""
+    scene = Scene(result)
+    return burns_html(scene, request.epoch) if (request := small_request(scene)) else ""
 
 
 def turnable(result: Record) -> str:

@@ -10,7 +10,7 @@ from extremal.files.atomic import write_whole
 from extremal.files.folder import FIGURES, IMAGES, REPORT
 from extremal.files.problem import problem_text
 from extremal.report.drawing import png
-from extremal.report.figures import plates, turnable
+from extremal.report.figures import burn_list, plates, turnable
 from extremal.report.scene import Plate
 from extremal.report.tables import cell_text, key_rows, status_html, table_html, text_html
 from extremal.results.record import Record
@@ -32,6 +32,7 @@ nav a { margin-right: 1em; color: #0072b2; text-decoration: none; display: inlin
 section { max-width: 100%; overflow-x: auto; break-inside: avoid; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
 th, td { padding: .18em 1.3em .18em 0; border-bottom: 1px solid #e6e8eb; vertical-align: top; }
+summary { margin: .5em 0; color: #0072b2; cursor: pointer; }
 figure { margin: 0; }
 img { width: 100%; }
 pre { background: #f5f6f8; padding: 1em; white-space: pre-wrap; }
@@ -103,7 +104,12 @@ def _remark(result: Record, drawn: bool) -> str:
         return _note("There is no path to draw.")
     if result.status == "failed":
         return _note("The figures show the best stage reached. It is not a solution.")
-    if result.optimality in ("extremal", "local minimum"):
+    if result.optimality == "near minimum" and (gap := result.summary.get("gap")) is not None:
+        return _note(
+            f"The optimum is flat: the problem linearised about this plan has none that is more than "
+            f"{100 * max(gap, 0):.2g}% cheaper. That does not prove a global optimum."
+        )
+    if result.optimality in ("near minimum", "extremal", "local minimum"):
         return _note("The checks are local conditions: they do not prove a global optimum.")
     return ""
 
@@ -122,6 +128,7 @@ def _page(result: Record, drawn: Mapping[str, Plate], images: Mapping[str, bytes
     problem = _LONG_TEXT.sub('"(see problem.toml)"', problem_text(result.problem))
     parts = [
         f"<h1>{title}</h1>{_note(', '.join(facts))}\n{status_html(summary)}\n",
+        _section("Burns", burn_list(result)),
         '<div class="beside">',
         _section(
             "Best stage reached" if result.status == "failed" else "Answer", table_html(figure_table(summary))

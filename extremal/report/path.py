@@ -17,7 +17,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from extremal.models.astro.elements import cartesian_to_classical, classical_to_cartesian
 from extremal.models.core.arrays import Array
-from extremal.report.drawing import FARTHEST, GREY, RED, WIDTH, literal, titled
+from extremal.report.drawing import ENDS, FARTHEST, GREY, WIDTH, literal, titled
 from extremal.report.landmarks import Landmark
 from extremal.report.scene import Plate, Scene
 from extremal.results.sampling import BURNING
@@ -31,10 +31,6 @@ _COLOURS = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.92, 2
 _BODY, _ORBIT = "#9db4c8", {"color": "#444444", "linewidth": 0.7, "linestyle": (0, (4, 3))}
 _CURVE: dict[str, Any] = {"linewidth": 0.8, "alpha": 0.8}
 _PLACE: dict[str, Any] = {"linestyle": "", "markeredgecolor": "white", "markersize": 7, "zorder": 6}
-_ENDS: dict[str, dict[str, Any]] = {
-    "start": {"marker": "o", "color": "black", "markerfacecolor": "white", "linestyle": "", "zorder": 5},
-    "end": {"marker": "*", "color": RED, "markersize": 10, "linestyle": "", "zorder": 5},
-}
 
 
 def _pieces(scene: Scene) -> tuple[Array, Array, Array]:
@@ -162,7 +158,7 @@ def path_plate(scene: Scene, landmarks: Sequence[Landmark] = ()) -> Plate | None
         for each in landmarks
     }
     marks += [(each.points / size, named[literal(each.name)]) for each in landmarks]
-    ends = {} if scene.result.summary.get("events") else _ENDS
+    ends = {} if scene.result.summary.get("events") else ENDS
     marks += list(zip((pieces[:1, 0], pieces[-1:, 1]), ends.values(), strict=False))
 
     shades = ScalarMappable(Normalize(*np.sort(scene.clock(time[[0, -1]]))), _COLOURS)

@@ -89,14 +89,19 @@ def cartesian_to_equinoctial(mu: float, r: ArrayLike, v: ArrayLike) -> Array:
     return np.stack([p, _dot(eccentricity, first), _dot(eccentricity, second), h, k, L], axis=-1)
 
 
-def true_anomaly_of(mean_anomaly: float, e: float) -> float:
+def true_anomalies_of(mean_anomaly: ArrayLike, e: ArrayLike) -> Array:
     """On an ellipse, in the same revolution. From pi, Newton's method always solves Kepler's equation."""
-    turns, within = divmod(mean_anomaly, 2 * np.pi)
-    eccentric = np.pi
+    mean_anomaly, e = _broadcast(mean_anomaly, e)
+    turns, within = np.divmod(mean_anomaly, 2 * np.pi)
+    eccentric = np.full_like(within, np.pi)
     for _ in range(60):
         eccentric -= (eccentric - e * np.sin(eccentric) - within) / (1 - e * np.cos(eccentric))
     half = np.arctan2(np.sqrt(1 + e) * np.sin(eccentric / 2), np.sqrt(1 - e) * np.cos(eccentric / 2))
-    return float(2 * (half + np.pi * turns))
+    return np.asarray(2 * (half + np.pi * turns))
+
+
+def true_anomaly_of(mean_anomaly: float, e: float) -> float:
+    return float(true_anomalies_of(mean_anomaly, e))
 
 
 def local_axes(r: ArrayLike, v: ArrayLike) -> Array:

@@ -4,4 +4,5 @@
 # In revision 0 the Sun's series of a shadowed flight of free duration covered a shorter span.
 # In revision 1 the estimates that set the scales and that span knew no drift orbit, and took a free
 # eccentricity with a fixed periapsis to be at least 0.01.
-REVISION = 2
+# In revision 2 the likely duration of a user's problem, which sets its scales, knew no return of the motion.
+REVISION = 3

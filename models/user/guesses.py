@@ -8,6 +8,7 @@ import numpy as np
 from extremal.models.core.arrays import Array, accumulated, evaluate
 from extremal.models.core.trajectory import REVOLUTION, Guess, around_revolution
 from extremal.models.user.scaling import Scaling
+from extremal.models.user.steering import steered
 from extremal.models.user.trials import ANGLES, Flight, fly, held_controls
 
 _KNOTS, _KNOTS_A_TURN, _MOST_KNOTS = 65, 24, 4001
@@ -150,6 +151,8 @@ def guesses(scaling: Scaling) -> Iterator[Guess]:
         yield from _spirals(scaling)
         return
     for number, duration in enumerate(scaling.durations):
+        if scaling.waits and not led and (flown := steered(scaling, duration)):
+            yield flown
         ranked = scaling.ranked(duration)
         yield line(scaling, ranked[0][1])
         for flight, target in ranked[: 0 if led else 1 if number else 3]:
@@ -158,11 +161,13 @@ def guesses(scaling: Scaling) -> Iterator[Guess]:
 
 
 def spare_guesses(scaling: Scaling) -> Iterator[Guess]:
-    """For when the rest have failed: those that a user's guess ruled out, and far longer and shorter ones."""
+    """For when the rest have failed: any that a user's guess ruled out, a steered one, and other durations."""
     system, likely = scaling.system, scaling.durations[0]
     if system.guess:
         scaling = replace(scaling, system=replace(system, guess={}))
         yield from guesses(scaling)
+    if system.fast_angle is None and not scaling.waits and (flown := steered(scaling, likely)):
+        yield flown
     for duration in dict.fromkeys(np.clip(likely * np.array(_SPARE_DURATIONS), *system.duration)):
         if duration not in scaling.durations:
             target = scaling.ranked(duration)[0][1]

@@ -266,7 +266,7 @@ def read_mission(problem: Table) -> Mission:
     system = read_system(problem)
     # Trials go where the equations overflow or have no value, and what is not finite is left out.
     with np.errstate(all="ignore"):
-        scaling = estimate_scaling(system)
+        scaling = estimate_scaling(system, problem.revision)
         ocp = _ocp(scaling, problem.revision)
         many = (
             system.fast_angle is not None

@@ -14,7 +14,8 @@ from extremal.models.core.arrays import Array, column
 from extremal.models.core.controls import ControlSet, Unbounded
 from extremal.models.core.errors import InputError
 from extremal.models.core.ocp import Conditions
-from extremal.models.core.trajectory import REVOLUTION
+from extremal.models.core.revision import REVISION
+from extremal.models.core.trajectory import REVOLUTION, interpolate
 from extremal.models.user.system import System
 from extremal.models.user.trials import FAR_FUTURE, Flight, Projector, fly, fly_phases, held_controls
 
@@ -23,6 +24,10 @@ _DURATIONS = (1.5, 3.0, 0.75, 6.0)
 # A scale below this share of its state's size would ask the checks to hold to below rounding.
 _LEAST_SHARE = 1e-3
 _RANDOM_FLIGHTS, _SEEDS, _SAMPLES = 4, 6, 33
+# Steering may reach beyond the flights under held controls by this many times their spread.
+_STEERING_GAIN = 3.0
+# Results of earlier revisions were scaled without regard to a return of the free motion.
+_WITH_RETURNS = 3
 # In a projection the parameters and the time move this much less readily than the states.
 _RELUCTANCE = 1e-3
 
@@ -32,6 +37,7 @@ class Scaling:
     """`origin` meets the start conditions. `durations` and `flights` each begin with the likeliest.
 
     With several phases, the flights keep to `schedule`, which has the time at which each ends.
+    If it `waits`, the likeliest duration is that after which the free motion comes back to the end.
     `far_arrivals` are those that were hard to find, and serve as seeds for the next.
     """
 
@@ -42,6 +48,7 @@ class Scaling:
     flights: Sequence[Flight]
     scale: Array
     schedule: Array | None = None
+    waits: bool = False
     far_arrivals: list[Array] = field(default_factory=list)
 
     @cached_property
@@ -183,6 +190,32 @@ def _covering_time(system: System, flights: Sequence[Flight], measures: ca.SX) -
     return float(times[np.isfinite(times)].max()) if np.isfinite(times).any() else None
 
 
+def _is_out_of_reach(system: System, flights: Sequence[Flight], until: float) -> bool:
+    """Whether at each time up to `until` all `flights` miss some end condition by far more than they differ."""
+    times, misses = np.linspace(0, until, 4 * _SAMPLES)[1:], _misses(system)
+    values = np.array([system.measure(misses, interpolate(times, f.times, f.rows[:, :-2])) for f in flights])
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    return bool((np.maximum(low, -high) > _STEERING_GAIN * (high - low)).any(axis=1).all())
+
+
+def _return_time(system: System, flights: Sequence[Flight], since: float) -> float | None:
+    """When the free motion first comes back to the end conditions, if they are out of reach until `since`.
+
+    A control that is weak beside a recurrent motion must wait for that, however near the start is to the end.
+    The motion is that of the first of `flights`. It is back while it is within half its greatest distance.
+    """
+    if not (_misses(system).numel() and _is_out_of_reach(system, flights, since)):
+        return None
+    times, values = flights[0].times, np.abs(system.measure(_misses(system), flights[0].rows[:, :-2]))
+    distance = np.linalg.norm(values / (values.max(axis=0) + 1e-300), axis=1)
+    back = (distance < np.maximum.accumulate(distance) / 2) & (times > max(since, system.duration[0]))
+    edges = np.flatnonzero(np.diff(back, prepend=False))
+    if len(edges) < 2:
+        return None
+    time = float(times[edges[0] + np.argmin(distance[edges[0] : edges[1]])])
+    return time if time <= system.duration[1] else None
+
+
 def _timely(system: System, conditions: Conditions) -> Projector:
     """Onto those of `conditions` that see only the time."""
     states, parts = (
@@ -211,12 +244,13 @@ def schedule_of(system: System, origin: Array, duration: float, skew: float = 1.
     return np.array(times[1:])
 
 
-def _durations(system: System, origin: Array) -> list[float]:
-    shortest, longest = system.duration
+def _durations(system: System, origin: Array, may_wait: bool) -> tuple[list[float], bool]:
+    """The likely durations, and whether the first is that of a return of the free motion."""
+    (shortest, longest), back = system.duration, None
     states, timely = column(*system.states, *system.parameters), _timely(system, system.end)
     name = system.time.name()
     if shortest == longest:
-        return [longest]
+        return [longest], False
     if name in system.guess:
         wanted = [float(system.guess[name][-1])]
     elif 0 < longest < _DURATIONS[-1] * shortest:
@@ -228,7 +262,10 @@ def _durations(system: System, origin: Array) -> list[float]:
             likely = _covering_time(system, flights, _misses(system)) or _covering_time(
                 system, flights, states
             )
+            if likely and may_wait:
+                back = _return_time(system, flights, min(likely * max(_DURATIONS), longest))
         wanted = [(likely or min(1.0, longest)) * factor for factor in _DURATIONS]
+        wanted = [back, 2 * back, wanted[0]] if back else wanted
     found: list[float] = []
     for duration in np.clip(wanted, shortest, longest):
         point = timely(np.append(origin[:-1], duration), np.append(0 * origin[:-1], duration))
@@ -236,7 +273,7 @@ def _durations(system: System, origin: Array) -> list[float]:
             raise InputError("end", "its conditions on the time, with the duration, leave no time to end at")
         if not np.isclose(point[-1], found, rtol=0.01, atol=0).any():
             found.append(float(point[-1]))
-    return found
+    return found, back is not None
 
 
 def _is_angle(system: System, control: Unbounded, origin: Array) -> bool:
@@ -297,13 +334,15 @@ def _scale(scaling: Scaling, target: Array) -> Array:
     return np.array([value if 0 < value < np.inf else 1.0 for value in (*given, duration)])
 
 
-def estimate_scaling(system: System) -> Scaling:
+def estimate_scaling(system: System, revision: int = REVISION) -> Scaling:
     origin = _origin(system)
     _check_pace(system, origin)
     # The duration is left to the first phase that is free to last and to steer, if there is one.
     free = (system.during(part) for part in system.parts if part.duration[0] < part.duration[1])
-    durations = _durations(
-        next((each for each in free if any(map(each.uses, each.controls))), system), origin
+    durations, waits = _durations(
+        next((each for each in free if any(map(each.uses, each.controls))), system),
+        origin,
+        revision >= _WITH_RETURNS and not system.parts and system.fast_angle is None,
     )
     users = [next(phase for phase in system.phases if phase.uses(control)) for control in system.controls]
     controls = [
@@ -319,7 +358,7 @@ def estimate_scaling(system: System) -> Scaling:
         else fly_phases(system, origin, held, schedule)
     )
     durations[0] = durations[0] if schedule is None else float(schedule[-1])
-    scaling = Scaling(system, origin, durations, controls, flights, origin, schedule)
+    scaling = Scaling(system, origin, durations, controls, flights, origin, schedule, waits)
     # The nearest arrival depends on the scales, and they on it.
     scaling = replace(scaling, scale=_scale(scaling, origin))
     return replace(scaling, scale=_scale(scaling, scaling.target))

@@ -81,14 +81,19 @@ def _admissible(control: ControlSet, rows: Array) -> Array:
     return control.project(rows * control.scale if isinstance(control, Unbounded) else rows)
 
 
+def admissible(controls: Sequence[ControlSet], rows: Array) -> Array:
+    """The same for all the `controls` side by side."""
+    sizes = [control.symbols.numel() for control in controls]
+    parts = np.split(rows, np.cumsum(sizes)[:-1], axis=1) if sizes else []
+    return np.hstack([rows[:, :0], *map(_admissible, controls, parts)])
+
+
 def held_controls(controls: Sequence[ControlSet], extra: int) -> Array:
     """A neutral control, then each component at either extreme, then `extra` drawn at random."""
     sizes = [control.symbols.numel() for control in controls]
     axes = np.eye(sum(sizes))
     drawn = np.random.default_rng(0).normal(size=(extra if sizes else 0, len(axes)))
-    rows = np.vstack([np.zeros(len(axes)), axes, -axes, drawn])
-    parts = np.split(rows, np.cumsum(sizes)[:-1], axis=1) if sizes else []
-    return np.hstack([rows[:, :0], *map(_admissible, controls, parts)])
+    return admissible(controls, np.vstack([np.zeros(len(axes)), axes, -axes, drawn]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +135,13 @@ def _drifts(system: System, point: Array, controls: Array, horizon: float) -> li
     return [Flight(controls[0], rows) for rows in flights]
 
 
+def runge_kutta(system: System, pieces: int) -> ca.Function:
+    """(a flight's row, the controls and the constants, a time) -> the row after that time, in so many steps."""
+    row, given = column(system.point, ca.SX.sym("more", 2)), column(system.u, system.constants.symbols)
+    rates = ca.Function("rates", [row, given], [ca.densify(system.motion)], {"cse": True})
+    return ca.simpleRK(rates, pieces, 4)
+
+
 def fly(system: System, point: Array, controls: Array, horizon: float) -> list[Flight]:
     """A flight until `horizon` for each row of `controls`, by Runge-Kutta steps sized by step doubling.
 
@@ -138,12 +150,9 @@ def fly(system: System, point: Array, controls: Array, horizon: float) -> list[F
     """
     if system.fast_angle is not None:
         return _drifts(system, point, controls, horizon)
-    row = column(system.point, ca.SX.sym("more", 2))
-    given = column(system.u, system.constants.symbols)
-    rates = ca.Function("rates", [row, given], [ca.densify(system.motion)], {"cse": True})
-    first, held, step = ca.MX.sym("first", row.numel()), ca.MX.sym("held", given.numel()), ca.MX.sym("step")
-    results = [ca.simpleRK(rates, pieces, 4)(first, held, step) for pieces in (1, 2)]
-    advance = ca.Function("advance", [first, held, step], results)
+    whole, halves = (runge_kutta(system, pieces) for pieces in (1, 2))
+    symbols = whole.mx_in()
+    advance = ca.Function("advance", symbols, [whole(*symbols), halves(*symbols)])
 
     inputs = np.hstack([controls, np.tile(system.constants.values, (len(controls), 1))])
     rows = np.pad(np.broadcast_to(point, (len(controls), point.shape[-1])), ((0, 0), (0, 2)))

@@ -1,0 +1,1 @@
+"""What the report of a small manoeuvre opens with: its burns, and the little that they change."""
