@@ -51,6 +51,8 @@ def _parts(leg: Candidate) -> Iterator[tuple[str, Mapping[str, object]]]:
     for number, path in enumerate(leg.direct.phases if isinstance(leg.direct, DirectSolution) else ()):
         values = {name: getattr(path, name) for name in ("span", "states", "costates", "controls")}
         values |= {"breaks": path.mesh.breaks, "smoothing": astuple(path.smoothing)}
+        if path.steady != (0, 1):
+            values["steady"] = path.steady
         yield f"direct{number or ''}", values | {"rounding": path.relaxation}
     for number, arc in enumerate(leg.extremal.arcs if leg.extremal else ()):
         values = {name: getattr(arc, name) for name in ("knots", "nodes", "scale")}
@@ -103,12 +105,13 @@ def _collocated(form: MayerPhase, arrays: Arrays) -> Collocated:
     mesh = Mesh(arrays["breaks"], states.shape[1] - 1)
     _require(states.shape == costates.shape == (len(mesh), mesh.degree + 1, form.size))
     _require(controls.shape == (len(mesh), mesh.degree, controls.shape[2], form.u.numel()))
-    kind, smoothing = (
-        Averaged if controls.shape[2] > 1 else Collocated,
-        Smoothing(*arrays["smoothing"].tolist()),
-    )
-    span, relaxation = float(arrays["span"]), float(arrays["rounding"])
-    return kind(form, mesh, span, states, costates, controls, smoothing, relaxation=relaxation)
+    smoothing, relaxation = Smoothing(*arrays["smoothing"].tolist()), float(arrays["rounding"])
+    given = form, mesh, float(arrays["span"]), states, costates, controls, smoothing
+    if controls.shape[2] == 1:
+        return Collocated(*given, relaxation=relaxation)
+    first, last = np.ravel(arrays.get("steady", (0.0, 1.0))).tolist()
+    _require((path := Averaged(*given, relaxation=relaxation, steady=(first, last))).averaged.any())
+    return path
 
 
 def _indices(arrays: Arrays, name: str, low: int, high: int) -> tuple[int, ...]:

@@ -19,8 +19,8 @@ from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import (
     REVOLUTION,
     Multiphase,
+    Part,
     Path,
-    Truncated,
     cost_of,
     last_phase,
 )
@@ -163,7 +163,7 @@ def _first_arrival(found: _Findings, mission: Mission, solution: Path) -> Iterat
     )
     if arrival is not None:
         *before, last = solution.phases
-        found.earlier = Multiphase([*before, Truncated(last, last.span - rows.path.span + arrival.s)])
+        found.earlier = Multiphase([*before, Part(last, 0.0, last.span - rows.path.span + arrival.s)])
         message = (
             f"the path already meets the target at {_when(mission, rows, arrival.state)}, at a lower cost"
         )

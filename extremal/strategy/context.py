@@ -17,7 +17,7 @@ from extremal.models.core.mayer import UNSMOOTHED, MayerPhase, Smoothing
 from extremal.models.core.mission import Mission
 from extremal.models.core.modes import FREE, Mode, Structure
 from extremal.models.core.monitor import Monitor
-from extremal.models.core.trajectory import REVOLUTION, Path, span_of
+from extremal.models.core.trajectory import REVOLUTION, Path, Trajectory, span_of
 from extremal.results.candidate import Candidate
 from extremal.strategy.steps import Strategy, Task, pursue
 from extremal.transcription.linearised.motion import why_not_linearised
@@ -151,6 +151,10 @@ class Context:
             self._mesh(form, path.span)
             for form, path in zip(self.mission.problem.phases, guess.phases, strict=True)
         ]
+
+    def mesh_of(self, path: Trajectory) -> Mesh:
+        """For a part of a problem's only phase."""
+        return self._mesh(self.mission.form, path.span)
 
     def _mesh(self, form: MayerPhase, span: float) -> Mesh:
         if (search := self.mission.search) and form.fast_angle is None:

@@ -78,9 +78,11 @@ class Start(Task):
 
     @cached_property
     def _revolutions(self) -> float | None:
-        """About how many there will be; None if the problem cannot be averaged."""
-        guesses = self.context.mission.mean_guesses
-        return None if guesses is None else self.context.revolutions(next(iter(guesses())))
+        """About how many there will be to average; None if the problem cannot be averaged."""
+        if (guesses := self.context.mission.mean_guesses) is None:
+            return None
+        first, last = (guess := next(iter(guesses()))).steady
+        return self.context.revolutions(guess) * (last - first) if last > first else None
 
     @property
     def _duration(self) -> float:
@@ -202,7 +204,7 @@ class Start(Task):
         return self._is_below(FEW_REVOLUTIONS)
 
     def is_fairly_short(self) -> bool:
-        return self._is_below(MANY_REVOLUTIONS) and not (self.is_short() or self.too_short)
+        return self._is_below(np.inf if self.context.mission.flown else MANY_REVOLUTIONS) and not (self.is_short() or self.too_short)
 
     def collocate(self, iterations: int) -> None:
         collocate_fully(self.context, self.context.mission.guesses(), iterations, self.context.mission.flown)

@@ -25,11 +25,13 @@ class Trajectory(ABC):
     """A path through one phase, over the independent variable s from 0 to `span`.
 
     It is `exact` if it was integrated, and not collocated or guessed. It obeys its equations under
-    `smoothing`.
+    `smoothing`. Between the fractions `steady` of its span it changes slowly enough to be averaged, if it has a
+    fast angle.
     """
 
     exact: ClassVar[bool] = False
     smoothing: Smoothing = UNSMOOTHED
+    steady: tuple[float, float] = (0.0, 1.0)
 
     @property
     @abstractmethod
@@ -90,21 +92,36 @@ class Multiphase(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Truncated(Trajectory):
-    """The first `length` of a path."""
+class Part(Trajectory):
+    """That `length` of a path, from s = `start` on."""
 
     path: Trajectory
+    start: float
     length: float
 
     @property
     def span(self) -> float:
         return self.length
 
+    def _own(self, s: Array) -> Array:
+        """Its ends are taken from just inside, since the path may jump there."""
+        margin = 1e-13 * (self.start + self.length)
+        return self.start + np.clip(s, margin, self.length - margin)
+
+    def _within(self, places: Array) -> Array:
+        return np.asarray(places[(places > self.start) & (places < self.start + self.length)] - self.start)
+
     def sample(self, s: Array) -> Samples:
-        return self.path.sample(s)
+        return self.path.sample(self._own(s))
+
+    def around(self, s: Array, fast_angle: int, angles: Array) -> tuple[Array, Array]:
+        return self.path.around(self._own(s), fast_angle, angles)
 
     def switches(self) -> Array:
-        return (switches := self.path.switches())[switches < self.length]
+        return self._within(self.path.switches())
+
+    def breaks(self) -> Array:
+        return self._within(self.path.breaks())
 
 
 @dataclass(frozen=True, eq=False)

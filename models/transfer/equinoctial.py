@@ -1,7 +1,8 @@
 """A transfer in modified equinoctial elements, assembled from its request."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import casadi as ca
@@ -285,10 +286,15 @@ def transfer_mission(request: Request) -> Mission:
     burn_time = (
         float(craft.burn_time(np.array([delta_v]))[0]) if request.goal.minimize == "propellant" else None
     )
+
+    def guesses() -> Iterable[Trajectory]:
+        return plan.guesses(engine, mission.form)
+
+    flown = cache(guesses)
     mission = Mission(
         ocp=ocp,
-        guesses=lambda: plan.guesses(engine, mission.form),
-        mean_guesses=(lambda: mean_guesses(request, engine, ways)) if ways else None,
+        guesses=guesses if ways else flown,
+        mean_guesses=(lambda: mean_guesses(request, engine, ways)) if ways else flown,
         flown=not ways,
         size=plan.delta_v,
         views=[view],

@@ -96,7 +96,7 @@ class AveragedPhase(RadauPhase):
             offset = averaging.start_offset
             return End(state if offset is None else state + offset, unknowns, columns)
         series = averaging.end_short_period
-        used = series is not None or self.form.rendezvous
+        used = series is not None or (self.form.rendezvous and not self.junctions[side])
         bounds = (-np.inf, np.inf) if used else (averaging.arrival, averaging.arrival)
         columns = np.append(columns, self._builder.add_unknowns(np.array([averaging.arrival]), *bounds))
         if series is not None:
@@ -106,12 +106,16 @@ class AveragedPhase(RadauPhase):
 
     def _start_conditions(self) -> Conditions:
         """Mean rates do not see the fast angle, so a free one is held where the guess has it."""
+        if self.junctions[Side.START]:
+            return Conditions()
         form, angle = self.form, self.form.y[self._angle]
         start = form.mean_start if self.averaging.start_offset is None else form.start
         held = [] if form.fixes_angle(form.mean_start) else [angle - self._guessed[0, self._angle]]
         return Conditions([*start.equalities, *held], start.inequalities)
 
     def _end_conditions(self) -> Conditions:
+        if self.junctions[Side.END]:
+            return Conditions()
         form, revolutions, angle = self.form, self.averaging.revolutions, self.form.y[self._angle]
         end = form.mean_end if self.averaging.end_short_period is None else form.end
         equalities = [ca.substitute(condition, angle, self._arrival) for condition in end.equalities]
@@ -130,7 +134,7 @@ class AveragedPhase(RadauPhase):
         size, rows = self._objective_scale * form.cost_scale / 2, np.full((len(mesh), 1), OBJECTIVE)
         weak = min(_PATH_STIFFNESS / self.guess.span, _END_STIFFNESS / 10) / len(mesh)
         penalty = size * weak * ca.sumsqr((self._y - reference) * form.slow)
-        self._add_block(penalty, self._y, self.state_columns[ends], rows, (reference, guess[ends]))
+        self.add_block(penalty, self._y, self.state_columns[ends], rows, (reference, guess[ends]))
         fixed = form.measure(
             ca.jacobian(column(form.cost, *form.mean_end.equalities), form.y), guess[-1] * form.scale
         )
@@ -140,7 +144,7 @@ class AveragedPhase(RadauPhase):
         free = np.linalg.svd(held)[2][np.linalg.matrix_rank(held) :].T
         if free.size:
             penalty = size * _END_STIFFNESS * ca.sumsqr(ca.DM(free.T) @ (self._y - guess[-1]))
-            self._add_block(penalty, self._y, self.state_columns[-1:], rows[:1])
+            self.add_block(penalty, self._y, self.state_columns[-1:], rows[:1])
 
     def _bound_steps(self) -> None:
         """Bound each scaled state's step from node to node. A path that meets it needs a finer mesh."""
@@ -148,7 +152,7 @@ class AveragedPhase(RadauPhase):
         longest = np.maximum(_LONGEST_STEP, 2 * np.abs(np.diff(self._guessed / self.form.scale, axis=0)))
         columns = np.hstack([self.state_columns[1:], self.state_columns[:-1]])
         rows = self._builder.add_rows(longest.shape, -2 * longest)
-        self._add_block(self._y - before - most, column(self._y, before), columns, rows, (most, longest))
+        self.add_block(self._y - before - most, column(self._y, before), columns, rows, (most, longest))
 
     def _move_mesh(self) -> None:
         """Let the intervals move so that each keeps its share of a blend of time and transfer angle.
@@ -165,7 +169,7 @@ class AveragedPhase(RadauPhase):
         clock, stretch, data = ca.SX.sym("clock", 3), ca.SX.sym("stretch", 2), ca.SX.sym("weights", 4)
         shares = data[::2] * ca.diff(clock) + data[1::2] * stretch
         clocks = sliding_window_view(self.state_columns[:: mesh.degree, time], 3)
-        self._add_block(
+        self.add_block(
             shares[1] - shares[0],
             column(clock, stretch),
             np.hstack([clocks, sliding_window_view(self.stretch_columns, 2)]),

@@ -41,7 +41,7 @@ def rotated_to_best_start(path: Averaged) -> Averaged:
 def from_best_start(path: Averaged) -> Averaged:
     """A mean path whose start is free, begun at the fast angle where its short-period terms cost least."""
     states = path.states.copy()
-    states[..., path.fast_angle] -= (_lateness(path) + np.pi) % REVOLUTION - np.pi
+    states[path.averaged, :, path.fast_angle] -= (_lateness(path) + np.pi) % REVOLUTION - np.pi
     return replace(path, states=states)
 
 
@@ -61,11 +61,11 @@ def _felt(path: Averaged) -> Array:
 
 
 def osculating_ends(path: Averaged, arrival: float) -> Averaging:
-    """The finest averaging, with the short-period terms of `path` at both ends.
+    """The finest averaging, with the short-period terms of `path` at both ends of its mean part.
 
     Those terms add -costate . w(angle) to the cost, so a free arrival moves to the angle where that is least.
     """
-    first, last = _terms(path)
+    first, last = _terms(path := path.mean_part)
     count, angles = len(first) // 2, longitudes(256)
     if not path.form.rendezvous:
         arrival = float(angles[np.argmax(harmonics(angles, count) @ _felt(path)[1] @ path.costates[-1, -1])])
@@ -116,9 +116,19 @@ def _lateness(path: Averaged) -> float:
 
 def stretched(path: Averaged, extra: float) -> Averaged:
     """The same mean path with a transfer angle that is `extra` larger."""
-    extra = max(extra, -0.9 * path.span)
-    states = path.states.copy()
-    states[..., path.fast_angle] += extra * path.mesh.spread(path.mesh.scheme.points).reshape(
-        len(path.mesh), -1
-    )
-    return replace(path, states=states, length=path.span + extra)
+    (first, last), mesh = path.steady, path.mesh
+    extra = max(extra, -0.9 * (last - first) * path.span)
+
+    def added(fractions: Array) -> Array:
+        return np.asarray(extra * np.clip((fractions - first) / (last - first), 0, 1))
+
+    def moved(fractions: Array) -> Array:
+        return (fractions * path.span + added(fractions)) / (path.span + extra)
+
+    states, shifts = path.states.copy(), added(mesh.spread(mesh.scheme.points)).reshape(len(mesh), -1)
+    states[..., path.fast_angle] += shifts
+    path = replace(path, states=states)
+    if path.averaged.all():
+        return replace(path, length=path.span + extra)
+    first, last, mesh = *moved(np.array(path.steady)).tolist(), replace(mesh, breaks=moved(mesh.breaks))
+    return replace(path, length=path.span + extra, mesh=mesh, steady=(first, last))

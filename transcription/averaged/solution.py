@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from extremal.models.core.arrays import Array, evaluate
 from extremal.models.core.trajectory import REVOLUTION, Samples, around_revolution, cost_of
+from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import Collocated
 
 # Rows of an averaged path worked out at a time, to bound the memory that their harmonics take.
@@ -29,10 +31,32 @@ class Averaged(Collocated):
     """A mean path. Sampling it adds the first-order short-period terms, and so gives osculating values.
 
     A node has a copy of the control for each of `angles`. `arrival` is the fast angle at which the end
-    conditions were imposed.
+    conditions were imposed. Outside its `steady` part the path is not averaged, and the copies are all alike.
     """
 
     arrival: float = 0.0
+    steady: tuple[float, float] = (0.0, 1.0)
+
+    @cached_property
+    def averaged(self) -> NDArray[np.bool_]:
+        """Which intervals are."""
+        middles = self.mesh.spread(np.array([0.5]))
+        return (middles > self.steady[0]) & (middles < self.steady[1])
+
+    @property
+    def mean_part(self) -> "Averaged":
+        if (own := self.averaged).all():
+            return self
+        breaks = self.mesh.breaks[np.append(own, False) | np.append(False, own)]
+        mesh = Mesh((breaks - breaks[0]) / np.ptp(breaks), self.mesh.degree)
+        arrays = self.states[own], self.costates[own], self.controls[own]
+        return Averaged(self.form, mesh, self.span * np.ptp(breaks), *arrays, self.smoothing, arrival=self.arrival)
+
+    def _copies(self, states: Array) -> Array:
+        """Of rows of states at the same places in every interval."""
+        own = np.repeat(self.averaged, len(states) // len(self.mesh) * len(self.angles))[:, None]
+        rows = around_revolution(states, self.fast_angle, self.angles)
+        return np.where(own, rows, np.repeat(states, len(self.angles), axis=0))
 
     @property
     def cost(self) -> float:
@@ -48,19 +72,21 @@ class Averaged(Collocated):
         return longitudes(self.controls.shape[2])
 
     def rates(self, states: Array, controls: Array) -> Array:
-        rows = around_revolution(states, self.fast_angle, self.angles)
+        rows = self._copies(states)
         rates = evaluate(
             self.form.averaged_motion, rows, controls.reshape(len(rows), -1), self.form.values(self.smoothing)
         )[0]
-        return np.asarray(rates.reshape(len(states), -1, self.form.size).mean(axis=1))
+        rates = rates.reshape(len(states), -1, self.form.size).mean(axis=1)
+        if (full := np.repeat(~self.averaged, len(states) // len(self.mesh))).any():
+            rates[full] = super().rates(states[full], controls[full])
+        return np.asarray(rates)
 
     def at_nodes(self) -> Samples:
         states, costates, controls = super().at_nodes()
-        return Samples(
-            around_revolution(states, self.fast_angle, self.angles),
-            np.repeat(costates, len(self.angles), axis=0),
-            controls,
-        )
+        return Samples(self._copies(states), np.repeat(costates, len(self.angles), axis=0), controls)
+
+    def breaks(self) -> Array:
+        return np.asarray(self.mesh.breaks[:-1][~self.averaged][::2] * self.span)
 
     @cached_property
     def short_period(self) -> Array:

@@ -1,5 +1,6 @@
 """The averaged direct stage of a one-phase problem: the mean path, its mesh, and its osculating ends."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,6 +14,8 @@ from extremal.transcription.averaged import short_period
 from extremal.transcription.averaged.collocation import AveragedPhase, Averaging
 from extremal.transcription.averaged.mesh import finer_mesh, first_mesh, is_discontinuous
 from extremal.transcription.averaged.solution import Averaged
+from extremal.transcription.averaged.spliced import SplicedPhase
+from extremal.transcription.radau.collocation import RadauPhase
 from extremal.transcription.radau.mesh import Mesh
 from extremal.transcription.radau.solution import DirectSolution
 from extremal.transcription.radau.solve import Direct, NotConverged
@@ -20,6 +23,8 @@ from extremal.transcription.radau.solve import Direct, NotConverged
 _PIECEWISE_CONSTANT_INTERVALS = 10
 # Plain minimum degree. The usual ordering takes the states, which all longitudes share, for one dense block.
 _ORDERING = {"mumps_pivot_order": 0}
+# IPOPT may not more than double the infeasibility. Near an asymptote a step can raise it a thousandfold.
+_NEARLY_FEASIBLE = {"theta_max_fact": 2.0}
 # A mean path's errors, up to this many times their tolerance, are mended by one more refinement.
 _LEFT_TO_MATCHING = 6.0
 # Short-period terms that change the cost by as much as this many revolutions change their best number.
@@ -29,6 +34,8 @@ _RATIONED_RELAXATION = 0.3
 # They depend on the transfer angle, so it is freed up to this often, until it moves by fewer revolutions than
 # this. It settles long before a flat cost does, so those solves get few iterations.
 _FREE_SOLVES, _SETTLED_REVOLUTIONS, _FEW_ITERATIONS = 3, 8, 60
+# Rounded up by this, a mean path has half a revolution or more to spare, which covers its error.
+_SPARE_ANGLE = 2 * np.pi
 
 
 def mean_of(solution: DirectSolution) -> Averaged | None:
@@ -45,18 +52,33 @@ def _solve(
     averaging: Averaging,
     warm: bool = True,
 ) -> Averaged:
-    phase = AveragedPhase(direct.problem.only, mesh, guess, direct.options(smoothing, warm), averaging)
+    kind: Callable[..., RadauPhase] = AveragedPhase
+    if guess.steady != (0, 1):
+        kind, direct = SplicedPhase, direct.defaulting(_NEARLY_FEASIBLE)
+    phase = kind(direct.problem.only, mesh, guess, direct.options(smoothing, warm), averaging)
     path = mean_of(direct.defaulting(_ORDERING).run([phase], warm))
     assert path is not None
     return path
 
 
-def first_mean(direct: Direct, guess: Trajectory, smoothing: Smoothing, warm: bool = False) -> Averaged:
-    """The mean path between the end conditions as they stand, on a first mesh."""
+def first_mean(
+    direct: Direct,
+    guess: Trajectory,
+    smoothing: Smoothing,
+    warm: bool = False,
+    in_full: Callable[[Trajectory], Mesh] | None = None,
+) -> Averaged:
+    """The mean path between the end conditions as they stand, on a first mesh.
+
+    `in_full` gives the mesh of what cannot be averaged, unless the guess has one of its own.
+    """
     form = direct.problem.only
-    mesh = (
-        Mesh.uniform(_PIECEWISE_CONSTANT_INTERVALS) if direct.piecewise_constant else first_mesh(form, guess)
-    )
+    if isinstance(guess, Averaged) and not guess.averaged.all():
+        mesh = guess.mesh
+    elif direct.piecewise_constant:
+        mesh = Mesh.uniform(_PIECEWISE_CONSTANT_INTERVALS)
+    else:
+        mesh = first_mesh(form, guess, in_full)
     return _solve(direct, guess, mesh, smoothing, short_period.first_averaging(form, guess), warm)
 
 
@@ -69,8 +91,13 @@ def refined_mean(direct: Direct, path: Averaged) -> Averaged:
     return path
 
 
-def mean_path(direct: Direct, guess: Trajectory, smoothing: Smoothing = UNSMOOTHED) -> Averaged:
-    return refined_mean(direct, first_mean(direct, guess, smoothing))
+def mean_path(
+    direct: Direct,
+    guess: Trajectory,
+    smoothing: Smoothing = UNSMOOTHED,
+    in_full: Callable[[Trajectory], Mesh] | None = None,
+) -> Averaged:
+    return refined_mean(direct, first_mean(direct, guess, smoothing, in_full=in_full))
 
 
 def matched(direct: Direct, path: Averaged) -> Averaged:
@@ -79,8 +106,10 @@ def matched(direct: Direct, path: Averaged) -> Averaged:
     Where a force such as J2 makes those terms change the cost by more than a revolution does, the transfer
     angle is first optimised again. It may then have little room to move, and the arrival is sought nearby.
     """
-    if not (form := path.form).fixes_angle(form.mean_start):
+    if not (form := path.form).fixes_angle(form.mean_start) and path.averaged[0]:
         path = short_period.from_best_start(path)
+    if not path.averaged[-1]:
+        return _to_junction(direct, path)
     if form.rendezvous:
         # Being there on time may cost more than all the rest, and a proximal penalty would resist it.
         with suppress(NotConverged):
@@ -111,6 +140,19 @@ def matched(direct: Direct, path: Averaged) -> Averaged:
             return _on_nearest_revolution(solver, path, *short_period.nearby(path, ends))
     # The same arrival can be had on the next revolution, at some cost.
     return _on_nearest_revolution(direct, path, ends, np.pi * form.minimum_time)
+
+
+def _to_junction(direct: Direct, path: Averaged) -> Averaged:
+    """For a mean path that is followed by revolutions in full. It is stretched to meet them.
+
+    A least time may allow no fewer, so it is given some to spare.
+    """
+    form, angle = path.form, path.fast_angle
+    path = _solve(direct, path, path.mesh, path.smoothing, short_period.osculating_ends(path, path.arrival))
+    following, states = np.flatnonzero(path.averaged)[-1] + 1, path.states.copy()
+    states[following:, :, angle] -= (slip := states[following, 0, angle] - states[following - 1, -1, angle])
+    spare = _SPARE_ANGLE * form.minimum_time
+    return short_period.stretched(replace(path, states=states), (slip + np.pi - spare) % REVOLUTION - np.pi + spare)
 
 
 def _rationed(direct: Direct, path: Averaged, ends: Averaging) -> Averaged:

@@ -64,9 +64,12 @@ class RadauPhase:
     Once it is added to a program, `state_columns` and `control_columns` say where those unknowns are, each
     divided by its scale, and `stretch_columns` has, for each interval, its length over the guess's.
     A subclass may collocate the mean of the rates over several `copies` of each node.
+    One that is only a piece of the phase has `junctions` for ends, at which the phase's conditions do not hold.
+    It keeps the span of its guess.
     """
 
     copies = 1
+    junctions = (False, False)
 
     def __init__(self, form: MayerPhase, mesh: Mesh, guess: Trajectory, options: Options) -> None:
         self.form, self.guess, self.options = form, guess, options
@@ -91,7 +94,7 @@ class RadauPhase:
         self._collocate()
         norms, floor = self._cones.norm_constraints()
         columns = self._node_columns[:, form.size :]
-        self._add_block(norms, self._u, columns, builder.add_rows((len(columns), len(floor)), floor))
+        self.add_block(norms, self._u, columns, builder.add_rows((len(columns), len(floor)), floor))
         self._constraint_rows = self._constrain(form.path_constraints, self.options.back_off)
         self._constrain(
             [constraint for constraint in form.phase.path_constraints if constraint.safeguard], 0.0
@@ -106,11 +109,11 @@ class RadauPhase:
             floor = _floor(len(conditions.equalities), len(conditions.inequalities))
             outputs = column(*conditions.equalities, *conditions.inequalities)
             rows = builder.add_rows((1, len(floor)), floor)
-            self._add_block(outputs, end.unknowns, end.columns[None], rows, state=end.state)
-        state, unknowns, columns = self.ends[Side.END]
-        self._add_block(
-            form.cost * objective_scale, unknowns, columns[None], np.array([[OBJECTIVE]]), state=state
-        )
+            self.add_block(outputs, end.unknowns, end.columns[None], rows, state=end.state)
+        if not self.junctions[Side.END]:
+            state, unknowns, columns = self.ends[Side.END]
+            cost = form.cost * objective_scale
+            self.add_block(cost, unknowns, columns[None], np.array([[OBJECTIVE]]), state=state)
 
     def _keep_near(self, weight: float) -> None:
         """To the guess's states, and to its span, for which a unit of s is the scale."""
@@ -124,7 +127,7 @@ class RadauPhase:
                 np.column_stack([near, np.full(len(near), each)]),
                 np.full((len(near), 1), OBJECTIVE),
             )
-            self._add_block(data[-1] * ca.sumsqr(x - data[:-1]), x, columns, rows, (data, values))
+            self.add_block(data[-1] * ca.sumsqr(x - data[:-1]), x, columns, rows, (data, values))
 
     def _sample_guess(self, places: Array) -> tuple[Array, Array]:
         states, _, controls = self.guess.sample(places)
@@ -143,7 +146,8 @@ class RadauPhase:
     def _add_stretches(self) -> Indices:
         """With an allowance the whole periods keep their length, and the last cannot outgrow them."""
         if self.form.phase.allowance is None:
-            return self._builder.add_unknowns(np.ones(1), LEAST_SPAN, np.inf)
+            bounds = (1.0, 1.0) if any(self.junctions) else (LEAST_SPAN, np.inf)
+            return self._builder.add_unknowns(np.ones(1), *bounds)
         last = self._needed_breaks().max(initial=0)
         longest = self.form.phase.allowance.period / (self.guess.span * (1 - last))
         columns = self._builder.add_unknowns(np.ones(2), [1, LEAST_SPAN], [1, longest])
@@ -169,7 +173,7 @@ class RadauPhase:
             for points, sign in ((columns[1:], 1.0), (columns[:-1], -1.0)):
                 self._builder.linear.append(Linear(rows, points, np.full(len(rows), sign)))
 
-    def _add_block(
+    def add_block(
         self,
         outputs: ca.SX,
         unknowns: ca.SX,
@@ -224,7 +228,7 @@ class RadauPhase:
         rows = np.column_stack([np.repeat(self._defects, copies, axis=0), np.full(len(columns), OBJECTIVE)])
         symbols, values = self._node_data()
         kept = form.size + bool(smoothing.control or smoothing.exterior_penalty)
-        self._add_block(
+        self.add_block(
             outputs[:kept],
             column(self._y, self._u, span),
             np.column_stack([columns, np.repeat(self.stretch_columns, mesh.degree * copies)]),
@@ -264,7 +268,7 @@ class RadauPhase:
                 np.column_stack([np.repeat(fades, copies), np.tile(labels[:copies], self.nodes)]),
             )
             outputs = column(*(each[i][0] for i in chosen)) + back_off * fade
-            self._add_block(outputs, column(self._y, self._u), columns, rows, data, state)
+            self.add_block(outputs, column(self._y, self._u), columns, rows, data, state)
             found |= {i: own.reshape(self.nodes, copies) for i, own in zip(chosen, rows.T, strict=True)}
         return [found[i] for i in range(len(constraints))]
 
@@ -273,10 +277,10 @@ class RadauPhase:
         return End(unknowns * self.form.scale, unknowns, self.state_columns[-1 if side == Side.END else 0])
 
     def _start_conditions(self) -> Conditions:
-        return self.form.start
+        return Conditions() if self.junctions[Side.START] else self.form.start
 
     def _end_conditions(self) -> Conditions:
-        return self.form.end
+        return Conditions() if self.junctions[Side.END] else self.form.end
 
     def read(self, outcome: Outcome) -> Collocated:
         form, mesh, scheme = self.form, self.mesh, self.mesh.scheme

@@ -66,4 +66,4 @@ class SidedPhase(RadauPhase):
         for jump, (_, places) in zip(self.form.phase.discontinuities, self._crossings, strict=True):
             if len(places):
                 columns = self.state_columns[np.searchsorted(self.mesh.breaks, places) * self.mesh.degree]
-                self._add_block(jump.event, self._y, columns, builder.add_rows((len(places), 1), 0.0))
+                self.add_block(jump.event, self._y, columns, builder.add_rows((len(places), 1), 0.0))

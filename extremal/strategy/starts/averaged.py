@@ -51,7 +51,9 @@ class Mean(Task):
         context, self._solver = self.context, replace(self.context.direct, iterations=iterations)
         context.monitor.log("collocating the averaged problem")
         try:
-            first = first_mean(self._solver, self.guess, context.smoothing)
+            first = first_mean(
+                self._solver, self.guess, context.smoothing, context.mission.flown, context.mesh_of
+            )
             solution = DirectSolution([path := refined_mean(self._solver, first)])
         except Failure as failure:
             context.keep_failed(failure)

@@ -54,6 +54,13 @@ class Carried(Trajectory):
     def span(self) -> float:
         return self.path.span * self._longer
 
+    def __post_init__(self) -> None:
+        self.__dict__["steady"] = self.path.steady
+
+    def breaks(self) -> Array:
+        """Only where a path is averaged in part: the rest of it needs them."""
+        return self.path.breaks() * self._longer if self.steady != (0, 1) else np.zeros(0)
+
     def _states(self, states: Array, s: Array) -> Array:
         form, states = self.new.problem.phases[self.phase], states.copy()
         for i, (old, new) in enumerate(zip(self.old.states, self.new.states, strict=True)):
@@ -101,7 +108,9 @@ def _stretched(earlier: Candidate, new: Mission) -> Path:
 
 def _is_averaged(context: Context, guess: Path) -> bool:
     many = context.transcription == "averaged" or context.revolutions(guess) > MANY_REVOLUTIONS
-    return many and context.mission.mean_guesses is not None
+    if not many or (own := context.mission.mean_guesses) is None:
+        return False
+    return (next(iter(own())).steady == (0, 1)) == (guess.phases[0].steady == (0, 1))
 
 
 def _go_on(context: Context, guess: Path, averaged: bool, iterations: int) -> None:
@@ -130,7 +139,7 @@ def continue_from(context: Context, earlier: Candidate, steps: int) -> None:
         problem = MayerProblem(replace(ocp, constants=ocp.constants.towards(old, move.wanted)))
         direct = replace(context.direct, problem=problem)
         if averaged:
-            return mean_path(direct, path.phases[0], context.smoothing)
+            return mean_path(direct, path.phases[0], context.smoothing, context.mesh_of)
         return direct.solve(path, context.meshes(path), context.smoothing, warm=True)
 
     homotopy = Homotopy("share of the earlier problem", 1.0, 0.0, _FIRST_STEP, _SHORTEST_STEP)

@@ -1,4 +1,4 @@
-"""The first guess of an escape or a capture, which no averaging can follow: a flight under feedback."""
+"""The first guess of an escape or a capture: a flight under feedback."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from extremal.models.astro.engine import Engine
 from extremal.models.astro.gauss import Orbit
 from extremal.models.core.arrays import Array, compiled, evaluate
 from extremal.models.core.mayer import MayerPhase
-from extremal.models.core.trajectory import REVOLUTION, Guess
+from extremal.models.core.trajectory import REVOLUTION, Guess, around_revolution, interpolate
 from extremal.models.transfer.request import Request
 
 # A flight gives up after this many times the delta-v of stopping and of reaching the target's speed.
@@ -19,17 +19,40 @@ _SAMPLES_A_STEP, _MOST_STEPS = 8, 30_000
 # Where the feedback is this much weaker than usual the thrust fades, since it would otherwise chatter.
 _FADING = 0.03
 # In a capture, the weight of the eccentricity beside the energy, and how near the flight comes to both.
-_SHAPE_WEIGHT, _NEAR = 1.0, 0.03
+_SHAPE_WEIGHT, _NEAR = 3.0, 0.03
 # The mesh also shares out the time and the delta-v among this many parts, for the slow turn far out.
 _PARTS = 12
+# A revolution can be averaged if the next takes as long, within this share.
+_STEADY = 0.08
 
 
 @dataclass(frozen=True, eq=False)
 class GradedGuess(Guess):
     marks: Array
+    steady: tuple[float, float] = (0.0, 1.0)
 
     def breaks(self) -> Array:
         return self.marks
+
+    def around(self, s: Array, fast_angle: int, angles: Array) -> tuple[Array, Array]:
+        """Its states oscillate, so they are averaged over a revolution where there is room for one."""
+        reach = np.minimum(np.pi, np.minimum(s, self.span - s))
+        near = s[:, None] + reach[:, None] * np.linspace(-15 / 16, 15 / 16, 16)
+        states = interpolate(near.ravel(), self.knots, self.states).reshape(*near.shape, -1).mean(axis=1)
+        controls = self.steer(around_revolution(states, fast_angle, angles))
+        return states, controls.reshape(len(s), len(angles), -1)
+
+
+def _steady(knots: Array, times: Array) -> tuple[float, float]:
+    """The whole revolutions around the quickest one whose periods change slowly, as fractions of the span."""
+    periods = np.diff(np.interp(turns := np.arange(0, knots[-1], REVOLUTION), knots, times))
+    if len(periods) < 3:
+        return 0.0, 0.0
+    abrupt = np.flatnonzero(np.abs(np.diff(np.log(periods))) > _STEADY)
+    before, after = abrupt[abrupt < np.argmin(periods)], abrupt[abrupt >= np.argmin(periods)]
+    first = turns[before[-1] + 2] / knots[-1] if len(before) else 0.0
+    last = turns[after[0]] / knots[-1] if len(after) else 1.0
+    return float(first), float(max(first, last))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +108,8 @@ class OpenFlight:
         knots, times = states[:, 5] - states[0, 5], states[:, form.time_index]
         marks = np.interp(np.linspace(0, times[-1], _PARTS + 1), times, knots)
         marks = marks[1:-1][np.minimum(np.diff(marks)[1:], np.diff(marks)[:-1]) < REVOLUTION]
-        return GradedGuess(knots, states, steer, marks)
+        steady = _steady(knots, times) if request.revolutions is None else (0.0, 0.0)
+        return GradedGuess(knots, states, steer, marks, steady)
 
 
 def _wanted_c3(request: Request) -> float:
@@ -118,11 +142,12 @@ def _fly(request: Request, share: float) -> OpenFlight:
     )
     direction, left, floor = sense * orbit.local_velocity, sense * (wanted - c3), 0.0
     if wanted < 0 and request.target.e is not None:
-        # Lyapunov's law, since braking along the velocity would leave the orbit eccentric.
-        thrust, shape = ca.SX.sym("thrust", 3), orbit.f**2 + orbit.g**2 - request.target.e**2
-        error = (c3 / wanted - 1) ** 2 + _SHAPE_WEIGHT * shape**2
-        direction = -ca.gradient(ca.jtimes(error, orbit.elements, orbit.change(thrust)), thrust)
-        left, floor = error - _NEAR**2, _FADING**2 * error * orbit.p * orbit.sundman**2
+        # Braking along the velocity alone would leave the orbit eccentric.
+        e, velocity = ca.sqrt(orbit.f**2 + orbit.g**2 + 1e-8), orbit.local_velocity
+        errors, astray = ca.vertcat(c3 / wanted - 1, e - request.target.e), velocity * ca.sqrt(orbit.radius)
+        direction = ca.tanh(errors[0] / _NEAR / 3) * velocity / ca.norm_2(velocity)
+        direction -= _SHAPE_WEIGHT * errors[1] / e * (astray - ca.DM([0, 1, 0]))
+        left, floor = ca.sumsqr(errors) - _NEAR**2, _FADING**2 * ca.sumsqr(errors)
     direction /= ca.sqrt(ca.sumsqr(direction) + floor)
     rates = ca.vertcat(orbit.rates(push * direction), push)
     state = ca.vertcat(orbit.elements, gained)
