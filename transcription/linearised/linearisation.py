@@ -112,7 +112,7 @@ class Linearisation:
     @property
     def openness(self) -> float:
         """The most that closing the defects moves a state, relative to its scale or its range."""
-        return float(np.abs(self.closure / np.maximum(self.form.scale, np.ptp(self.states, axis=0))).max())
+        return float(np.abs(self.closure / np.maximum(self.form.scale, np.ptp(self.flight.states, axis=0))).max())
 
     def moved(self, changes: Array | float = 0.0) -> States:
         """An estimate of the states after those `changes` at the knots."""

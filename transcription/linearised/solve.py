@@ -197,7 +197,7 @@ class Linearised:
 
     def converged(self, iterate: Iterate, tolerance: float, passes: int) -> Iterate:
         """Until the gap and the misses are within that share of the cost, or the passes are spent."""
-        pressed = not iterate.multipliers.conditions.any()
+        pressed = not iterate.multipliers.conditions.any() and iterate.miss > 0.1 * iterate.scale
         for _ in range(passes):
             iterate = self._relocated(iterate, 10 * GAP_LIMIT) if pressed else iterate
             linear, known, scale, self.latest = iterate.linear, iterate.multipliers, iterate.scale, iterate

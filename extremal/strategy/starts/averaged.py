@@ -52,7 +52,7 @@ class Mean(Task):
         context.monitor.log("collocating the averaged problem")
         try:
             first = first_mean(
-                self._solver, self.guess, context.smoothing, context.mission.flown, context.mesh_of
+                self._solver, self.guess, context.smoothing, in_full=context.mesh_of
             )
             solution = DirectSolution([path := refined_mean(self._solver, first)])
         except Failure as failure:
