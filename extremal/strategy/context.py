@@ -35,6 +35,8 @@ MANY_REVOLUTIONS = 12
 AFFORDABLE_REVOLUTIONS = 400
 # A manoeuvre is small below this share of the orbital speed, and its burns are short below this of the time.
 SMALL = 0.15
+# From this many revolutions, an averaged solve takes less time than a few linearisations.
+LONG_MANOEUVRE = 100
 _INTERVALS_A_REVOLUTION, _FEWEST_A_REVOLUTION, _LEAST_INTERVALS = 6, 4, 16
 MOST_COLLOCATED_REVOLUTIONS = MOST_INTERVALS // _FEWEST_A_REVOLUTION
 # The width of the shadow function's ramp in collocation: a few times the spacing of the nodes.

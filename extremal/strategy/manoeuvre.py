@@ -56,9 +56,14 @@ def solve_linearised(
         return
     for _ in range(4):
         keep(Candidate(context.mission, plan := linearised_plan(context, guess, keep, passes)))
+        # Shooting may take as long again, and must not use up the time before the plan is checked.
+        early = _judged(context, plan) if context.monitor.remaining < 2 * context.monitor.elapsed else None
+        if early:
+            keep(early)
         if not context.direct_only and _shot(context, plan, plan, keep):
             return
-        keep(candidate := _judged(context, plan))
+        if not (candidate := early):
+            keep(candidate := _judged(context, plan))
         if candidate.final:
             return
         if candidate.earlier is None:

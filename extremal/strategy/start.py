@@ -21,6 +21,7 @@ from extremal.results.verification import checked
 from extremal.strategy.context import (
     AFFORDABLE_REVOLUTIONS,
     FEW_REVOLUTIONS,
+    LONG_MANOEUVRE,
     MANY_REVOLUTIONS,
     SMALL,
     Context,
@@ -92,16 +93,16 @@ class Start(Task):
     def is_nearly_linear(self) -> bool:
         """Whether the path stays near a coast, or coasts between short burns.
 
-        With no throttle to be flat in, a long path is quicker to average.
+        A long path with no coasts to choose is averaged first, which finds its span sooner.
         """
         context, mission = self.context, self.context.mission
         if context.transcription == "linearised":
             return True
         if context.transcription == "averaged" or not context.can_linearise or self.has_many_optima():
             return False
-        if mission.problem.switches:
-            return mission.size < SMALL or (mission.form.duty < SMALL and context.is_spiral)
-        return mission.size < SMALL and (self._revolutions or 0) <= AFFORDABLE_REVOLUTIONS
+        if mission.form.minimum_time or not mission.problem.switches:
+            return mission.size < SMALL and (self._revolutions or 0) <= LONG_MANOEUVRE
+        return mission.size < SMALL or (mission.form.duty < SMALL and context.is_spiral)
 
     def linearise(self, passes: int) -> None:
         """From the earlier result if there is one that will serve, and otherwise from the mission's guess."""

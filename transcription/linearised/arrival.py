@@ -139,18 +139,14 @@ def thrust_needed(linear: Linearisation, last: Multipliers) -> float:
     return np.inf
 
 
-def ending_at(linear: Linearisation, span: float, spacing: float) -> tuple[Schedule, States]:
-    """The plan cut short, or with its last revolution repeated, and an estimate of its states."""
-    schedule, flight = linear.schedule, linear.flight
+def ending_at(schedule: Schedule, states: States, span: float, spacing: float) -> tuple[Schedule, States]:
+    """A plan cut short, or with its last revolution repeated, and an estimate of its states."""
     if span <= schedule.span:
-        return schedule.until(span, spacing), lambda s: flight.interpolated(s, linear.closure)
-    before = flight.interpolated(np.array([schedule.span - REVOLUTION]), linear.closure)
+        return schedule.until(span, spacing), states
+    each = np.diff(states(schedule.span - np.array([REVOLUTION, 0])), axis=0)
 
-    def states(s: Array) -> Array:
+    def repeated(s: Array) -> Array:
         turns = np.maximum(0, np.ceil((s - schedule.span) / REVOLUTION))
-        return np.asarray(
-            flight.interpolated(s - REVOLUTION * turns, linear.closure)
-            + turns[:, None] * (linear.states[-1] - before)
-        )
+        return np.asarray(states(s - REVOLUTION * turns) + turns[:, None] * each)
 
-    return schedule.repeating(span, REVOLUTION), states
+    return schedule.repeating(span, REVOLUTION), repeated

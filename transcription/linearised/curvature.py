@@ -11,7 +11,7 @@ import numpy as np
 
 from extremal.models.core.arrays import Array
 from extremal.transcription.linearised.linearisation import Linearisation, Multipliers
-from extremal.transcription.linearised.motion import WEIGHTS
+from extremal.transcription.linearised.motion import WEIGHTS, in_blocks
 from extremal.transcription.linearised.schedule import lengths
 
 _RANK = 20
@@ -42,13 +42,16 @@ class _Hessian:
 
     def __init__(self, linear: Linearisation, multipliers: Multipliers, moving: Array) -> None:
         flight, size, costates = linear.flight, linear.form.size, linear.costates(multipliers)
-        second = flight.motion.curvature(flight.nodes, flight.thrust, -costates)
-        carry = (linear.inverses[1:] + linear.inverses[:-1]) / 2
-        states = flight.widths[:, None, None] * np.tensordot(WEIGHTS, second[..., :size], (0, 1))
+
+        def second_derivatives(steps: slice) -> tuple[Array]:
+            second = flight.motion.curvature(flight.nodes[steps], flight.thrust[steps], -costates[steps])
+            carry = (linear.inverses[1:][steps] + linear.inverses[:-1][steps]) / 2
+            states = flight.widths[steps, None, None] * np.tensordot(WEIGHTS, second[..., :size], (0, 1))
+            mixed = linear.over_steps(second[..., size:], steps)
+            return (carry.mT @ np.concatenate([states @ carry, mixed], axis=2),)
+
         own = np.zeros((len(linear.reference), size, size + 4))
-        own[linear.cells] = linear.in_cells(
-            carry.mT @ np.concatenate([states @ carry, linear.over_steps(second[..., size:])], axis=2)
-        )
+        own[linear.cells] = linear.in_cells(in_blocks(second_derivatives, len(costates))[0])
         # Each z stands for half of the cell before it, for half of the next, and for the idle ones between.
         halves, self._mixed = own[moving, :, :size] / 2, own[moving, :, size:]
         self._states = np.add.reduceat(own[..., :size], moving) - halves
@@ -62,7 +65,7 @@ class _Hessian:
         self._onward = (
             -linear.final_costates(multipliers)[-1]
             @ flight.motion.slopes(linear.states[-1:], thrust)[0][0, :, :size]
-        )
+        ) * (not linear.striding)
 
     def __call__(self, changes: Array) -> Array:
         size, count = len(self._rates), len(self._free)

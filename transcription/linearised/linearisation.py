@@ -6,6 +6,7 @@ scalar among them is the length of a vector that cannot turn, so that the subpro
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,9 +16,10 @@ from numpy.typing import NDArray
 from extremal.models.core.arrays import Array, Indices
 from extremal.models.core.controls import Throttled
 from extremal.models.core.errors import Cause, Failure
+from extremal.models.core.trajectory import REVOLUTION
 from extremal.transcription.linearised.ends import Cut, ends_of
 from extremal.transcription.linearised.flight import Flight, States
-from extremal.transcription.linearised.motion import NODES, WEIGHTS, integrals
+from extremal.transcription.linearised.motion import NODES, WEIGHTS, in_blocks, integrals
 from extremal.transcription.linearised.schedule import lengths, rotated
 from extremal.transcription.linearised.subproblem import Periods, gram
 
@@ -65,15 +67,18 @@ class Linearisation:
 
     `node_effects` are those of a thrust in sunlight on the end of its step. `effects` are each variable's on z.
     `price` is roughly the cost of a unit of time at full thrust, and `sizes` that of a unit of each variable.
+    If it is `striding`, the span changes by whole revolutions, each of which does what the last one did.
     """
+
+    striding = False
 
     def __init__(self, flight: Flight) -> None:
         self.flight, self.form, self.schedule = flight, flight.motion.form, flight.schedule
-        self.ends, size = ends_of(self.form), self.form.size
-        slopes, self.light = flight.motion.slopes(flight.nodes, flight.thrust)
-        if not (np.isfinite(slopes).all() and np.isfinite(flight.defects).all()):
+        self.ends = ends_of(self.form)
+        steps, self.within, self.node_effects, self.light, usage = in_blocks(self._integrated, len(flight.widths))
+        if not (np.isfinite(steps).all() and np.isfinite(flight.defects).all()):
             raise Failure(Cause.NOT_FINITE, "the equations have no derivatives along the plan")
-        self._integrate(slopes)
+        self.transitions = _to_end(steps)
         self.inverses = np.linalg.inv(self.transitions)
         pushes = np.vstack([self.ends.start_error(flight.states[0]), flight.defects])
         self.closure = self.carried(np.cumsum(np.einsum("kij,kj->ki", self.transitions, pushes), axis=0))
@@ -88,22 +93,19 @@ class Linearisation:
         self._firsts = np.searchsorted(flight.knots, self.schedule.breaks[:-1])
         self.measure = flight.widths[:, None] * WEIGHTS * (self.light + _DARK)
         self.clock = np.sum(self.measure * flight.rates[..., self.form.time_index], axis=1)
-        self.usage = self.in_cells(
-            np.sum(self.measure * slopes[:, :, self.form.allowed or 0, size + 3], axis=1)
-        )
+        self.usage = self.in_cells(np.sum(self.measure * usage, axis=1))
 
-    def _integrate(self, slopes: Array) -> None:
+    def _integrated(self, own: slice) -> tuple[Array, ...]:
         """The adjoint equations back through each step, on the step's own nodes, by Picard's iteration."""
         flight, size = self.flight, self.form.size
-        back, widths, products = WEIGHTS - integrals(NODES), flight.widths[:, None, None], slopes
+        slopes, light = flight.motion.slopes(flight.nodes[own], flight.thrust[own])
+        back, widths, matrices = WEIGHTS - integrals(NODES), flight.widths[own, None, None], slopes[..., :size].copy()
+        products = matrices
         for _ in range(2):
-            flat = products[..., :size].reshape(len(slopes), len(NODES), -1)
-            self.within = (widths * (back @ flat)).reshape(*slopes.shape[:3], size) + np.eye(size)
-            products = self.within @ slopes
-        self.node_effects = products[..., size:]
-        self.transitions = _to_end(
-            widths * np.tensordot(WEIGHTS, products[..., :size], (0, 1)) + np.eye(size)
-        )
+            within = (widths * back @ products.reshape(*light.shape, -1)).reshape(matrices.shape) + np.eye(size)
+            products = within @ matrices
+        steps = widths * np.tensordot(WEIGHTS, products, (0, 1)) + np.eye(size)
+        return steps, within, within @ slopes[..., size:], light, slopes[:, :, self.form.allowed or 0, -1]
 
     def carried(self, z: Array) -> Array:
         """From z at each knot to the change in the states there."""
@@ -123,24 +125,28 @@ class Linearisation:
         """Sums over the steps of each cell."""
         return np.add.reduceat(values, self._firsts)
 
-    def over_steps(self, at_nodes: Array) -> Array:
-        """The integral over each step of a matrix whose four columns multiply the thrust there, per unit of u."""
-        flight, weighted = self.flight, at_nodes * self.measure[..., None, None]
-        turning = np.flatnonzero(self.schedule.turn.any(axis=1)[flight.cells])
-        angles = self.schedule.angles(flight.places[turning], flight.cells[turning, None])
+    def over_steps(self, at_nodes: Array, own: slice) -> Array:
+        """The integral over those steps of a matrix whose four columns multiply the thrust there, per unit of u."""
+        cells, weighted = self.flight.cells[own], at_nodes * self.measure[own, :, None, None]
+        turning = np.flatnonzero(self.schedule.turn[cells].any(axis=1))
+        angles = self.schedule.angles(self.flight.places[own][turning], cells[turning, None])
         weighted[turning, ..., :3] = weighted[turning, ..., :3] @ rotated(np.eye(3), -angles[:, :, None])
         return np.asarray(weighted.sum(axis=1))
 
     # The variables.
 
+    def in_strides(self) -> "Linearisation":
+        other = copy(self)
+        other.striding = True
+        for name in ("sizes", "final_rates", "effects", "_metric"):
+            vars(other).pop(name, None)
+        return other
+
     @property
     def reaches(self) -> Array:
         """How far each scalar may move to either side: the free states, and then the span."""
-        span = self.schedule.span
-        return np.append(
-            self.ends.reach[self.ends.free] / 2,
-            min(0.5, span / 4) if self.form.fast_angle is not None else span / 8,
-        )
+        span, smooth = self.schedule.span, self.striding or self.form.fast_angle is None
+        return np.append(self.ends.reach[self.ends.free] / 2, span / 8 if smooth else min(0.5, span / 4))
 
     def _with_scalars(self, cells: Array, scalars: Array) -> Array:
         return np.concatenate([scalars[:-1], cells, scalars[-1:]])
@@ -165,12 +171,19 @@ class Linearisation:
 
     @cached_property
     def final_rates(self) -> Array:
+        if self.striding:
+            before = self.flight.interpolated(self.flight.knots[-1:] - REVOLUTION, self.closure)[0]
+            moving = np.arange(self.form.size) != self.form.fast_angle
+            return np.asarray((self.states[-1] - before) * moving / REVOLUTION)
         thrust = self.schedule.at(self.flight.knots[-1:])
         return np.asarray(self.flight.motion.rates(self.states[-1:], thrust)[0])
 
     @cached_property
     def _step_effects(self) -> Array:
-        return np.asarray(self.transitions[1:] @ self.over_steps(self.node_effects))
+        def effects(own: slice) -> tuple[Array]:
+            return (self.transitions[1:][own] @ self.over_steps(self.node_effects[own], own),)
+
+        return in_blocks(effects, len(self.clock))[0]
 
     @cached_property
     def effects(self) -> Array:
@@ -192,7 +205,7 @@ class Linearisation:
     def of_ends(self, gradients: Array) -> Array:
         """The rows of functions of the ends that have those gradients."""
         size, free = self.form.size, self.ends.free
-        rows = np.tensordot(gradients[:, size:], self.effects, (1, 1))
+        rows = np.ascontiguousarray((gradients[:, size:] @ self.effects).swapaxes(0, 1))
         rows[:, : len(free), 3] += gradients[:, free] * 2 * self.reaches[:-1]
         return rows
 

@@ -21,7 +21,7 @@ NODES, WEIGHTS = (legendre.leggauss(5)[0] + 1) / 2, legendre.leggauss(5)[1] / 2
 _INTEGRALS = np.linalg.inv(np.vander(NODES, increasing=True)) / np.arange(1, len(NODES) + 1)[:, None]
 # A step in the rates is crossed on a ramp as narrow as this, whose ends are knots like a shadow's.
 _STEP_WIDTH = 1e-7
-_SWEEPS = 40
+_SWEEPS, _BLOCK = 40, 400
 
 
 def integrals(x: Array) -> Array:
@@ -32,6 +32,17 @@ def integrals(x: Array) -> Array:
 def interpolation(x: Array) -> Array:
     """Row i takes values at the nodes to that at x[i]."""
     return lagrange(NODES, x)
+
+
+def in_blocks(function: Callable[[slice], tuple[Array, ...]], count: int) -> list[Array]:
+    """Its arrays for `count` steps, a block at a time: what it works with then stays in the processor's cache."""
+    first = function(slice(0, _BLOCK))
+    results = [np.empty((count, *part.shape[1:])) for part in first]
+    for start in range(0, count, _BLOCK):
+        block = slice(start, start + _BLOCK)
+        for result, part in zip(results, function(block) if start else first, strict=True):
+            result[block] = part
+    return results
 
 
 def why_not_linearised(problem: MayerProblem) -> str | None:
@@ -135,9 +146,12 @@ class Motion:
 
         They are not a number in a step that is too long for the iteration.
         """
-        weights, floor = integrals(NODES), 1e-14 * np.abs(starts).max(axis=0, initial=1.0)
-        rates = np.zeros((*thrust.shape[:2], self.form.size)) if rates is None else rates.copy()
-        moving = np.arange(len(starts))
+        floor = 1e-14 * np.abs(starts).max(axis=0, initial=1.0)
+        first = np.zeros((*thrust.shape[:2], self.form.size)) if rates is None else rates
+        return in_blocks(lambda own: (self._iterated(starts[own], widths[own], thrust[own], first[own].copy(), floor),), len(starts))[0]
+
+    def _iterated(self, starts: Array, widths: Array, thrust: Array, rates: Array, floor: Array) -> Array:
+        weights, moving = integrals(NODES), np.arange(len(starts))
         for _ in range(_SWEEPS):
             width = widths[moving, None, None]
             better = self.rates(starts[moving, None] + width * (weights @ rates[moving]), thrust[moving])

@@ -57,7 +57,7 @@ class Schedule:
 
     def angles(self, s: Array, cells: Indices) -> Array:
         """How far the direction at each s is turned from that in the middle of its cell."""
-        reach = np.diff(self.breaks)[cells]
+        reach = self.breaks[cells + 1] - self.breaks[cells]
         return np.asarray(self.turn[cells] * np.clip(s - self.middles[cells], -reach, reach)[..., None])
 
     def at(self, s: Array, cells: Indices | None = None) -> Array:

@@ -70,6 +70,10 @@ class Linearised:
     latest: Iterate | None = None
     _spans_tried: list[float] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        form = self.form
+        self._may_stride = form.minimum_time and form.fast_angle is not None and not form.rendezvous
+
     @property
     def spacing(self) -> float:
         """The longest cell. It divides a revolution, and the shortest path has two revolutions' worth."""
@@ -123,6 +127,9 @@ class Linearised:
         linear, (changes, _, longer), response = step.model.linear, step.moves, step.solution.response
         throttle, direction = response.cone[linear.cells, 3], response.direction[linear.cells]
         schedule = replace(linear.schedule, throttle=throttle, direction=direction)
+        if linear.striding:
+            span = schedule.span + REVOLUTION * round(longer / REVOLUTION)
+            return self._linearise(*ending_at(schedule, linear.moved(changes), span, self.spacing)).in_strides()
         return self._linearise(schedule.until(schedule.span + longer, self.spacing), linear.moved(changes))
 
     # Descending.
@@ -175,7 +182,7 @@ class Linearised:
         pieces = np.ones(len(parts), int)
         pieces[order[left > max(wanted, left[0] / 20)]] = 4 if left[0] > 8 * wanted else 2
         with suppress(Failure):
-            return iterate.about(self._accurately(schedule.split(pieces), iterate.linear.moved()))
+            return iterate.about(self._linearise(schedule.split(pieces), iterate.linear.moved()))
         return iterate
 
     def _relocated(self, iterate: Iterate, least: float) -> Iterate:
@@ -192,18 +199,38 @@ class Linearised:
         if saving >= least * iterate.scale and min(abs(best - other) for other in [span, *tried]) >= 0.7:
             tried.append(best)
             with suppress(Failure):
-                return iterate.about(self._accurately(*ending_at(linear, best, self.spacing)))
+                return iterate.about(self._accurately(*ending_at(linear.schedule, linear.moved(), best, self.spacing)))
         return iterate
+
+    def _model(self, iterate: Iterate, tolerance: float) -> Model:
+        linear, known, self.latest = iterate.linear, iterate.multipliers, iterate
+        curved = curvature(linear, known, iterate.proximal) if known.conditions.any() else flat(linear)
+        self.monitor.count("direct")
+        return Model(linear, known, curved, iterate.proximal, 1e-2 * tolerance * iterate.scale, iterate.aim)
+
+    def _strode(self, iterate: Iterate, passes: int) -> Iterate:
+        """Down a valley of a least time, in which half a radian a step would be too slow."""
+        iterate = replace(iterate, linear=iterate.linear.in_strides())
+        for _ in range(passes):
+            step = (model := self._model(iterate, GAP_LIMIT)).downhill(model.convex())
+            gain = iterate.linear.lagrangian(step.multipliers) - step.lagrangian
+            if DEBUG:
+                print(f"STRIDE J {iterate.linear.cost:.8e} L {iterate.linear.lagrangian(step.multipliers):.8e} gain {gain / iterate.scale:.1e} rho {iterate.proximal:.0e}", model.curvature.eigenvalues)
+            if step.strain > INFEASIBLE or (gain < GAP_LIMIT * iterate.scale and iterate.proximal < 0.01) or iterate.proximal > 10:
+                break
+            iterate = self._advanced(iterate, step, 0.0)
+        return replace(iterate, linear=Linearisation(iterate.linear.flight))
 
     def converged(self, iterate: Iterate, tolerance: float, passes: int) -> Iterate:
         """Until the gap and the misses are within that share of the cost, or the passes are spent."""
         pressed = not iterate.multipliers.conditions.any() and iterate.miss > 0.1 * iterate.scale
+        near = 0
         for _ in range(passes):
             iterate = self._relocated(iterate, 10 * GAP_LIMIT) if pressed else iterate
-            linear, known, scale, self.latest = iterate.linear, iterate.multipliers, iterate.scale, iterate
-            curved = curvature(linear, known, iterate.proximal) if known.conditions.any() else flat(linear)
-            model = Model(linear, known, curved, iterate.proximal, 1e-2 * tolerance * scale, iterate.aim)
-            self.monitor.count("direct")
+            if pressed and self._may_stride and iterate.linear.schedule.span > 16 * REVOLUTION and iterate.miss < 0.05 * iterate.scale:
+                self._may_stride = False
+                iterate = self._relocated(self._strode(iterate, passes // 2), GAP_LIMIT)
+            linear, scale, model = iterate.linear, iterate.scale, self._model(iterate, tolerance)
             gap = Gap(linear, (step := model.convex()).multipliers)
             total = abs(gap.total) + linear.infeasibility(linear.fitted(step.multipliers))
             if DEBUG:
@@ -211,7 +238,9 @@ class Linearised:
                 print(
                     f"J {linear.cost:.8e} S {linear.schedule.span:.2f} N {len(linear.schedule)} gap {gap.total / scale:.1e} mesh {gap.of_mesh / scale:.1e} miss {iterate.miss / scale:.1e} rho {iterate.proximal:.0e} aim {iterate.aim} eig {len(e)} {e.min(initial=0):.2g} {e.max(initial=0):.2g}"
                 )
-            if step.strain < INFEASIBLE and total <= tolerance * scale:
+            # Along a shallow valley the gap falls slowly, and a little more of it is then borne.
+            near = near + 1 if total <= 3 * tolerance * scale else 0
+            if step.strain < INFEASIBLE and (total <= tolerance * scale or near > 2):
                 return replace(iterate, multipliers=step.multipliers, gap=total / scale)
             if iterate.proximal > 1e4:
                 break

@@ -96,6 +96,16 @@ class Step:
             cuts, values = (*cuts, Cut(index, vector / lengths(vector))), np.append(values, 0)
         return Multipliers(values, periods, cuts)
 
+    def without_idle_cuts(self) -> Multipliers:
+        """Cuts bound an equality on one side only. If none presses, its tangent must hold the other."""
+        (values, periods, cuts), bounded = self.multipliers, self.model.linear.ends.bounded
+        summed = self.multipliers.summed
+        kept = [j for j, cut in enumerate(cuts) if bounded[cut.condition] or summed[cut.condition]]
+        if len(kept) == len(cuts):
+            return self.multipliers
+        own = values[len(summed) :][kept]
+        return Multipliers(np.append(values[: len(summed)], own), periods, tuple(cuts[j] for j in kept))
+
     @property
     def lagrangian(self) -> float:
         linear = self.model.linear
@@ -178,6 +188,8 @@ class Model:
             before = step = self._solved(known, lean, before)
             if step.strain > INFEASIBLE:
                 break
+            if (pressing := step.without_idle_cuts()) is not step.multipliers:
+                return self._solved(pressing, lean, None)
             known = step.with_cuts(small := max(self.tolerance, 0.01 * abs(step.value)))
             lag = linear.miss_cost(0 * linear.misses, step.overruns - allowed, step.multipliers)
             settled = lag <= max(small, 1e-3 * linear.sizes @ np.abs(step.change[:, 3]))

@@ -9,7 +9,7 @@ from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.symmetry import is_symmetric
 from extremal.models.core.trajectory import REVOLUTION, Path, Trajectory
 from extremal.results.candidate import Candidate
-from extremal.strategy.context import AFFORDABLE_REVOLUTIONS, FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
+from extremal.strategy.context import AFFORDABLE_REVOLUTIONS, FEW_REVOLUTIONS, MANY_REVOLUTIONS, SMALL, Context
 from extremal.strategy.manoeuvre import solve_linearised
 from extremal.strategy.optimum import Optimum
 from extremal.strategy.starts.multistart import collocate_fully, is_new
@@ -65,15 +65,16 @@ class Mean(Task):
         self.path = path
 
     def is_flat(self) -> bool:
-        """Whether its switching function is so near zero that it cannot place the burns."""
+        """Whether the manoeuvre is small, or its switching function is too near zero to place the burns."""
         context, path = self.context, self.path
         if path is None or context.transcription == "full":
             return False
         if context.direct_only and context.transcription != "auto":
             return False
-        if not (path.form.switches and context.may_linearise(DirectSolution([path]))):
+        if not context.may_linearise(DirectSolution([path])):
             return False
-        return switching_size(context.flows, path) < _FLAT
+        small = context.mission.size < SMALL and (path.form.switches or self._revolutions <= AFFORDABLE_REVOLUTIONS)
+        return small or (path.form.switches and switching_size(context.flows, path) < _FLAT)
 
     def linearise(self, passes: int) -> None:
         assert self.path is not None
