@@ -46,7 +46,8 @@ def _shot(context: Context, direct: DirectSolution | Plan, plan: Plan, keep: Kee
 def solve_linearised(
     context: Context, guess: Trajectory, keep: Keep, passes: int, collocated: DirectSolution | None = None
 ) -> None:
-    """A plan that is shown to be no minimum is left for the cheaper path, a few times.
+    """A plan that is shown to be no minimum is left for the cheaper path, a few times. One whose gap is too
+    wide is taken up once more.
 
     If the user asked for the transcription of a `collocated` guess, the plan only serves to start shooting.
     """
@@ -66,9 +67,9 @@ def solve_linearised(
             keep(candidate := _judged(context, plan))
         if candidate.final:
             return
-        if candidate.earlier is None:
+        if not candidate.flies or (candidate.earlier is None and isinstance(guess, Plan)):
             break
-        (guess,) = candidate.earlier.phases
+        (guess,) = (candidate.earlier or plan).phases
     raise Failure(*candidate.reasons[0])
 
 
