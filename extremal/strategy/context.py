@@ -47,6 +47,8 @@ COLLOCATED_STEP = 0.06
 SEED_TOLERANCE, SEED_INTERVALS = 3e-4, 1500
 # A proximal penalty that hardly moves an optimum, but keeps IPOPT from wandering along a valley.
 LEAST_PROXIMAL = 2e-3
+# One under which IPOPT converges even from a rough guess.
+STIFF_PROXIMAL = 1.0
 # On more intervals than this, a search goes down a valley quicker by shooting than by collocation.
 LARGE_MESH = 450
 

@@ -33,7 +33,7 @@ _ESCAPES = 3
 # A saddle is left by this much in the scaled variables: for collocation, and for proximal descent.
 _LEAP, _NUDGE = 0.3, 0.05
 # With fewer seconds than this left, a path that flies is secured before the slower ways of shooting.
-_SHORT_OF_TIME = 20.0
+_SHORT_OF_TIME = 8.0
 
 
 @dataclass(eq=False)

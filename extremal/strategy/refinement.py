@@ -16,6 +16,7 @@ from extremal.strategy.context import (
     MANY_REVOLUTIONS,
     SEED_INTERVALS,
     SEED_TOLERANCE,
+    STIFF_PROXIMAL,
     Context,
 )
 from extremal.strategy.estimate import Estimate
@@ -213,11 +214,13 @@ class Refinement(Task):
         return self._may_retry() and self.direct.problem.switches
 
     def shoot_from_smoothed(self, rounds: int) -> None:
+        """A search's path lies in a flat valley, and a stiff penalty keeps IPOPT from wandering along it."""
         context = self.context
-        self.refine(rounds if self._full and not self.refined else 0)
+        solver = replace(context.direct, proximal=STIFF_PROXIMAL) if context.mission.search else context.direct
+        self.direct = solver.refine(self.direct, SEED_TOLERANCE, rounds * (self._full and not self.refined), SEED_INTERVALS)
         context.monitor.log("collocating again with a smoothed control")
         soft = replace(self.direct.smoothing, control=min(SOFT, switching_size(context.flows, self.direct)))
-        self._shoot(resolved(context.direct, self.direct, soft), brief=False)
+        self._shoot(resolved(solver, self.direct, soft), brief=False)
 
     def is_the_only_one(self) -> bool:
         """An extremal that is only disputed is quicker settled by a second collocation."""

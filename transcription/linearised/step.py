@@ -10,7 +10,7 @@ from extremal.transcription.linearised.curvature import Curvature
 from extremal.transcription.linearised.ends import Cut
 from extremal.transcription.linearised.linearisation import Linearisation, Multipliers
 from extremal.transcription.linearised.schedule import lengths
-from extremal.transcription.linearised.subproblem import Periods, Solution, Subproblem
+from extremal.transcription.linearised.subproblem import Periods, Solution, Subproblem, regular
 
 # Multipliers that make the primer this many times the price of thrust have found no thrust that will do.
 INFEASIBLE = 300.0
@@ -211,7 +211,7 @@ class Model:
             values, vectors = np.linalg.eigh(
                 np.eye(count)
                 - matrix[:count, :count]
-                + matrix[:count, count:] @ np.linalg.solve(held, matrix[count:, :count])
+                + matrix[:count, count:] @ np.linalg.solve(regular(held), matrix[count:, :count])
             )
             slope = step.lean - np.tensordot(concave, step.change, 2)
             move = -vectors @ (slope @ vectors / np.clip(np.abs(values), 0.05, 1))

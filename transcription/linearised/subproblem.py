@@ -41,6 +41,11 @@ def gram(rows: Array, sizes: Array) -> Array:
     return np.asarray(flat @ flat.T + np.diag(1e-10 * np.einsum("ij,ij->i", flat, flat) + 1e-200))
 
 
+def regular(matrix: Array) -> Array:
+    """A semidefinite one, raised above its round-off. Several cuts of one cone depend on each other."""
+    return np.asarray(matrix + np.diag(1e-13 * np.diag(matrix)))
+
+
 class Response(NamedTuple):
     """The best `cone` u of each cell for some multipliers, and the periods' own `thresholds`.
 
@@ -212,7 +217,7 @@ class Subproblem:
             inverse = np.linalg.solve(self.metric[np.ix_(free, free)], slope[free])
             if count == _ITERATIONS or not slope[free] @ inverse > tolerance**2:
                 break
-            matrix = self.sensitivity(response, self.rows) + self.compliance + damping * self.metric
+            matrix = regular(self.sensitivity(response, self.rows) + self.compliance + damping * self.metric)
             while True:
                 step = np.zeros(len(slope))
                 step[free] = np.linalg.solve(matrix[np.ix_(free, free)], slope[free])

@@ -8,11 +8,13 @@ import numpy as np
 
 from extremal.models.core.arrays import Array, evaluate
 from extremal.models.core.mayer import UNSMOOTHED, MayerPhase, MayerProblem, Smoothing
+from extremal.models.core.ocp import PathConstraint
 from extremal.models.core.trajectory import Samples, Trajectory, cost_of, span_of
 from extremal.transcription.radau.mesh import Mesh
 
-# A path constraint is active if its multipliers sum to this share of the cost's scale.
-_ACTIVE = 1e-4
+# A path constraint is active if its multipliers sum to this share of the cost's scale, and the path comes this
+# near to it. IPOPT's barrier alone gives such multipliers to a distant limit, in a rough solve on a large mesh.
+_ACTIVE, _NEAR = 1e-4, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +41,17 @@ class Collocated(Trajectory):
     def span(self) -> float:
         return self.length
 
-    @property
+    @cached_property
     def active_constraints(self) -> list[str]:
         """The names of the path constraints that are active somewhere."""
-        totals = self.multipliers.sum(axis=0)
-        return [
-            c.name for c, total in zip(self.form.path_constraints, totals, strict=False) if total > _ACTIVE
-        ]
+        totals = zip(self.form.path_constraints, self.multipliers.sum(axis=0), strict=False)
+        return [c.name for c, total in totals if total > _ACTIVE and self._nearest(c) > -_NEAR]
+
+    def _nearest(self, constraint: PathConstraint) -> float:
+        """Its greatest value at a node, or on the mean orbit there."""
+        states, _, controls = self.at_nodes()
+        value = constraint.expression if constraint.mean is None or self.controls.shape[2] == 1 else constraint.mean
+        return float(np.nanmax(self.form.measure(value, states, controls, self.smoothing)))
 
     def steering(self, fractions: Array) -> Array:
         """Admissible controls, indexed by point, copy and component."""

@@ -14,7 +14,7 @@ from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.mission import Search
 from extremal.models.core.trajectory import REVOLUTION, Path, span_of
 from extremal.results.candidate import Candidate
-from extremal.strategy.context import LARGE_MESH, LEAST_PROXIMAL, Context
+from extremal.strategy.context import LARGE_MESH, LEAST_PROXIMAL, STIFF_PROXIMAL, Context
 from extremal.strategy.refinement import Effort
 from extremal.strategy.starts.multistart import refine_optima
 from extremal.transcription.nlp.pool import start_workers
@@ -27,7 +27,7 @@ from extremal.transcription.radau.solve import Direct, NotConverged
 _ROUNDS = ((0.3, 0.1, 0.7), (0.1, 0.01, 0.45), (0.02, 1e-3, 0.3), (3e-3, 1e-3, 0.25), (3e-3, 1e-3, 0.2))
 _MOST_ROUNDS, _FEWEST_KEPT = 10, 3
 # The penalty: its first weight, how it falls and rises, and the least before it is dropped.
-_FIRST, _FALL, _RISE, _LEAST = 1.0, 10.0, 4.0, LEAST_PROXIMAL
+_FIRST, _FALL, _RISE, _LEAST = STIFF_PROXIMAL, 10.0, 4.0, LEAST_PROXIMAL
 _ITERATIONS, _FAILURES = 40, 3
 # From this round on, a path is expected to gain no more than this many times what it did in its last.
 _TRUSTED, _PROMISE = 2, 4.0
