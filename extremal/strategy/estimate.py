@@ -1,18 +1,20 @@
 """The task of taking one estimate of the states and costates to a checked extremal."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.seeding import seed
+from extremal.indirect.bvp.shooting import shoot
 from extremal.indirect.homotopy.smoothing import switching_size
 from extremal.indirect.multirev.grazing import WIDE_SHADOW
 from extremal.indirect.multirev.revolution_search import best_revolution, is_worth_searching
 from extremal.indirect.multirev.shadow_homotopy import clear_of_switches, narrow_fully
 from extremal.indirect.multirev.spin_homotopy import to_full_field
 from extremal.indirect.multirev.spiral import first_part
-from extremal.models.core.errors import Failure
+from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mayer import TRUE_SHADOW_WIDTH, Smoothing
 from extremal.models.core.modes import Structure
 from extremal.models.core.symmetry import is_symmetric
@@ -97,7 +99,7 @@ class Estimate(Task):
                 iterate = iterate.changed(arc=clear_of_switches(iterate.only.arc, monitor))
             if self.regularised:
                 iterate = iterate.held_at([phase.ends().states[1] for phase in self.path.phases])
-            self.iterate = Shooting(
+            shooting = Shooting(
                 context,
                 iterate,
                 self._shadow_width,
@@ -105,7 +107,21 @@ class Estimate(Task):
                 patient=context.is_spiral or not self.brief,
                 narrowed=narrowed,
                 symmetric=self._symmetric,
-            ).result()
+            )
+            if not context.pursue(shooting):
+                if shooting.is_still_held() and context.mission.search is not None:
+                    self._keep_held(shooting.iterate, shooting.failure())
+                raise shooting.failure()
+            self.iterate = shooting.iterate
+
+    def _keep_held(self, held: Iterate, failure: Failure) -> None:
+        """A penalty on its ends keeps it from being an optimum, but it flies and meets the conditions."""
+        context, reason = self.context, Reason(Cause.SHOOTING, f"shooting failed: {failure}")
+        with suppress(Failure):
+            extremal = shoot(held, context.monitor, jacobians=3).extremal
+            candidate = checked(Candidate(context.mission, self.direct, extremal), context.monitor)
+            if candidate.flies and candidate.reasons:
+                context.candidates.append(replace(candidate, reasons=[reason]))
 
     # Ways to start, each with more smoothing than the last.
 

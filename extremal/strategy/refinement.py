@@ -216,8 +216,12 @@ class Refinement(Task):
     def shoot_from_smoothed(self, rounds: int) -> None:
         """A search's path lies in a flat valley, and a stiff penalty keeps IPOPT from wandering along it."""
         context = self.context
-        solver = replace(context.direct, proximal=STIFF_PROXIMAL) if context.mission.search else context.direct
-        self.direct = solver.refine(self.direct, SEED_TOLERANCE, rounds * (self._full and not self.refined), SEED_INTERVALS)
+        solver = (
+            replace(context.direct, proximal=STIFF_PROXIMAL) if context.mission.search else context.direct
+        )
+        self.direct = solver.refine(
+            self.direct, SEED_TOLERANCE, rounds * (self._full and not self.refined), SEED_INTERVALS
+        )
         context.monitor.log("collocating again with a smoothed control")
         soft = replace(self.direct.smoothing, control=min(SOFT, switching_size(context.flows, self.direct)))
         self._shoot(resolved(solver, self.direct, soft), brief=False)

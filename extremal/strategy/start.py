@@ -205,7 +205,9 @@ class Start(Task):
         return self._is_below(FEW_REVOLUTIONS)
 
     def is_fairly_short(self) -> bool:
-        return self._is_below(np.inf if self.context.mission.flown else MANY_REVOLUTIONS) and not (self.is_short() or self.too_short)
+        return self._is_below(np.inf if self.context.mission.flown else MANY_REVOLUTIONS) and not (
+            self.is_short() or self.too_short
+        )
 
     def collocate(self, iterations: int) -> None:
         collocate_fully(self.context, self.context.mission.guesses(), iterations, self.context.mission.flown)

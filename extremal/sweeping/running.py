@@ -12,8 +12,8 @@ import numpy as np
 from extremal.files.problem import Source, read_problem
 from extremal.models.core.errors import InputError
 from extremal.models.inputs.table import Table, printable
-from extremal.sweeping import store
 from extremal.strategy.context import TRANSCRIPTIONS
+from extremal.sweeping import store
 from extremal.sweeping.cluster import connected, require_dask
 from extremal.sweeping.grid import Grid, Point, read_grid
 from extremal.sweeping.store import Entry

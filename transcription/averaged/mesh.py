@@ -17,14 +17,20 @@ _MEAN_INTERVALS, _MOST_MEAN_INTERVALS = 6, 96
 _MEAN_TOLERANCE, _DISCONTINUOUS_TOLERANCE = 5e-3, 5e-2
 
 
-def first_mesh(form: MayerPhase, guess: Trajectory, in_full: Callable[[Trajectory], Mesh] | None = None) -> Mesh:
+def first_mesh(
+    form: MayerPhase, guess: Trajectory, in_full: Callable[[Trajectory], Mesh] | None = None
+) -> Mesh:
     """`in_full` gives the mesh of what lies outside the steady part of the guess."""
     edges, breaks = sorted({0.0, *guess.steady, 1.0}), [np.zeros(1)]
     if len(edges) == 2 or in_full is None:
         return _mean_mesh(form, guess)
     for low, high in pairwise(edges):
         part = Part(guess, low * guess.span, (high - low) * guess.span)
-        mesh = _mean_mesh(form, part) if low == guess.steady[0] else in_full(part).through(part.breaks() / part.span)
+        mesh = (
+            _mean_mesh(form, part)
+            if low == guess.steady[0]
+            else in_full(part).through(part.breaks() / part.span)
+        )
         breaks.append(low + (high - low) * mesh.breaks[1:])
     return Mesh(np.concatenate(breaks))
 
@@ -52,7 +58,9 @@ def is_discontinuous(form: MayerPhase) -> bool:
 def finer_mesh(path: Averaged, slack: float = 1.0) -> Mesh | None:
     """A finer mesh, if a mean path's errors are too large. A smooth one is allowed `slack` times more."""
     tolerance = _DISCONTINUOUS_TOLERANCE if is_discontinuous(path.form) else slack * _MEAN_TOLERANCE
-    if (mesh := refined(mean := path.mean_part, tolerance, min(2 * len(mean.mesh), _MOST_MEAN_INTERVALS))) is None:
+    if (
+        mesh := refined(mean := path.mean_part, tolerance, min(2 * len(mean.mesh), _MOST_MEAN_INTERVALS))
+    ) is None:
         return None
     (first, last), breaks = path.steady, path.mesh.breaks
     before, after = breaks[: np.argmax(path.averaged)], breaks[np.flatnonzero(path.averaged)[-1] + 2 :]

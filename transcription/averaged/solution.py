@@ -50,7 +50,9 @@ class Averaged(Collocated):
         breaks = self.mesh.breaks[np.append(own, False) | np.append(False, own)]
         mesh = Mesh((breaks - breaks[0]) / np.ptp(breaks), self.mesh.degree)
         arrays = self.states[own], self.costates[own], self.controls[own]
-        return Averaged(self.form, mesh, self.span * np.ptp(breaks), *arrays, self.smoothing, arrival=self.arrival)
+        return Averaged(
+            self.form, mesh, self.span * np.ptp(breaks), *arrays, self.smoothing, arrival=self.arrival
+        )
 
     def _copies(self, states: Array) -> Array:
         """Of rows of states at the same places in every interval."""

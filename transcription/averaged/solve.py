@@ -152,7 +152,9 @@ def _to_junction(direct: Direct, path: Averaged) -> Averaged:
     following, states = np.flatnonzero(path.averaged)[-1] + 1, path.states.copy()
     states[following:, :, angle] -= (slip := states[following, 0, angle] - states[following - 1, -1, angle])
     spare = _SPARE_ANGLE * form.minimum_time
-    return short_period.stretched(replace(path, states=states), (slip + np.pi - spare) % REVOLUTION - np.pi + spare)
+    return short_period.stretched(
+        replace(path, states=states), (slip + np.pi - spare) % REVOLUTION - np.pi + spare
+    )
 
 
 def _rationed(direct: Direct, path: Averaged, ends: Averaging) -> Averaged:

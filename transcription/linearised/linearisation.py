@@ -75,7 +75,9 @@ class Linearisation:
     def __init__(self, flight: Flight) -> None:
         self.flight, self.form, self.schedule = flight, flight.motion.form, flight.schedule
         self.ends = ends_of(self.form)
-        steps, self.within, self.node_effects, self.light, usage = in_blocks(self._integrated, len(flight.widths))
+        steps, self.within, self.node_effects, self.light, usage = in_blocks(
+            self._integrated, len(flight.widths)
+        )
         if not (np.isfinite(steps).all() and np.isfinite(flight.defects).all()):
             raise Failure(Cause.NOT_FINITE, "the equations have no derivatives along the plan")
         self.transitions = _to_end(steps)
@@ -99,10 +101,16 @@ class Linearisation:
         """The adjoint equations back through each step, on the step's own nodes, by Picard's iteration."""
         flight, size = self.flight, self.form.size
         slopes, light = flight.motion.slopes(flight.nodes[own], flight.thrust[own])
-        back, widths, matrices = WEIGHTS - integrals(NODES), flight.widths[own, None, None], slopes[..., :size].copy()
+        back, widths, matrices = (
+            WEIGHTS - integrals(NODES),
+            flight.widths[own, None, None],
+            slopes[..., :size].copy(),
+        )
         products = matrices
         for _ in range(2):
-            within = (widths * back @ products.reshape(*light.shape, -1)).reshape(matrices.shape) + np.eye(size)
+            within = (widths * back @ products.reshape(*light.shape, -1)).reshape(matrices.shape) + np.eye(
+                size
+            )
             products = within @ matrices
         steps = widths * np.tensordot(WEIGHTS, products, (0, 1)) + np.eye(size)
         return steps, within, within @ slopes[..., size:], light, slopes[:, :, self.form.allowed or 0, -1]
@@ -114,7 +122,9 @@ class Linearisation:
     @property
     def openness(self) -> float:
         """The most that closing the defects moves a state, relative to its scale or its range."""
-        return float(np.abs(self.closure / np.maximum(self.form.scale, np.ptp(self.flight.states, axis=0))).max())
+        return float(
+            np.abs(self.closure / np.maximum(self.form.scale, np.ptp(self.flight.states, axis=0))).max()
+        )
 
     def moved(self, changes: Array | float = 0.0) -> States:
         """An estimate of the states after those `changes` at the knots."""

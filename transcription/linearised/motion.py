@@ -148,7 +148,10 @@ class Motion:
         """
         floor = 1e-14 * np.abs(starts).max(axis=0, initial=1.0)
         first = np.zeros((*thrust.shape[:2], self.form.size)) if rates is None else rates
-        return in_blocks(lambda own: (self._iterated(starts[own], widths[own], thrust[own], first[own].copy(), floor),), len(starts))[0]
+        return in_blocks(
+            lambda own: (self._iterated(starts[own], widths[own], thrust[own], first[own].copy(), floor),),
+            len(starts),
+        )[0]
 
     def _iterated(self, starts: Array, widths: Array, thrust: Array, rates: Array, floor: Array) -> Array:
         weights, moving = integrals(NODES), np.arange(len(starts))

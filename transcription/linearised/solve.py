@@ -1,6 +1,5 @@
 """The loop of successive linearisation: fly, linearise, take the model's best step, and refine the mesh."""
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -10,7 +9,6 @@ from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.mayer import MayerPhase
 from extremal.models.core.monitor import Monitor
 from extremal.models.core.trajectory import REVOLUTION, Trajectory, interpolate
-from extremal.transcription.linearised import subproblem
 from extremal.transcription.linearised.arrival import best_span, ending_at, thrust_needed
 from extremal.transcription.linearised.curvature import curvature
 from extremal.transcription.linearised.flight import States, flown
@@ -26,7 +24,6 @@ _CELLS_A_REVOLUTION = 16
 # The error of one step's end, relative to the state or to one.
 _STEP_ERROR = 1e-12
 _LEAST_PROXIMAL = 1e-5
-DEBUG = bool(os.environ.get("LDEBUG"))
 
 
 class OutOfReach(Failure):
@@ -129,7 +126,9 @@ class Linearised:
         schedule = replace(linear.schedule, throttle=throttle, direction=direction)
         if linear.striding:
             span = schedule.span + REVOLUTION * round(longer / REVOLUTION)
-            return self._linearise(*ending_at(schedule, linear.moved(changes), span, self.spacing)).in_strides()
+            return self._linearise(
+                *ending_at(schedule, linear.moved(changes), span, self.spacing)
+            ).in_strides()
         return self._linearise(schedule.until(schedule.span + longer, self.spacing), linear.moved(changes))
 
     # Descending.
@@ -158,11 +157,6 @@ class Linearised:
             if min(gained, promised) > -1e-10 * scale and promised < 1e-9 * scale
             else gained / abs(promised)
         )
-        if DEBUG:
-            print(
-                f"      promised {promised / scale:.1e} ratio {ratio:.2f} dS {step.moves[2]:.3f} cuts {len(found.cuts)} strain {step.strain:.2g} its {subproblem.STATS} t {self.monitor.elapsed:.2f}"
-            )
-            subproblem.STATS.clear()
         if not ratio > 0.05:
             known = iterate.multipliers if iterate.multipliers.conditions.any() else plain
             aim = iterate.aim / (2 if missed > 0.1 * promised else 1)
@@ -193,13 +187,12 @@ class Linearised:
         best, saving = best_span(
             linear, iterate.multipliers, min(iterate.proximal, 0.01), 0.1 * least * iterate.scale
         )
-        if DEBUG:
-            print(f"   relocate {best - span:.2f} saving {saving / iterate.scale:.1e} its {subproblem.STATS}")
-            subproblem.STATS.clear()
         if saving >= least * iterate.scale and min(abs(best - other) for other in [span, *tried]) >= 0.7:
             tried.append(best)
             with suppress(Failure):
-                return iterate.about(self._accurately(*ending_at(linear.schedule, linear.moved(), best, self.spacing)))
+                return iterate.about(
+                    self._accurately(*ending_at(linear.schedule, linear.moved(), best, self.spacing))
+                )
         return iterate
 
     def _model(self, iterate: Iterate, tolerance: float) -> Model:
@@ -214,9 +207,11 @@ class Linearised:
         for _ in range(passes):
             step = (model := self._model(iterate, GAP_LIMIT)).downhill(model.convex())
             gain = iterate.linear.lagrangian(step.multipliers) - step.lagrangian
-            if DEBUG:
-                print(f"STRIDE J {iterate.linear.cost:.8e} L {iterate.linear.lagrangian(step.multipliers):.8e} gain {gain / iterate.scale:.1e} rho {iterate.proximal:.0e}", model.curvature.eigenvalues)
-            if step.strain > INFEASIBLE or (gain < GAP_LIMIT * iterate.scale and iterate.proximal < 0.01) or iterate.proximal > 10:
+            if (
+                step.strain > INFEASIBLE
+                or (gain < GAP_LIMIT * iterate.scale and iterate.proximal < 0.01)
+                or iterate.proximal > 10
+            ):
                 break
             iterate = self._advanced(iterate, step, 0.0)
         return replace(iterate, linear=Linearisation(iterate.linear.flight))
@@ -227,17 +222,17 @@ class Linearised:
         near = 0
         for _ in range(passes):
             iterate = self._relocated(iterate, 10 * GAP_LIMIT) if pressed else iterate
-            if pressed and self._may_stride and iterate.linear.schedule.span > 16 * REVOLUTION and iterate.miss < 0.05 * iterate.scale:
+            if (
+                pressed
+                and self._may_stride
+                and iterate.linear.schedule.span > 16 * REVOLUTION
+                and iterate.miss < 0.05 * iterate.scale
+            ):
                 self._may_stride = False
                 iterate = self._relocated(self._strode(iterate, passes // 2), GAP_LIMIT)
             linear, scale, model = iterate.linear, iterate.scale, self._model(iterate, tolerance)
             gap = Gap(linear, (step := model.convex()).multipliers)
             total = abs(gap.total) + linear.infeasibility(linear.fitted(step.multipliers))
-            if DEBUG:
-                e = model.curvature.eigenvalues
-                print(
-                    f"J {linear.cost:.8e} S {linear.schedule.span:.2f} N {len(linear.schedule)} gap {gap.total / scale:.1e} mesh {gap.of_mesh / scale:.1e} miss {iterate.miss / scale:.1e} rho {iterate.proximal:.0e} aim {iterate.aim} eig {len(e)} {e.min(initial=0):.2g} {e.max(initial=0):.2g}"
-                )
             # Along a shallow valley the gap falls slowly, and a little more of it is then borne.
             near = near + 1 if total <= 3 * tolerance * scale else 0
             if step.strain < INFEASIBLE and (total <= tolerance * scale or near > 2):
@@ -286,13 +281,6 @@ class Linearised:
                 key=lambda step: step.value,
                 default=None,
             )
-            if DEBUG:
-                print(
-                    "   descent",
-                    curved.eigenvalues[:3],
-                    [s.value / scale for s in steps],
-                    self.monitor.elapsed,
-                )
             if step is None or -step.value <= GAP_LIMIT * scale:
                 return max(saved, -step.value / scale if step else 0.0), None
             with suppress(Failure):
@@ -317,11 +305,6 @@ class Linearised:
         for _ in range(12):
             misses = np.where(linear.ends.bounded, linear.misses, np.abs(linear.misses))
             overruns = linear.overruns(linear.states) / self.form.scale[self.form.allowed or 0]
-            if DEBUG:
-                print(
-                    f"   close J {linear.cost:.8e} N {len(linear.schedule)} sw {len(linear.schedule.switches)} miss {misses.max(initial=0):.1e} over {overruns.max(initial=0):.1e} closure {linear.openness:.1e} its {subproblem.STATS} t {self.monitor.elapsed:.2f}"
-                )
-                subproblem.STATS.clear()
             if np.append(misses, overruns).max(initial=0) < 3e-11 and linear.openness < 1e-7:
                 break
             schedule, changes = corrected(linear, linear.fitted(iterate.multipliers), self.spacing)
@@ -333,12 +316,5 @@ class Linearised:
         for weight in (1e-2, 1e-3, 1e-4, _LEAST_PROXIMAL):
             found.append(
                 Model(linear, linear.fitted(found[-1]), flat(linear), weight, tolerance).convex().multipliers
-            )
-        if DEBUG:
-            print(
-                "   gaps",
-                [f"{Gap(linear, g).total / iterate.scale:.1e}" for g in found],
-                subproblem.STATS,
-                self.monitor.elapsed,
             )
         return Plan.of(linear, min(found, key=lambda multipliers: Gap(linear, multipliers).total))

@@ -188,8 +188,8 @@ class Subproblem:
             response = self.respond(primer - length * change)
             slope = offset - length * bend + float(np.vdot(change, response.cone - self.reference))
             if (
-                abs(slope) < 0.2 * first
-                and (slope > -0.05 * first or count == 0)
+                (abs(slope) < 0.2 * first
+                and (slope > -0.05 * first or count == 0))
                 or (slope > 0 and length == most)
             ):
                 break
@@ -238,8 +238,4 @@ class Subproblem:
                 primer - length * change,
             )
             damping = float(np.clip(damping / 4 / min(max(length, 0.02), 4), 1e-12, 1e3))
-        STATS.append(count)
         return Solution(multipliers, response, misses)
-
-
-STATS: list[int] = []

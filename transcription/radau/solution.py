@@ -50,7 +50,11 @@ class Collocated(Trajectory):
     def _nearest(self, constraint: PathConstraint) -> float:
         """Its greatest value at a node, or on the mean orbit there."""
         states, _, controls = self.at_nodes()
-        value = constraint.expression if constraint.mean is None or self.controls.shape[2] == 1 else constraint.mean
+        value = (
+            constraint.expression
+            if constraint.mean is None or self.controls.shape[2] == 1
+            else constraint.mean
+        )
         return float(np.nanmax(self.form.measure(value, states, controls, self.smoothing)))
 
     def steering(self, fractions: Array) -> Array:

@@ -9,7 +9,13 @@ from extremal.models.core.errors import Cause, Failure
 from extremal.models.core.symmetry import is_symmetric
 from extremal.models.core.trajectory import REVOLUTION, Path, Trajectory
 from extremal.results.candidate import Candidate
-from extremal.strategy.context import AFFORDABLE_REVOLUTIONS, FEW_REVOLUTIONS, MANY_REVOLUTIONS, SMALL, Context
+from extremal.strategy.context import (
+    AFFORDABLE_REVOLUTIONS,
+    FEW_REVOLUTIONS,
+    MANY_REVOLUTIONS,
+    SMALL,
+    Context,
+)
 from extremal.strategy.manoeuvre import solve_linearised
 from extremal.strategy.optimum import Optimum
 from extremal.strategy.starts.multistart import collocate_fully, is_new
@@ -51,9 +57,7 @@ class Mean(Task):
         context, self._solver = self.context, replace(self.context.direct, iterations=iterations)
         context.monitor.log("collocating the averaged problem")
         try:
-            first = first_mean(
-                self._solver, self.guess, context.smoothing, in_full=context.mesh_of
-            )
+            first = first_mean(self._solver, self.guess, context.smoothing, in_full=context.mesh_of)
             solution = DirectSolution([path := refined_mean(self._solver, first)])
         except Failure as failure:
             context.keep_failed(failure)
@@ -73,7 +77,9 @@ class Mean(Task):
             return False
         if not context.may_linearise(DirectSolution([path])):
             return False
-        small = context.mission.size < SMALL and (path.form.switches or self._revolutions <= AFFORDABLE_REVOLUTIONS)
+        small = context.mission.size < SMALL and (
+            path.form.switches or self._revolutions <= AFFORDABLE_REVOLUTIONS
+        )
         return small or (path.form.switches and switching_size(context.flows, path) < _FLAT)
 
     def linearise(self, passes: int) -> None:
