@@ -47,7 +47,7 @@ class Record:
 
     @property
     def optimality(self) -> str | None:
-        """What is proved if it is verified: "global minimum", "local minimum", "near minimum" or "extremal"."""
+        """If it is verified: "global minimum", "local minimum", "near minimum" or "extremal"."""
         claim: str | None = self.summary.get("optimality", "extremal" if self.status == "verified" else None)
         return claim
 

@@ -63,8 +63,7 @@ def solve_linearised(
             keep(early)
         if not context.direct_only and _shot(context, plan, plan, keep):
             return
-        if not (candidate := early):
-            keep(candidate := _judged(context, plan))
+        keep(candidate := early or _judged(context, plan))
         if candidate.final:
             return
         if not candidate.flies or (candidate.earlier is None and isinstance(guess, Plan)):

@@ -98,7 +98,8 @@ def _run(step: Step[Any], task: Task, monitor: Monitor) -> None:
             message = f'the step "{step.name}" met an internal error ({type(error).__name__}: {error})'
             entry.outcome, entry.reason = "failed", Reason(Cause.INTERNAL, message)
             monitor.warn(
-                f"T{message[1:]}. The search went on without it. Set EXTREMAL_RAISE=1 to see where, and please report it."
+                f"T{message[1:]}. The search went on without it. "
+                "Set EXTREMAL_RAISE=1 to see where, and please report it."
             )
     if entry.reason:
         task.reasons.append(entry.reason)

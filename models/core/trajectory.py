@@ -25,8 +25,8 @@ class Trajectory(ABC):
     """A path through one phase, over the independent variable s from 0 to `span`.
 
     It is `exact` if it was integrated, and not collocated or guessed. It obeys its equations under
-    `smoothing`. Between the fractions `steady` of its span it changes slowly enough to be averaged, if it has a
-    fast angle.
+    `smoothing`. Between the fractions `steady` of its span it changes slowly enough to be averaged, if it has
+    a fast angle.
     """
 
     exact: ClassVar[bool] = False

@@ -161,7 +161,7 @@ def guesses(scaling: Scaling) -> Iterator[Guess]:
 
 
 def spare_guesses(scaling: Scaling) -> Iterator[Guess]:
-    """For when the rest have failed: any that a user's guess ruled out, a steered one, and other durations."""
+    """For when the rest have failed: any that a user's guess ruled out, one steered, other durations."""
     system, likely = scaling.system, scaling.durations[0]
     if system.guess:
         scaling = replace(scaling, system=replace(system, guess={}))

@@ -191,7 +191,7 @@ def _covering_time(system: System, flights: Sequence[Flight], measures: ca.SX) -
 
 
 def _is_out_of_reach(system: System, flights: Sequence[Flight], until: float) -> bool:
-    """Whether at each time up to `until` all `flights` miss some end condition by far more than they differ."""
+    """Whether up to `until` the `flights` always miss an end condition by far more than they differ."""
     times, misses = np.linspace(0, until, 4 * _SAMPLES)[1:], _misses(system)
     values = np.array([system.measure(misses, interpolate(times, f.times, f.rows[:, :-2])) for f in flights])
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)

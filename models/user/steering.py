@@ -64,7 +64,11 @@ def steered(scaling: Scaling, duration: float) -> Guess | None:
     # value for all the pieces keeps them on the same branch where two controls have the same effect.
     first = np.append(1.0, np.tile(np.random.default_rng(0).uniform(0.2, 0.5, system.u.numel()), _PIECES))
     bounds = np.append(0.5, -reach), np.append(2.0, reach)
-    fit = least_squares(lambda x: misses(x[None])[0], first, jacobian, bounds, max_nfev=_FLIGHTS)
+
+    def residual(x: Array) -> Array:
+        return np.asarray(misses(x[None])[0])
+
+    fit = least_squares(residual, first, jacobian, bounds, max_nfev=_FLIGHTS)
     rows, controls = (each[:, 0] for each in flown(fit.x[None]))
     if not (np.abs(fit.fun).max() < _NEAR and np.isfinite(rows).all() and (np.diff(rows[:, -1]) > 0).all()):
         return None

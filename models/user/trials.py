@@ -136,7 +136,7 @@ def _drifts(system: System, point: Array, controls: Array, horizon: float) -> li
 
 
 def runge_kutta(system: System, pieces: int) -> ca.Function:
-    """(a flight's row, the controls and the constants, a time) -> the row after that time, in so many steps."""
+    """(a flight's row, the controls and the constants, a time) -> the row then, after so many steps."""
     row, given = column(system.point, ca.SX.sym("more", 2)), column(system.u, system.constants.symbols)
     rates = ca.Function("rates", [row, given], [ca.densify(system.motion)], {"cse": True})
     return ca.simpleRK(rates, pieces, 4)

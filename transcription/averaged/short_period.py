@@ -130,5 +130,5 @@ def stretched(path: Averaged, extra: float) -> Averaged:
     path = replace(path, states=states)
     if path.averaged.all():
         return replace(path, length=path.span + extra)
-    first, last, mesh = *moved(np.array(path.steady)).tolist(), replace(mesh, breaks=moved(mesh.breaks))
+    (first, last), mesh = moved(np.array(path.steady)).tolist(), replace(mesh, breaks=moved(mesh.breaks))
     return replace(path, length=path.span + extra, mesh=mesh, steady=(first, last))

@@ -22,10 +22,10 @@ from extremal.transcription.radau.mesh import Mesh
 
 
 class SplicedPhase(RadauPhase):
-    """The `mesh` has breaks at the ends of the guess's steady part. `averaging` is for that part and its ends.
+    """The `mesh` has breaks at the ends of the guess's steady part, and `averaging` is for that part.
 
-    The fast angle jumps where that part ends, so that it makes as many revolutions as suit it. What follows it
-    begins at the guess's angle, unless `averaging` has short-period terms.
+    The fast angle jumps where that part ends, so that it makes as many revolutions as suit it. What follows
+    it begins at the guess's angle, unless `averaging` has short-period terms.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class SplicedPhase(RadauPhase):
         first, last = (int(np.argmin(np.abs(mesh.breaks - at))) for at in guess.steady)
         if last < len(mesh):
             following = Part(guess, mesh.breaks[last] * guess.span, guess.span).sample(np.zeros(1))
-            averaging = replace(averaging, arrival=following.states[0, form.fast_angle])
+            averaging = replace(averaging, arrival=following.states[0, form.fast_angle].item())
         for a, b in pairwise(sorted({0, first, last, len(mesh)})):
             low, high = mesh.breaks[[a, b]]
             own = Mesh((mesh.breaks[a : b + 1] - low) / (high - low), mesh.degree)

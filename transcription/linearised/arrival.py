@@ -22,7 +22,7 @@ _PLACES, _SOLVES = 16, 8
 
 
 def _table(linear: Linearisation, functions: Array) -> tuple[Array, Array, Array]:
-    """Spans from half the plan's to twice it; and at each, those sums of the ends' functions, and their slopes."""
+    """Spans from half the plan's to twice it; those sums of the ends' functions there; their slopes."""
     flight, span, size = linear.flight, linear.schedule.span, linear.form.size
     # Far from the end, one place on each revolution is enough to tell which way to go.
     back = np.arange(int(_PLACES * min(max(span / 2, 2 * REVOLUTION), span * 0.9) / REVOLUTION) + 1)
@@ -50,7 +50,7 @@ def _table(linear: Linearisation, functions: Array) -> tuple[Array, Array, Array
 def best_span(
     linear: Linearisation, last: Multipliers, proximal: float, tolerance: float
 ) -> tuple[float, float]:
-    """The span that the linearised problem prefers, and what it saves; that is infinite if only it will do."""
+    """The span that the linearised problem prefers, and what it saves: infinity if no other will do."""
     signs = linear.ends.signs(last.cuts)
     flips = np.where(signs, signs, 1)
     functions = np.vstack([np.eye(1, len(linear.values)), flips[:, None] * linear.ends.rows(last.cuts)])
@@ -131,11 +131,9 @@ def thrust_needed(linear: Linearisation, last: Multipliers) -> float:
         if strain(problem, solution, float(linear.sizes.sum())) < INFEASIBLE:
             return factor
         reach = -solution.multipliers @ np.tensordot(rows[:, cells], solution.response.cone[cells], 2)
-        if (
-            not reach > 0
-            or (factor := max(1.01 * factor, factor + solution.multipliers @ solution.misses / reach)) > 1e6
-        ):
+        if not reach > 0 or factor > 1e6:
             break
+        factor = max(1.01 * factor, factor + float(solution.multipliers @ solution.misses / reach))
     return np.inf
 
 

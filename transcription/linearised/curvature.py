@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from extremal.models.core.arrays import Array
+from extremal.models.core.arrays import Array, Indices
 from extremal.transcription.linearised.linearisation import Linearisation, Multipliers
 from extremal.transcription.linearised.motion import WEIGHTS, in_blocks
 from extremal.transcription.linearised.schedule import lengths
@@ -40,7 +40,7 @@ class Curvature(NamedTuple):
 class _Hessian:
     """Its product with changes of the variables `moving`, indexed by variable, component and change."""
 
-    def __init__(self, linear: Linearisation, multipliers: Multipliers, moving: Array) -> None:
+    def __init__(self, linear: Linearisation, multipliers: Multipliers, moving: Indices) -> None:
         flight, size, costates = linear.flight, linear.form.size, linear.costates(multipliers)
 
         def second_derivatives(steps: slice) -> tuple[Array]:
@@ -84,7 +84,7 @@ class _Hessian:
         return np.asarray(result)
 
 
-def _mobility(linear: Linearisation, gradient: Array, proximal: float) -> tuple[Array, Array]:
+def _mobility(linear: Linearisation, gradient: Array, proximal: float) -> tuple[Indices, Array]:
     """The variables that may move, and for each a map from three numbers of unit cost to a change of u."""
     primer, throttle = -gradient / linear.sizes[:, None], linear.reference[:, 3]
     gain = lengths(primer[:, :3])

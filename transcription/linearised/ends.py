@@ -128,7 +128,7 @@ class Ends:
         steps = 1e-5 * self.reach
         above, below = (weights @ self.tangents(point + side * np.diag(steps))[1] for side in (1, -1))
         matrix = (above - below) / (2 * steps[:, None])
-        return np.asarray(matrix + matrix.T) / 2
+        return np.asarray((matrix + matrix.T) / 2)
 
 
 @lru_cache(maxsize=4)

@@ -68,7 +68,7 @@ class Flight:
         return np.clip(np.searchsorted(self.knots, s, "right") - 1, 0, len(self.widths) - 1)
 
     def interpolated(self, s: Array, changes: Array | None = None) -> Array:
-        """By the steps' polynomials, and beyond the end by the last rates. `changes` move the knots' states."""
+        """By the steps' polynomials, and past the end by the last rates. `changes` move the knots."""
         steps = self.step_of(s)
         x = (s - self.knots[steps]) / self.widths[steps]
         within = np.minimum(x, 1)

@@ -1,8 +1,8 @@
 """The duality gap of the problem linearised about a plan, over all thrusts and not only those of its mesh.
 
 For any multipliers of the right signs, the Lagrangian's least value is a lower bound. It falls short of the
-plan's own by the integral of max(H) - H, by what the free start and the span could gain within their reach, and
-by the slack of the limits times their multipliers.
+plan's own by the integral of max(H) - H, by what the free start and the span could gain within their reach,
+and by the slack of the limits times their multipliers.
 """
 
 from dataclasses import replace
@@ -54,7 +54,7 @@ class Gap:
         return float(self._of_mesh(-self._gradient[self._linear.cells]).sum())
 
     def turned(self) -> tuple[Schedule, Array]:
-        """The schedule with each direction turning as the primer does, and each cell's part of the gap then."""
+        """The schedule with its directions turning as the primer does, and each cell's gap then."""
         linear, schedule, flight = self._linear, self._linear.schedule, self._linear.flight
         vector, offsets = self._primer[..., :3], flight.places - schedule.middles[flight.cells, None]
         weights = flight.widths[:, None] * WEIGHTS

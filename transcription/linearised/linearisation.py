@@ -65,7 +65,8 @@ def _to_end(steps: Array) -> Array:
 class Linearisation:
     """`states` are the flight's with its defects closed to first order, and `point` is their two ends.
 
-    `node_effects` are those of a thrust in sunlight on the end of its step. `effects` are each variable's on z.
+    `node_effects` are those of a thrust in sunlight on the end of its step. `effects` are each variable's on
+    z.
     `price` is roughly the cost of a unit of time at full thrust, and `sizes` that of a unit of each variable.
     If it is `striding`, the span changes by whole revolutions, each of which does what the last one did.
     """
@@ -136,7 +137,7 @@ class Linearisation:
         return np.add.reduceat(values, self._firsts)
 
     def over_steps(self, at_nodes: Array, own: slice) -> Array:
-        """The integral over those steps of a matrix whose four columns multiply the thrust there, per unit of u."""
+        """The integral over those steps, per unit of u, of a matrix that multiplies the thrust."""
         cells, weighted = self.flight.cells[own], at_nodes * self.measure[own, :, None, None]
         turning = np.flatnonzero(self.schedule.turn[cells].any(axis=1))
         angles = self.schedule.angles(self.flight.places[own][turning], cells[turning, None])
@@ -169,8 +170,8 @@ class Linearisation:
     def price(self) -> float:
         control, burning = self.flight.motion.control, self.in_cells(self.clock) @ self.schedule.throttle
         given = control.price if isinstance(control, Throttled) else None
-        return given or max(abs(self.cost), 1e-3 * self.form.cost_scale) / max(
-            burning, self.clock.sum() / 100
+        return given or max(abs(self.cost), 1e-3 * self.form.cost_scale) / float(
+            max(burning, self.clock.sum() / 100)
         )
 
     @cached_property
@@ -222,7 +223,7 @@ class Linearisation:
     # The periods of an allowance.
 
     def overruns(self, states: Array) -> Array:
-        return np.diff(states[self.flight.period_knots, self.form.allowed or 0])
+        return np.asarray(np.diff(states[self.flight.period_knots, self.form.allowed or 0]))
 
     @cached_property
     def _period_of(self) -> Indices:
@@ -314,7 +315,7 @@ class Linearisation:
         return np.asarray(np.einsum("ki,knij->knj", self.final_costates(multipliers), self.node_effects))
 
     def metric(self, rows: Array) -> Array:
-        """The Gram matrix G of those rows: removing misses c takes about sqrt(sum(sizes) c . G^-1 c) of cost."""
+        """Their Gram matrix G. Removing misses c costs about sqrt(sum(sizes) c . G^-1 c)."""
         return gram(rows, self.sizes)
 
     @cached_property

@@ -35,9 +35,9 @@ def interpolation(x: Array) -> Array:
 
 
 def in_blocks(function: Callable[[slice], tuple[Array, ...]], count: int) -> list[Array]:
-    """Its arrays for `count` steps, a block at a time: what it works with then stays in the processor's cache."""
+    """Its arrays for `count` steps, a block at a time, so that its work fits the processor's cache."""
     first = function(slice(0, _BLOCK))
-    results = [np.empty((count, *part.shape[1:])) for part in first]
+    results: list[Array] = [np.empty((count, *part.shape[1:])) for part in first]
     for start in range(0, count, _BLOCK):
         block = slice(start, start + _BLOCK)
         for result, part in zip(results, function(block) if start else first, strict=True):
@@ -116,7 +116,7 @@ class Motion:
         return self._function([form.y, self._thrust], [ca.horzcat(matrix, effects), light])
 
     def slopes(self, states: Array, thrust: Array) -> tuple[Array, Array]:
-        """dF/dy beside the effects of the thrust vector and of its length in sunlight; the shadow function."""
+        """dF/dy beside the effects in sunlight of the thrust vector and its length; the shadow function."""
         values = self._slopes(np.concatenate([states, thrust], axis=-1))
         return values[..., :-1].reshape(*states.shape, -1), values[..., -1]
 
@@ -128,7 +128,7 @@ class Motion:
         return self._function([form.y, self._thrust, form.costate], [form.explicit(both)])
 
     def curvature(self, states: Array, thrust: Array, weights: Array) -> Array:
-        """The derivative in y of `weights` times the `slopes`, with shadows and steps staying where they are."""
+        """The derivative in y of `weights` times the `slopes`, with shadows and steps held in place."""
         return self._curvature(np.concatenate([states, thrust, weights], axis=-1)).reshape(*states.shape, -1)
 
     @cached_property

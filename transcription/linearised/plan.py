@@ -1,4 +1,4 @@
-"""What successive linearisation gives: a flight of burns and coasts, with the multipliers that bound its cost."""
+"""What successive linearisation gives: burns and coasts, with the multipliers that bound its cost."""
 
 from dataclasses import dataclass
 from functools import cached_property

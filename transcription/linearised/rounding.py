@@ -88,7 +88,7 @@ def corrected(linear: Linearisation, multipliers: Multipliers, spacing: float) -
     )
     start = np.append(multipliers.conditions, multipliers.periods[-1:]) * flips
 
-    of = joined(linear.periods.of, linear.periods.of[owners]).astype(int)
+    of = np.append(linear.periods.of, linear.periods.of[owners])[order]
     usage = joined(
         np.zeros(count), switches.time * (linear.usage / linear.in_cells(linear.clock))[switches.cells]
     )

@@ -8,7 +8,8 @@ import numpy as np
 
 from extremal.models.core.arrays import Array, Indices
 
-# A throttle this near to a bound is on it, and a burn with this share of the whole impulse is not worth making.
+# A throttle this near to a bound is on it, and a burn with this share of the whole impulse is not worth
+# making.
 _NEGLIGIBLE = 1e-6
 
 
@@ -64,7 +65,7 @@ class Schedule:
         """The direction and the throttle, along the last axis."""
         cells = self.cell_of(s) if cells is None else np.broadcast_to(cells, s.shape)
         values = np.concatenate([self.direction, self.throttle[:, None]], axis=1)[cells]
-        turning = self.turn.any(axis=1)[cells]
+        turning = np.asarray(self.turn.any(axis=1))[cells]
         values[turning, :3] = rotated(values[turning, :3], self.angles(s[turning], cells[turning]))
         return np.asarray(values)
 
@@ -143,7 +144,7 @@ def bang_bang(schedule: Schedule, s: Array, clock: Array, kept: Array, stretch: 
 
 
 def _through(schedule: Schedule, switches: Array, kept: Array) -> Schedule:
-    """With the engine on from each even one of `switches` to the next. Breaks that would crowd one give way."""
+    """With the engine on from each even one of `switches` to the next. Breaks that crowd one give way."""
     old, widths = schedule.breaks, np.diff(schedule.breaks)
     fixed = np.union1d(kept, old[[0, -1]])
     nearest = fixed[np.rint(np.interp(switches, fixed, np.arange(len(fixed)))).astype(int)]

@@ -27,7 +27,7 @@ _LEAST_PROXIMAL = 1e-5
 
 
 class OutOfReach(Failure):
-    """No thrust near the plan meets the conditions. One `factor` times as strong would, or none if infinite."""
+    """No thrust near the plan meets the conditions. One `factor` times as strong would, if that is finite."""
 
     def __init__(self, factor: float) -> None:
         super().__init__(Cause.OUT_OF_REACH, "no thrust near the plan reaches the target")

@@ -26,7 +26,7 @@ def strain(problem: Subproblem, solution: Solution, total_size: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The `solution` of a `problem` in which the curvature's concave part is replaced by its tangent at `lean`."""
+    """The `solution` of a `problem` that has, for the curvature's concave part, its tangent at `lean`."""
 
     model: "Model"
     problem: Subproblem
@@ -89,7 +89,7 @@ class Step:
                 if vector @ before > 0.9 * lengths(vector) * length:
                     continue
                 cuts, values = (
-                    (*cuts, Cut(index, before / max(length, 1e-300))),
+                    (*cuts, Cut(index, before / np.maximum(length, 1e-300))),
                     np.append(values, values[index]),
                 )
                 values[index] = 0
@@ -180,7 +180,7 @@ class Model:
         return Step(self, problem, solution, Multipliers(found[:count], periods, known.cuts), lean)
 
     def convex(self, lean: Array | None = None, before: Step | None = None) -> Step:
-        """With cuts wherever the step passes a corner of a condition, and with the periods' coupling settled."""
+        """With cuts where the step passes a condition's corner, and with the periods' coupling settled."""
         linear, known = self.linear, before.multipliers if before else self.last
         lean = np.zeros(len(self.curvature.concave)) if lean is None else lean
         allowed = (1 - self.aim) * np.maximum(linear.overruns(linear.states), 0)

@@ -70,7 +70,8 @@ class Solution(NamedTuple):
 class Subproblem:
     """`rows` is indexed by row, cell and component. The last `soft` rows are F, and have no limit.
 
-    `metric` is the rows' Gram matrix for weights of their natural size. Cells that are `fixed` keep their |w|.
+    `metric` is the rows' Gram matrix for weights of their natural size. Cells that are `fixed` keep their
+    |w|.
     """
 
     reference: Array
@@ -99,7 +100,7 @@ class Subproblem:
         return table
 
     def _thresholds(self, wanted: Array) -> Array:
-        """The least multiplier that keeps each period within its budget; its use is piecewise linear in that."""
+        """The least multiplier that keeps each period within budget. Its use is piecewise linear in that."""
         periods = self.periods
         excess = periods.totals(periods.usage * np.clip(wanted, 0, 1)) - periods.budget
         thresholds, over = np.zeros(len(excess)), np.flatnonzero(excess > 0)
@@ -187,10 +188,8 @@ class Subproblem:
         for count in range(40):
             response = self.respond(primer - length * change)
             slope = offset - length * bend + float(np.vdot(change, response.cone - self.reference))
-            if (
-                (abs(slope) < 0.2 * first
-                and (slope > -0.05 * first or count == 0))
-                or (slope > 0 and length == most)
+            if (abs(slope) < 0.2 * first and (slope > -0.05 * first or count == 0)) or (
+                slope > 0 and length == most
             ):
                 break
             low, high = ((length, slope), high) if slope > 0 else (low, (length, slope))
@@ -231,7 +230,7 @@ class Subproblem:
                 break
             offset = float(step @ (self.values - self.compliance @ (multipliers - centre)))
             length, response = self._search(
-                primer, change, offset, step @ self.compliance @ step, gain, limits.min(initial=np.inf)
+                primer, change, offset, float(step @ self.compliance @ step), gain, limits.min(initial=np.inf)
             )
             multipliers, primer = (
                 np.where(limits <= length, 0, multipliers + length * step),

@@ -64,7 +64,8 @@ class RadauPhase:
     Once it is added to a program, `state_columns` and `control_columns` say where those unknowns are, each
     divided by its scale, and `stretch_columns` has, for each interval, its length over the guess's.
     A subclass may collocate the mean of the rates over several `copies` of each node.
-    One that is only a piece of the phase has `junctions` for ends, at which the phase's conditions do not hold.
+    One that is only a piece of the phase has `junctions` for ends, at which the phase's conditions do not
+    hold.
     It keeps the span of its guess.
     """
 

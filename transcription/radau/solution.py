@@ -12,8 +12,9 @@ from extremal.models.core.ocp import PathConstraint
 from extremal.models.core.trajectory import Samples, Trajectory, cost_of, span_of
 from extremal.transcription.radau.mesh import Mesh
 
-# A path constraint is active if its multipliers sum to this share of the cost's scale, and the path comes this
-# near to it. IPOPT's barrier alone gives such multipliers to a distant limit, in a rough solve on a large mesh.
+# A path constraint is active if its multipliers sum to this share of the cost's scale, and the path comes
+# this near to it. IPOPT's barrier alone gives such multipliers to a distant limit, in a rough solve on a
+# large mesh.
 _ACTIVE, _NEAR = 1e-4, 0.1
 
 

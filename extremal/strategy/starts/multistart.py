@@ -90,7 +90,8 @@ def _list_unconstrained(context: Context, solution: DirectSolution) -> None:
 
 def _compare_closely(context: Context, best: Candidate) -> None:
     """Put a direct stage on a finer mesh beside a verified extremal. If the two disagree, follow that too."""
-    assert best.direct is not None
+    if not isinstance(best.direct, DirectSolution):
+        return
     if context.mission.search and best.direct.intervals > _COMPARED_INTERVALS:
         return
     try:

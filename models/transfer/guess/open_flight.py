@@ -57,7 +57,7 @@ def _steady(knots: Array, times: Array) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class OpenFlight:
-    """Rows of the six elements, the time and the delta-v, in the model's units, with no forces but the thrust.
+    """Rows of the six elements, the time and the delta-v, in the model's units, under the thrust alone.
 
     `steering` and `going` are functions of the elements. The flight ends where the second is zero.
     """
