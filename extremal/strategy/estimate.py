@@ -118,7 +118,7 @@ class Estimate(Task):
         """A penalty on its ends keeps it from being an optimum, but it flies and meets the conditions."""
         context, reason = self.context, Reason(Cause.SHOOTING, f"shooting failed: {failure}")
         with suppress(Failure):
-            extremal = shoot(held, context.monitor, jacobians=3).extremal
+            extremal = shoot(held.changed(stms=None), context.monitor).extremal
             candidate = checked(Candidate(context.mission, self.direct, extremal), context.monitor)
             if candidate.flies and candidate.reasons:
                 context.candidates.append(replace(candidate, reasons=[reason]))

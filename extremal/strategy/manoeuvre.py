@@ -57,13 +57,11 @@ def solve_linearised(
         return
     for _ in range(4):
         keep(Candidate(context.mission, plan := linearised_plan(context, guess, keep, passes)))
-        # Shooting may take as long again, and must not use up the time before the plan is checked.
-        early = _judged(context, plan) if context.monitor.remaining < 2 * context.monitor.elapsed else None
-        if early:
-            keep(early)
-        if not context.direct_only and _shot(context, plan, plan, keep):
+        # Shooting may take as long again, and must not use up the time that the plan's own checks need.
+        hurried = context.monitor.remaining < 2 * context.monitor.elapsed
+        if not (context.direct_only or hurried) and _shot(context, plan, plan, keep):
             return
-        keep(candidate := early or _judged(context, plan))
+        keep(candidate := _judged(context, plan))
         if candidate.final:
             return
         if not candidate.flies or (candidate.earlier is None and isinstance(guess, Plan)):

@@ -5,4 +5,5 @@
 # In revision 1 the estimates that set the scales and that span knew no drift orbit, and took a free
 # eccentricity with a fixed periapsis to be at least 0.01.
 # In revision 2 the likely duration of a user's problem, which sets its scales, knew no return of the motion.
+# The estimate of a capture was also flown under another feedback law.
 REVISION = 3

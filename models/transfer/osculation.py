@@ -73,9 +73,13 @@ def osculating_warnings(request: Request, form: MayerPhase) -> list[str]:
     if not amplitude > _LARGE * change > 0:
         return []
     which = "The target has" if mean[0] else "The start has" if mean[1] else "The start and the target have"
+    # Each of these moves the orbit by about its own size times that factor.
+    size = np.linalg.norm(np.ptp(terms[:, :5], axis=0) * [1, *request.start[0] * np.array([1, 1, 2, 2])]) / 2
+    by = f"{size:.2g}" if request.canonical else f"{float(f'{size * request.units.length / 1e3:.2g}'):g} km"
+    share = f"{amplitude / change:.0%} of" if amplitude < change else "more than"
     return [
-        f"{which} osculating elements, not mean ones. Within each revolution the forces "
-        f"move them to and fro by {amplitude / change:.2g} times the change that is asked for, so the answer "
+        f"{which} osculating elements, not mean ones. Within each revolution the forces move the orbit "
+        f"to and fro by about {by}. That is {share} the change that is asked for, so the answer "
         "depends on where on the orbit each end lies, and can be far from the cost of that change in "
         "mean elements." + (' For those, add elements = "mean" to each end.' if request.oblateness else "")
     ]

@@ -164,10 +164,118 @@ def _rationed_transfer(draw: _Draw) -> Ends:
     return draw.transfer_orbit(35786), {"altitude": _km(35786), "i": _deg(0)}
 
 
+def _sometimes(draw: _Draw, *forces: str) -> None:
+    draw.forces |= {force: True for force in forces if draw.uniform() < 0.5}
+    if draw.forces.keys() & {"drag", "radiation_pressure"}:
+        draw.craft["area"] = "2.5 m^2"
+
+
+def _in_low_orbit(draw: _Draw) -> None:
+    """Shadows, drag and a duty cycle, in any combination."""
+    _sometimes(draw, "eclipse", "drag")
+    if draw.uniform() < 0.4:
+        draw.craft["duty_cycle"] = round(draw.uniform(0.3, 0.6), 2)
+
+
+def _slot(draw: _Draw) -> Problem:
+    draw.forces, draw.top["frame"] = {"zonal_degree": 2, "sun": True, "moon": True}, "true-of-date"
+    _sometimes(draw, "eclipse", "radiation_pressure")
+    return {"a": _km(42165), "e": 0, "i": _deg(0), "longitude": _deg(draw.uniform(0, 360))}
+
+
+def _chemical(draw: _Draw, least: float, most: float) -> None:
+    """With a thrust between those, in newtons."""
+    draw.thrust, draw.craft["isp"] = 1e3 * draw.uniform(least, most), f"{draw.uniform(220, 320):.0f} s"
+
+
+def _drag_make_up(draw: _Draw) -> Ends:
+    draw.altitude, draw.forces["drag"] = draw.uniform(420, 520), True
+    _in_low_orbit(draw)
+    draw.within(3, 9)
+    return draw.low_start(), draw.mean(i=_deg(draw.i))
+
+
+def _cheap_phasing(draw: _Draw) -> Ends:
+    draw.altitude, draw.thrust = draw.uniform(550, 800), draw.uniform(25, 40)
+    _in_low_orbit(draw)
+    draw.within(8, 16)
+    return draw.low_start(), draw.low_start(moving=True, mean_anomaly=_deg(draw.uniform(-35, 35)))
+
+
+def _perigee_lowering(draw: _Draw) -> Ends:
+    draw.altitude, draw.thrust = draw.uniform(550, 900), draw.uniform(25, 60)
+    _in_low_orbit(draw)
+    return draw.low_start(), {"elements": "mean", "periapsis_altitude": _km(draw.uniform(300, 400))}
+
+
+def _station_keeping(draw: _Draw) -> Ends:
+    draw.within(7, 28)
+    return (slot := _slot(draw)), slot
+
+
+def _graveyard(draw: _Draw) -> Ends:
+    if draw.uniform() < 0.5:
+        draw.within(5, 9)
+    heights = [_km(35786 + draw.uniform(260, 340)), _km(36800)]
+    return _slot(draw), {"periapsis_altitude": heights, "e": [0, 0.003]}
+
+
+def _chemical_raise(draw: _Draw) -> Ends:
+    _chemical(draw, 20, 250)
+    draw.within(0.12, 0.3)
+    return draw.low_start(), draw.mean(draw.uniform(10, 400), i=_deg(draw.i))
+
+
+def _apogee_burns(draw: _Draw) -> Ends:
+    _chemical(draw, 18, 40)
+    draw.within(1.4, 3)
+    return draw.transfer_orbit(35786, argp=_deg(180)), {"altitude": _km(35786), "i": _deg(0)}
+
+
+def _electric_raise(draw: _Draw) -> Ends:
+    draw.thrust, slot = draw.uniform(35, 80), _slot(draw)
+    return draw.transfer_orbit(35786, argp=_deg(180)), slot
+
+
+def _shadowed_escape(draw: _Draw) -> Ends:
+    draw.forces["eclipse"], draw.thrust = True, draw.uniform(40, 120)
+    return draw.transfer_orbit(35786), {"c3": f"{draw.uniform(0, 2):.2f} km^2/s^2"}
+
+
+def _descent_at_another_body(draw: _Draw) -> Ends:
+    body, radius = ("moon", 1737) if draw.uniform() < 0.5 else ("mars", 3396)
+    draw.forces, draw.top["body"], draw.thrust = {"zonal_degree": 2}, {"name": body}, draw.uniform(35, 110)
+    _sometimes(draw, "eclipse")
+    high, low = (_km(radius * draw.uniform(*heights)) for heights in ((1, 3), (0.15, 0.5)))
+    return {"altitude": high, "i": _deg(draw.i)}, {"altitude": low, "i": _deg(draw.i + draw.uniform(-4, 4))}
+
+
+def _to_a_planet(draw: _Draw) -> Ends:
+    draw.forces, draw.thrust, draw.craft["isp"] = {}, draw.uniform(35, 75), "3000 s"
+    draw.top |= {"minimize": "propellant", "body": {"name": "sun"}, "duration": ["250 d", "800 d"]}
+    draw.top["epoch"] = [f"{draw.date + days}T00:00:00Z" for days in (0, 780)]
+    launch = {"body": "earth", "v_infinity": f"{draw.uniform(0.5, 2):.2f} km/s"}
+    return launch, {"body": "mars" if draw.uniform() < 0.5 else "venus"}
+
+
+def _between_halos(draw: _Draw) -> Ends:
+    draw.forces, draw.thrust = {}, draw.uniform(100, 200)
+    draw.top = {"model": "three-body", "system": {"name": "earth-moon"}, "epoch": None}
+    draw.within(26, 38)
+    periods = {"L1": draw.uniform(10.6, 11.8), "L2": draw.uniform(8, 14)}
+    first, second = (
+        {"family": "halo", "point": point, "branch": "south", "period": f"{days:.2f} d"}
+        for point, days in periods.items()
+    )
+    return (first, second) if draw.uniform() < 0.5 else (second, first)
+
+
 KINDS: tuple[Callable[[_Draw], Ends], ...] = (
     *(_trim, _cheap_trim, _plane_by_drift, _climb_against_drag, _relocation, _escape, _sizing, _rendezvous),
     *(_phasing, _geostationary_box, _sun_synchronous, _capture, _supersynchronous, _free_injection),
-    *(_disposal, _rationed_climb, _rationed_transfer),
+    *(_disposal, _rationed_climb, _rationed_transfer, _drag_make_up, _cheap_phasing, _perigee_lowering),
+    *(_station_keeping, _graveyard, _chemical_raise, _apogee_burns, _electric_raise, _shadowed_escape),
+    *(_descent_at_another_body, _to_a_planet, _between_halos),
 )
 
 
@@ -175,7 +283,7 @@ def random_mission(seed: int, number: int) -> Problem:
     draw, kind = _Draw(np.random.default_rng([seed, number])), KINDS[number % len(KINDS)]
     start, target = kind(draw)
     thrust = {} if draw.top["minimize"] == "thrust" else {"thrust": f"{draw.thrust / 1e3:.4f} N"}
-    return {
+    problem = {
         "name": f"{kind.__name__.replace('_', ' ').strip().capitalize()}: mission {number} of seed {seed}",
         "model": "transfer",
         "epoch": f"{draw.date}T03:00:00Z",
@@ -185,3 +293,4 @@ def random_mission(seed: int, number: int) -> Problem:
         "start": start,
         "target": target,
     }
+    return {key: value for key, value in problem.items() if value is not None}

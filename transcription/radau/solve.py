@@ -50,7 +50,10 @@ WARM_OPTIONS: IpoptOptions = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac":
 
 
 def ipopt_ending(status: str) -> str:
-    return f"IPOPT ended with {status.replace('_', ' ').lower()}"
+    """Its "infeasible" is said of the paths near one guess, and proves nothing of the problem."""
+    if "infeasib" in (words := status.replace("_", " ").lower()):
+        words = "no path near its guess that meets the conditions"
+    return f"IPOPT ended with {words}"
 
 
 def _runs_away(solution: DirectSolution) -> bool:
