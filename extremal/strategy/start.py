@@ -117,6 +117,13 @@ class Start(Task):
         if self.earlier is not None:
             with suppress(Failure):
                 return solve_from(warm_start.carried(self.earlier, mission))
+        if mission.size >= SMALL and mission.form.rendezvous and context.transcription == "auto":
+            # Each number of revolutions has an optimum of its own, too far from the next for a linear model.
+            for guess in mission.guesses():
+                with suppress(Failure):
+                    solve_from(guess)
+            if self.done:
+                return None
         try:
             return solve_from(next(iter((mission.mean_guesses or mission.guesses)())))
         except OutOfReach as failure:

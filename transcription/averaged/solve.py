@@ -9,7 +9,7 @@ import numpy as np
 
 from extremal.models.core.arrays import column
 from extremal.models.core.mayer import UNSMOOTHED, Smoothing
-from extremal.models.core.trajectory import REVOLUTION, Trajectory
+from extremal.models.core.trajectory import REVOLUTION, Trajectory, around_revolution
 from extremal.transcription.averaged import short_period
 from extremal.transcription.averaged.collocation import AveragedPhase, Averaging
 from extremal.transcription.averaged.mesh import finer_mesh, first_mesh, is_discontinuous
@@ -34,8 +34,8 @@ _RATIONED_RELAXATION = 0.3
 # They depend on the transfer angle, so it is freed up to this often, until it moves by fewer revolutions than
 # this. It settles long before a flat cost does, so those solves get few iterations.
 _FREE_SOLVES, _SETTLED_REVOLUTIONS, _FEW_ITERATIONS = 3, 8, 60
-# Rounded up by this, a mean path has half a revolution or more to spare, which covers its error.
-_SPARE_ANGLE = 2 * np.pi
+# An orbit is eccentric if its pace varies by this share over a revolution, which is about four times e.
+_UNEVEN = 0.4
 
 
 def mean_of(solution: DirectSolution) -> Averaged | None:
@@ -145,13 +145,17 @@ def matched(direct: Direct, path: Averaged) -> Averaged:
 def _to_junction(direct: Direct, path: Averaged) -> Averaged:
     """For a mean path that is followed by revolutions in full. It is stretched to meet them.
 
-    A least time may allow no fewer, so it is given some to spare.
+    On an eccentric orbit their best phase is found first, and a least time is given about a revolution to spare,
+    since it may allow no fewer. On a round one any phase is as good, and they keep that of the guess.
     """
-    form, angle = path.form, path.fast_angle
-    path = _solve(direct, path, path.mesh, path.smoothing, short_period.osculating_ends(path, path.arrival))
+    form, angle, ends = path.form, path.fast_angle, short_period.osculating_ends(path, path.arrival)
+    copies = around_revolution(path.mean_part.states[-1, -1:], angle, path.angles)
+    pace = form.measure(form.rates[form.time_index], copies)
+    eccentric = bool(np.ptp(pace) > _UNEVEN * pace.mean())
+    path = _solve(direct, path, path.mesh, path.smoothing, ends if eccentric else replace(ends, end_short_period=None))
     following, states = np.flatnonzero(path.averaged)[-1] + 1, path.states.copy()
     states[following:, :, angle] -= (slip := states[following, 0, angle] - states[following - 1, -1, angle])
-    spare = _SPARE_ANGLE * form.minimum_time
+    spare = REVOLUTION * (eccentric and form.minimum_time)
     return short_period.stretched(
         replace(path, states=states), (slip + np.pi - spare) % REVOLUTION - np.pi + spare
     )

@@ -101,7 +101,10 @@ def carried(earlier: Candidate, new: Mission, slower: float = 1.0) -> Path:
 
 def _stretched(earlier: Candidate, new: Mission) -> Path:
     """The earlier path, slowed to the duration that the new mission is expected to take."""
-    old = earlier.mission
+    old, path = earlier.mission, carried(earlier, new)
+    if path.phases[0].steady != (0, 1):
+        # The last revolution of an escape cannot be stretched, and its mean part adapts by itself.
+        return path
     taken = old.form.phase.time.scale * old.units.time if earlier.direct else earlier.rows.figures.duration
     return carried(earlier, new, new.form.phase.time.scale * new.units.time / taken if taken else 1.0)
 
