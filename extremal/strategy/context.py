@@ -133,8 +133,11 @@ class Context:
         return why_not_linearised(self.mission.problem) is None
 
     def may_linearise(self, direct: DirectSolution) -> bool:
-        """Whether that is the way on from a collocated path. It knows nothing of path constraints."""
-        return self.can_linearise and not direct.active_constraints
+        """Whether that is the way on from a collocated path. It knows nothing of path constraints.
+
+        Near an escape or a capture, no linear model holds over even a fraction of a revolution.
+        """
+        return self.can_linearise and not (direct.active_constraints or self.mission.flown)
 
     @property
     def has_discontinuities(self) -> bool:

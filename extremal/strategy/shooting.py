@@ -17,6 +17,9 @@ from extremal.strategy.context import FEW_REVOLUTIONS, MANY_REVOLUTIONS, Context
 from extremal.strategy.recovery import Recovery
 from extremal.strategy.steps import Task
 
+# Jacobians enough for the end of a path to move by a revolution.
+_FOLLOWING = 30
+
 
 class Progress(IntEnum):
     ESTIMATED = 0
@@ -88,13 +91,14 @@ class Shooting(Task):
         )
 
     def skip_penalty(self, jacobians: int) -> None:
-        switches = self.context.mission.problem.switches
+        """The end of an escape swings round with any error in its energy. It is better followed than held."""
+        switches, flown = self.context.mission.problem.switches, self.context.mission.flown
         # With switches, the step may work later from the solution with the penalty.
-        self._tried_free = not switches
-        free = self._shoot(self.iterate.released(), TOLERANCE, jacobians + switches)
+        self._tried_free = not (switches or flown)
+        free = self._shoot(self.iterate.released(), TOLERANCE, _FOLLOWING if flown else jacobians + switches)
         # A least time may have no solution at all near the arrival that was estimated.
         form, later = free.only.arc.form, free.only.arc.span - self.iterate.only.arc.span
-        if not (abs(later) < 1 or form.chases or form.minimum_time):
+        if not (abs(later) < 1 or form.chases or form.minimum_time or flown):
             raise Failure(Cause.NEWTON, "Newton's method went to another arrival")
         self.iterate, self.progress = free, Progress.FREE
 

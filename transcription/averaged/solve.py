@@ -143,17 +143,19 @@ def matched(direct: Direct, path: Averaged) -> Averaged:
 
 
 def _to_junction(direct: Direct, path: Averaged) -> Averaged:
-    """For a mean path that is followed by revolutions in full. It is stretched to meet them.
+    """For a mean path that is followed by revolutions in full, and must end where they begin.
 
-    On an eccentric orbit their best phase is found first, and a least time is given about a revolution to spare,
-    since it may allow no fewer. On a round one any phase is as good, and they keep that of the guess.
+    On an eccentric orbit they keep their best phase, and the mean path is stretched to it. A least time is
+    given about a revolution to spare, since it may allow no fewer. On a round orbit any phase will do.
     """
-    form, angle, ends = path.form, path.fast_angle, short_period.osculating_ends(path, path.arrival)
-    copies = around_revolution(path.mean_part.states[-1, -1:], angle, path.angles)
+    form, ends = path.form, short_period.osculating_ends(path, path.arrival)
+    copies = around_revolution(path.mean_part.states[-1, -1:], path.fast_angle, path.angles)
     pace = form.measure(form.rates[form.time_index], copies)
     eccentric = bool(np.ptp(pace) > _UNEVEN * pace.mean())
-    path = _solve(direct, path, path.mesh, path.smoothing, ends if eccentric else replace(ends, end_short_period=None))
-    following, states = np.flatnonzero(path.averaged)[-1] + 1, path.states.copy()
+    path = _solve(
+        direct, path, path.mesh, path.smoothing, ends if eccentric else replace(ends, end_short_period=None)
+    )
+    following, states, angle = np.flatnonzero(path.averaged)[-1] + 1, path.states.copy(), path.fast_angle
     states[following:, :, angle] -= (slip := states[following, 0, angle] - states[following - 1, -1, angle])
     spare = REVOLUTION * (eccentric and form.minimum_time)
     return short_period.stretched(

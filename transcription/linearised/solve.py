@@ -97,7 +97,7 @@ class Linearised:
             errors = np.nan_to_num(errors / _STEP_ERROR, nan=100)
             worst = np.maximum.reduceat(errors, np.searchsorted(flight.cells, np.arange(len(schedule))))
             pieces = np.clip(np.ceil(worst**0.1), 1, 4).astype(int)
-            if pieces.max() == 1 or len(schedule) > 30 * schedule.span / self.spacing + 1e4:
+            if pieces.max() == 1 or len(schedule) > 8 * schedule.span / self.spacing + 1e4:
                 break
             self.monitor.check()
             schedule = schedule.split(pieces)

@@ -150,7 +150,10 @@ def _fly(request: Request, share: float) -> OpenFlight:
         left, floor = ca.sumsqr(errors) - _NEAR**2, _FADING**2 * ca.sumsqr(errors)
         if request.revision < 3:
             # Saved results have their scales, and the span of their ephemerides, from Lyapunov's law.
-            thrust, error = ca.SX.sym("thrust", 3), errors[0] ** 2 + (orbit.f**2 + orbit.g**2 - request.target.e**2) ** 2
+            thrust, error = (
+                ca.SX.sym("thrust", 3),
+                errors[0] ** 2 + (orbit.f**2 + orbit.g**2 - request.target.e**2) ** 2,
+            )
             direction = -ca.gradient(ca.jtimes(error, orbit.elements, orbit.change(thrust)), thrust)
             left, floor = error - _NEAR**2, _FADING**2 * error * orbit.p * orbit.sundman**2
     direction /= ca.sqrt(ca.sumsqr(direction) + floor)

@@ -16,7 +16,9 @@ from extremal.report.scene import Scene
 @pytest.fixture(scope="module")
 def meeting():
     target = circle(7002, 30) | {"moving": True, "true_anomaly": "1 deg"}
-    return extremal.solve(transfer(circle(7000, 30), target, "5 N", duration="9 h", epoch="2029-05-01T12:00:00Z"))
+    return extremal.solve(
+        transfer(circle(7000, 30), target, "5 N", duration="9 h", epoch="2029-05-01T12:00:00Z")
+    )
 
 
 def test_it_opens_with_the_burns(meeting, tmp_path):

@@ -93,7 +93,10 @@ def test_a_saddle_is_refused_though_it_has_no_gap():
     """The target's line of apsides is free. Reversing it is the dearest way there, at twice the cost."""
     start, target = circle(7000) | {"e": 0.001, "argp": "0 deg"}, circle(7000) | {"e": 0.003}
     reversing = extremal.solve(transfer(start, target | {"argp": "180 deg"}, "20 N", duration="5 h"))
-    mission, path = mission_of(free := transfer(start, target, "20 N", duration="5 h")), reversing._legs[0].path
+    mission, path = (
+        mission_of(free := transfer(start, target, "20 N", duration="5 h")),
+        reversing._legs[0].path,
+    )
     method = Linearised(mission.form, Monitor(), path.span)
     linear = method.start(path).linear
     step = Model(linear, linear.fitted(), flat_model(linear), 1e-3, 1e-9 * linear.cost).convex()
@@ -101,4 +104,6 @@ def test_a_saddle_is_refused_though_it_has_no_gap():
     candidate = checked(Candidate(mission, method.plan(iterate)), Monitor())
     assert failed(candidate) == ["negative curvature"] and not candidate.verified
     assert "saddle" in candidate.reasons[0].message
-    assert extremal.solve(free, start_from=reversing).delta_v == pytest.approx(reversing.delta_v / 2, rel=0.02)
+    assert extremal.solve(free, start_from=reversing).delta_v == pytest.approx(
+        reversing.delta_v / 2, rel=0.02
+    )

@@ -69,24 +69,35 @@ def test_a_target_that_a_coast_reaches_costs_nothing():
 def test_an_osculating_start_may_have_a_mean_target():
     result = verified(transfer(circle(7000, 50), mean(7030), "2 N", duration="9 h", **OBLATE))
     assert result.details["final_mean_orbit"]["a"] == pytest.approx(7030e3, abs=1)
-    assert any("The start has osculating" in text and re.search(r"about [\d.]+ km", text) for text in result.warnings)
+    assert any(
+        "The start has osculating" in text and re.search(r"about [\d.]+ km", text) for text in result.warnings
+    )
 
 
 @pytest.mark.parametrize("method", ["both", "direct"])
 def test_shadows_and_a_duty_cycle_go_together(method):
     problem = rationed(transfer(mean(7000), mean(7010), "0.5 N", duration="1 d", **SHADED), 0.3)
     result = extremal.solve(problem, method=method)
-    assert (result.status, result.summary["obtained"]) == ({"both": "verified"}.get(method, "direct-only"), True)
+    assert (result.status, result.summary["obtained"]) == (
+        {"both": "verified"}.get(method, "direct-only"),
+        True,
+    )
     assert 1 - 1e-3 < result.delta_v / spiral(7000, 7010) < 1.1
-    assert {"duty cycle", "shadow"} <= {check["name"] for check in result.summary["checks"] if check["passed"]}
+    assert {"duty cycle", "shadow"} <= {
+        check["name"] for check in result.summary["checks"] if check["passed"]
+    }
 
 
 def test_a_perigee_is_lowered_for_less_than_the_whole_orbit():
     """By Gauss's equations, thrust moves it in proportion to `gain`, and thrust along the velocity to 2."""
     angles = np.linspace(0, 2 * np.pi, 500, endpoint=False)
     gain = np.hypot(2 * (1 - np.cos(angles)), np.sin(angles)).mean()
-    result = verified(transfer(mean(7100), {"elements": "mean", "periapsis_altitude": "622 km"}, "0.3 N", **OBLATE))
-    assert result.delta_v == pytest.approx(spiral(7100, 7000) * 2 / gain, abs=spiral(7100, 7000) / result.revolutions)
+    result = verified(
+        transfer(mean(7100), {"elements": "mean", "periapsis_altitude": "622 km"}, "0.3 N", **OBLATE)
+    )
+    assert result.delta_v == pytest.approx(
+        spiral(7100, 7000) * 2 / gain, abs=spiral(7100, 7000) / result.revolutions
+    )
 
 
 def test_full_collocation_may_start_from_the_plan():
@@ -110,7 +121,9 @@ def test_too_little_thrust_is_told_with_the_thrust_and_the_time_that_would_do():
     weak = transfer(circle(7000, 50), circle(7010, 50), "0.1 N", duration="8 h")
     result = extremal.solve(weak)
     assert (result.status, result.summary["causes"][0]) == ("failed", "too-short")
-    factor, hours = map(float, re.search(r"([\d.]+) times the thrust.*allow ([\d.]+) h", result.message).groups())
+    factor, hours = map(
+        float, re.search(r"([\d.]+) times the thrust.*allow ([\d.]+) h", result.message).groups()
+    )
     least = spiral(7000, 7010) / 1e-4 / 3600
     assert (factor, hours) == (pytest.approx(least / 8, rel=0.03), pytest.approx(least, rel=0.03))
     assert not any("collocation" in row["name"] for row in result.summary["trace"] if row["depth"] == 0)
@@ -142,7 +155,9 @@ def broken(monkeypatch):
         raise ZeroDivisionError("by design")
 
     first = plan.STRATEGY[0]
-    monkeypatch.setattr(plan, "STRATEGY", [Step(first.task, "broken", bool, fail, first.budget), *plan.STRATEGY])
+    monkeypatch.setattr(
+        plan, "STRATEGY", [Step(first.task, "broken", bool, fail, first.budget), *plan.STRATEGY]
+    )
 
 
 @pytest.mark.usefixtures("broken")
@@ -162,7 +177,12 @@ def test_an_internal_error_is_a_warning_to_a_user(monkeypatch, tmp_path, capfd):
 
 
 def test_an_escape_is_averaged_in_part_and_is_the_one_of_full_collocation(tmp_path):
-    problem = {"model": "transfer", "minimize": "time", "units": "canonical", "spacecraft": {"acceleration": 1e-3}}
+    problem = {
+        "model": "transfer",
+        "minimize": "time",
+        "units": "canonical",
+        "spacecraft": {"acceleration": 1e-3},
+    }
     problem |= {"start": {"a": 1}, "target": {"c3": 0}}
     result = verified(problem)
     assert result.summary["direct"]["transcription"] == "averaged"

@@ -114,10 +114,14 @@ def test_the_subproblem_has_the_optimum_that_a_general_solver_finds(seed):
         return values + np.tensordot(rows, cone(w) - reference, 2)
 
     def slack(w):
-        return np.concatenate([-misses(w)[2:], 1 - cone(w)[:, 3], periods.budget - np.bincount(of, cone(w)[:, 3])])
+        return np.concatenate(
+            [-misses(w)[2:], 1 - cone(w)[:, 3], periods.budget - np.bincount(of, cone(w)[:, 3])]
+        )
 
     limits = [{"type": "eq", "fun": lambda w: misses(w)[:2]}, {"type": "ineq", "fun": slack}]
-    general = minimize(cost, wanted[:, :3].ravel(), constraints=limits, options={"ftol": 1e-12, "maxiter": 500})
+    general = minimize(
+        cost, wanted[:, :3].ravel(), constraints=limits, options={"ftol": 1e-12, "maxiter": 500}
+    )
     own = solution.response.cone[:, :3].ravel()
     assert np.abs(misses(own)[:2]).max() < 1e-5 and slack(own).min() > -1e-5
     assert general.fun - 1e-3 < cost(own) < general.fun + 1e-6
@@ -132,7 +136,9 @@ def test_rounding_to_burns_keeps_the_impulse_of_each_period(seed):
     rounded = bang_bang(relaxed, breaks, breaks, kept, 1.5)
 
     def impulses(schedule):
-        return np.bincount(np.searchsorted(kept, schedule.middles), schedule.throttle * np.diff(schedule.breaks))
+        return np.bincount(
+            np.searchsorted(kept, schedule.middles), schedule.throttle * np.diff(schedule.breaks)
+        )
 
     assert set(rounded.throttle) == {0, 1}
     assert impulses(rounded) == pytest.approx(impulses(relaxed), abs=1e-4)
