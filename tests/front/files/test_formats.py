@@ -10,7 +10,7 @@ import pytest
 import extremal
 
 DATA = Path(__file__).parents[2] / "data"
-FOLDERS = sorted(DATA.glob("format-*/*"))
+FOLDERS = sorted([*DATA.glob("format-*/*"), *DATA.glob("revision-2/*")])
 each_folder = pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: f"{path.parent.name}/{path.name}")
 
 

@@ -160,7 +160,7 @@ def test_a_guided_flight_has_no_costates():
 
 
 def test_a_failure_is_drawn_as_far_as_it_makes_sense(hop, tmp_path):
-    leg = hop._legs[0]
+    leg = extremal.solve(HOP, transcription="full")._legs[0]
     states = leg.direct.only.states.copy()
     states[3, :, 0], states[5, :, 1], states[7, :, 0] = np.nan, np.inf, -1e300
     wreck = replace(leg, extremal=None, direct=DirectSolution([replace(leg.direct.only, states=states)]))

@@ -24,6 +24,7 @@ from extremal.results.candidate import Candidate
 from extremal.results.text import summary_text
 from extremal.results.verification import checked
 from extremal.solving import solve_mission
+from extremal.strategy import plan
 from extremal.strategy.context import Context
 from extremal.strategy.starts import multistart
 from extremal.transcription.averaged.solve import first_mean
@@ -68,13 +69,17 @@ def test_a_released_folder_is_proved_on_verifying_and_a_false_claim_is_refused(q
     assert extremal.verify(tmp_path).status == "failed"
 
 
-def test_a_trim_that_oscillates_through_its_target_stops_the_first_time():
+@pytest.mark.parametrize("linearised", [True, False])
+def test_a_trim_that_oscillates_through_its_target_stops_the_first_time(linearised, monkeypatch):
+    monkeypatch.setattr(
+        plan, "STRATEGY", [s for s in plan.STRATEGY if linearised or "linearised" not in s.name]
+    )
     result = extremal.solve(TRIM)
     assert (result.status, result.optimality) == ("verified", "local minimum")
     rows = result.table()
     sizes = rows["p_m"] / (1 - rows["f"] ** 2 - rows["g"] ** 2)
     assert result.duration < 400 and np.all(sizes[:-1] < 6902e3)
-    assert any(row["cause"] == "earlier-arrival" for row in result.summary["trace"])
+    assert linearised or any(row["cause"] == "earlier-arrival" for row in result.summary["trace"])
     assert "osculating" in result.warnings[0] and f"Warning: {result.warnings[0]}" in str(result)
     assert 'elements = "mean"' in result.warnings[0]
     assert html.escape(result.warnings[0]) in result._repr_html_()
@@ -168,7 +173,7 @@ def test_a_finer_direct_stage_that_disagrees_is_reported(quick, monkeypatch):
 def test_a_path_that_only_flies_states_its_error(mars):
     result = extremal.solve(mars.problem, method="direct", start_from=mars)
     assert abs(result.propellant - mars.propellant) < result.summary["cost_error"] < 0.02 * mars.propellant
-    assert f"within {result.summary['cost_error']:.1g} kg" in result.message
+    assert f"within {result.summary['cost_error']:.2g} kg" in result.message
 
 
 @pytest.mark.parametrize(

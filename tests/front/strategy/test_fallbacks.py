@@ -10,7 +10,6 @@ from transfers import circle, transfer
 import extremal
 from extremal import Box, Problem, Unbounded
 from extremal.strategy import plan
-from extremal.studies.campaign.random_missions import random_mission
 from extremal.studies.campaign.random_transfers import random_transfer
 from extremal.studies.classics import bryson_denham, free_flying_robot, solar_sail
 
@@ -66,21 +65,18 @@ RESCUES = [
     case("arc structure, first reading", bryson_denham),
     case("maximum condition", solar_sail),
     case("finer reading", free_flying_robot, slow=True),
-    case("rationed arrival", lambda: random_mission(31, 50)),
-    case("smoothed shooting, model's costates", lambda: short_burns(3e-4, 9)),
+    case("smoothed shooting, control homotopy", lambda: short_burns(3e-4, 9)),
     case("unrolled collocation, held arrival, arrival search", lambda: random_transfer(7, 19)),
     case("release, revolution search", lambda: random_transfer(7, 29)),
-    case("early release, control homotopy", lambda: random_transfer(7, 6)),
     case("rotation search", lambda: random_transfer(7, 50)),
-    case(
-        "final recovery, proximal descent",
-        lambda: transfer(circle(6878, 45), {"a": "6930 km"}, "0.2 N", **OBLATE),
-    ),
+    case("linearised manoeuvre", lambda: transfer(circle(6878, 45), {"a": "6930 km"}, "0.2 N", **OBLATE)),
     case(
         "narrow-shadow shooting, revolution count, shadow homotopy", lambda: random_transfer(7, 28), slow=True
     ),
     case(
-        "first crossing", lambda: transfer(circle(6878, 45), {"a": "6978 km"}, "0.1 N", **SHADED), slow=True
+        "linearised mean path",
+        lambda: transfer(circle(6878, 45), {"a": "6978 km"}, "0.1 N", **SHADED),
+        slow=True,
     ),
     case("smoothed collocation", lambda: random_transfer(7, 27), slow=True),
 ]
@@ -104,7 +100,8 @@ def without(monkeypatch, *names):
     [
         (["full collocation", "averaging"], {"guided guess"}),
         (["collocated costates"], {"finer mesh"}),
-        (["collocated costates", "finer mesh"], {"finest mesh"}),
+        (["collocated costates", "finer mesh"], {"linearised plan"}),
+        (["collocated costates", "finer mesh", "linearised plan"], {"finest mesh"}),
         (["Newton", "free arrival", "regularised Newton"], {"first recovery", "proximal descent"}),
         (["final Newton", "proximal descent"], {"final recovery", "Levenberg-Marquardt"}),
     ],
@@ -122,11 +119,11 @@ def test_a_flight_of_several_revolutions_needs_no_averaging(monkeypatch):
     assert result.status == "verified" and "late full collocation" in succeeded(result)
 
 
-def test_switching_times_stand_in_for_the_smoothing(mars, monkeypatch):
+def test_a_linearised_plan_stands_in_for_the_smoothing(mars, monkeypatch):
     without(monkeypatch, "collocated costates", "smoothed collocation")
     result = extremal.solve(mars.problem, start_from=mars)
     assert (result.status, result.propellant) == ("verified", pytest.approx(mars.propellant, rel=1e-8))
-    assert "switching times" in succeeded(result)
+    assert "linearised plan" in succeeded(result)
 
 
 def test_a_stiff_oscillator_needs_no_fallback():
@@ -148,9 +145,10 @@ def test_a_second_collocation_settles_a_disagreement(quick, monkeypatch):
     assert result.status == "verified" and "second collocation" in succeeded(result)
 
 
-@pytest.mark.parametrize(("limit", "secured"), [(19, True), (5000, False)])
+@pytest.mark.parametrize(("limit", "secured"), [(50, True), (5000, False)])
 def test_a_path_that_flies_is_secured_when_time_is_short(limit, secured, quick, monkeypatch):
     without(monkeypatch, "Newton")
+    monkeypatch.setattr("extremal.strategy.optimum._SHORT_OF_TIME", 100.0)
     result = extremal.solve(quick.problem, start_from=quick, time_limit=limit)
     assert (result.status, "early feasible path" in succeeded(result)) == ("verified", secured)
 

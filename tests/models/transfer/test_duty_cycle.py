@@ -85,7 +85,10 @@ def test_about_the_sun_it_weakens_the_engine(mars):
         (lambda: extremal.solve(climb(42)), "spacecraft.duty_cycle: must be a share above 0 and at most 1"),
         (lambda: extremal.solve(climb(0)), "spacecraft.duty_cycle: must be a share"),
         (lambda: extremal.solve(climb(minimize="energy", duration="3 d")), "duty_cycle: cannot serve"),
-        (lambda: extremal.solve(climb(), method="direct"), "method: cannot be direct with a duty cycle"),
+        (
+            lambda: extremal.solve(climb(), method="direct", transcription="full"),
+            "method: cannot be direct with a duty cycle",
+        ),
         (lambda: extremal.guide(climb(), "q-law"), "duty_cycle: the feedback laws cannot"),
     ],
 )
