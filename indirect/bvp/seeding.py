@@ -151,14 +151,15 @@ def _with_interior(
 
 
 def _restarted(arc: Arc) -> Arc:
-    """With the allowance's state counted from the start of each period."""
+    """With the allowance's state counted from the start of each period. One with no multiplier is slack."""
     if arc.interior is None or arc.form.allowed is None:
         return arc
     firsts = np.append(True, arc.interior.kinds == PERIOD)
     nodes = arc.nodes.copy()
     nodes[:, arc.form.allowed] -= nodes[firsts, arc.form.allowed][np.cumsum(firsts) - 1]
     multipliers = -nodes[:-1, arc.form.size + arc.form.allowed] * firsts[1:]
-    return replace(arc, nodes=nodes, interior=arc.interior._replace(multipliers=multipliers))
+    held = arc.interior.held & ~(firsts[1:] & (multipliers == 0))
+    return replace(arc, nodes=nodes, interior=arc.interior._replace(multipliers=multipliers, held=held))
 
 
 def _arcs(plans: Sequence[Plan], estimate: Path, smoothing: Smoothing, segments: int) -> list[Arc]:

@@ -77,10 +77,10 @@ class Mean(Task):
             return False
         if not context.may_linearise(DirectSolution([path])):
             return False
-        small = context.mission.size < SMALL and (
-            path.form.switches or self._revolutions <= AFFORDABLE_REVOLUTIONS
-        )
-        return small or (path.form.switches and switching_size(context.flows, path) < _FLAT)
+        affordable = self._revolutions <= AFFORDABLE_REVOLUTIONS
+        if context.mission.size < SMALL:
+            return path.form.switches or affordable
+        return path.form.switches and affordable and switching_size(context.flows, path) < _FLAT
 
     def linearise(self, passes: int) -> None:
         assert self.path is not None
