@@ -47,6 +47,8 @@ def test_case(name, tmp_path):
     words = [verb, run.pop("case", name), *options, "--out", tmp_path, "--json"]
     result = json.loads(subprocess.check_output([sys.executable, "-m", "extremal", *words]))
     assert result["status"] == run.pop("status", "verified")
+    if best := run.pop("best", None):
+        assert (result["indirect"] or result["direct"])["cost"] <= best * (1 + 1e-6 + (result["gap"] or 0))
     for key, (low, high) in run.items():
         assert number(low) <= reduce(getitem, key.split("."), result) <= number(high), key
     subprocess.run([sys.executable, "-m", "extremal", "verify", tmp_path], check=True)

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -79,17 +80,23 @@ class Linearised:
 
     # Flying.
 
-    def _linearise(self, schedule: Schedule, states: States) -> Linearisation:
-        """By Newton's method on the defects, until what is left of them can be closed to first order."""
+    def _linearise(self, schedule: Schedule, states: States, steered: bool = False) -> Linearisation:
+        """By Newton's method on the defects, until what is left of them can be closed to first order.
+
+        If it is `steered`, the thrust changes too, as little as keeps the end on its conditions.
+        """
         for _ in range(8):
             self.monitor.check()
             linear = Linearisation(flown(motion_of(self.form), schedule, states, self.spacing))
             if linear.openness <= 3e-3:
                 return linear
             states = linear.moved()
+            if steered and linear.openness > 0.03:
+                least = Model(linear, linear.fitted(), flat(linear), 10.0, GAP_LIMIT * self.form.cost_scale)
+                schedule, states = self._after(least.convex())
         raise Failure(Cause.INTEGRATION, "the plan's steps could not be joined")
 
-    def _accurately(self, schedule: Schedule, states: States) -> Linearisation:
+    def _accurately(self, schedule: Schedule, states: States, steered: bool = False) -> Linearisation:
         """With the cells split that one step cannot integrate."""
         for _ in range(12):
             flight = flown(motion_of(self.form), schedule, states, self.spacing)
@@ -101,7 +108,7 @@ class Linearised:
                 break
             self.monitor.check()
             schedule = schedule.split(pieces)
-        return self._linearise(schedule, states)
+        return self._linearise(schedule, states, steered)
 
     def start(self, guess: Trajectory) -> Iterate:
         even = np.append(self.spacing * np.arange(np.ceil(guess.span / self.spacing - 1e-6)), guess.span)
@@ -117,19 +124,26 @@ class Linearised:
         schedule = Schedule(
             breaks, thrust[..., 3].mean(axis=1), vector / lengths(vector)[:, None], 0 * vector
         )
-        linear = self._accurately(schedule, lambda at: interpolate(at, s, samples.states))
+        states = partial(interpolate, knots=s, rows=samples.states)
+        try:
+            linear = self._accurately(schedule, states)
+        except Failure:
+            # The guess's own thrust does not fly, as when drag would bring the craft down.
+            linear = self._accurately(schedule, states, steered=True)
         return Iterate(linear, linear.fitted())
 
-    def _taken(self, step: Step) -> Linearisation:
+    def _after(self, step: Step) -> tuple[Schedule, States]:
         linear, (changes, _, longer), response = step.model.linear, step.moves, step.solution.response
         throttle, direction = response.cone[linear.cells, 3], response.direction[linear.cells]
         schedule = replace(linear.schedule, throttle=throttle, direction=direction)
         if linear.striding:
             span = schedule.span + REVOLUTION * round(longer / REVOLUTION)
-            return self._linearise(
-                *ending_at(schedule, linear.moved(changes), span, self.spacing)
-            ).in_strides()
-        return self._linearise(schedule.until(schedule.span + longer, self.spacing), linear.moved(changes))
+            return ending_at(schedule, linear.moved(changes), span, self.spacing)
+        return schedule.until(schedule.span + longer, self.spacing), linear.moved(changes)
+
+    def _taken(self, step: Step) -> Linearisation:
+        linear = self._linearise(*self._after(step))
+        return linear.in_strides() if step.model.linear.striding else linear
 
     # Descending.
 
