@@ -10,14 +10,17 @@ from extremal.transcription.linearised.gap import GAP_LIMIT, Gap
 from extremal.transcription.linearised.plan import Plan
 from extremal.transcription.linearised.solve import Linearised
 
-# The flight check takes this many of its own steps across the longest step of a plan.
-_STEPS_A_CELL = 4
+# The flight check takes this many of its own steps across the longest step of a plan, and more if that has
+# more cells than this.
+_STEPS_A_CELL, _MANY_CELLS = 4, 3000
 
 
 def miss(plan: Plan, monitor: Monitor) -> float:
     """When its thrust is flown through the check model, in one piece."""
     knots, widths = plan.flight.knots, plan.flight.widths
-    longest = Linearised(plan.form, monitor, plan.span).spacing / _STEPS_A_CELL
+    spacing = Linearised(plan.form, monitor, plan.span).spacing
+    # The error along the track grows as the square of the span, and falls as the eighth power of the step.
+    longest = spacing / _STEPS_A_CELL / max(1, plan.span / spacing / _MANY_CELLS) ** 0.25
     edges = np.append(0, np.cumsum(np.ceil(widths / longest)))
     return fly_samples(
         plan.form, plan.interpolated, np.interp(np.arange(edges[-1] + 1), edges, knots), monitor

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from extremal.indirect.bvp.iterate import Iterate
 from extremal.indirect.bvp.seeding import seed
-from extremal.indirect.bvp.shooting import shoot
+from extremal.indirect.bvp.shooting import TOLERANCE, shoot
 from extremal.indirect.homotopy.smoothing import switching_size
 from extremal.indirect.multirev.grazing import WIDE_SHADOW
 from extremal.indirect.multirev.revolution_search import best_revolution, is_worth_searching
@@ -16,6 +16,7 @@ from extremal.indirect.multirev.spin_homotopy import to_full_field
 from extremal.indirect.multirev.spiral import first_part
 from extremal.models.core.errors import Cause, Failure, Reason
 from extremal.models.core.mayer import TRUE_SHADOW_WIDTH, Smoothing
+from extremal.models.core.mission import CheckKind
 from extremal.models.core.modes import Structure
 from extremal.models.core.symmetry import is_symmetric
 from extremal.models.core.trajectory import Path
@@ -30,6 +31,12 @@ from extremal.transcription.radau.solution import DirectSolution
 
 # A control smoothing starts no higher.
 _MOST_SMOOTHING = 0.2
+# An escape magnifies the jumps between segments so much that it may fly only if they are this much smaller.
+_CLOSER = 100.0
+
+
+def _only_fails_to_fly(candidate: Candidate) -> bool:
+    return {check.kind for check in candidate.checks if not check.passed} == {CheckKind.FLIGHT}
 
 
 @dataclass(eq=False)
@@ -209,6 +216,13 @@ class Estimate(Task):
         for candidate in candidates:
             if not candidate.checks:
                 self.keep(candidate := checked(candidate, self.context.monitor))
+            if candidate.extremal is extremal and _only_fails_to_fly(candidate):
+                with suppress(Failure):
+                    closer = shoot(self.iterate, self.context.monitor, TOLERANCE / _CLOSER, 3).extremal
+                    candidate = checked(
+                        Candidate(self.context.mission, self.direct, closer), self.context.monitor
+                    )
+                    self.keep(candidate)
             if candidate.final:
                 self._passed = True
                 return

@@ -17,11 +17,14 @@ def stages(substeps: tuple[int, ...]) -> list[float]:
 
 
 def extrapolated(rates: Callable[[ca.SX, float], ca.SX], start: ca.SX, substeps: tuple[int, ...]) -> ca.SX:
-    """The solution of y' = rates(y, x) at x = 1, from passes with each number of `substeps`."""
-    first, end = rates(start, 0.0), ca.SX.zeros(start.numel())
+    """The solution of y' = rates(y, x) at x = 1, from passes with each number of `substeps`.
+
+    It works with the change in y. The weights' round-off would otherwise scale y itself on every step.
+    """
+    first, change = rates(start, 0.0), ca.SX.zeros(start.numel())
     for count in substeps:
-        before, now = start, start + first / count
+        before, now = 0, first / count
         for step in range(1, count):
-            before, now = now, before + 2 / count * rates(now, step / count)
-        end += now * prod(count**2 / (count**2 - n**2) for n in substeps if n != count)
-    return end
+            before, now = now, before + 2 / count * rates(start + now, step / count)
+        change += now * prod(count**2 / (count**2 - n**2) for n in substeps if n != count)
+    return start + change

@@ -25,6 +25,8 @@ _CELLS_A_REVOLUTION = 16
 # The error of one step's end, relative to the state or to one.
 _STEP_ERROR = 1e-12
 _LEAST_PROXIMAL = 1e-5
+# To another revolution, or another place on one.
+_MOST_MOVES = 12
 
 
 class OutOfReach(Failure):
@@ -54,6 +56,11 @@ class Iterate:
         """Of the cost."""
         return max(abs(self.linear.cost), self.miss, 1e-9 * float(self.linear.sizes.sum()))
 
+    @property
+    def is_close(self) -> bool:
+        """To meeting the conditions."""
+        return self.miss < 0.05 * self.scale
+
     def about(self, linear: Linearisation) -> "Iterate":
         return replace(self, linear=linear, multipliers=linear.fitted(self.multipliers), gap=np.inf)
 
@@ -67,6 +74,7 @@ class Linearised:
     span: float
     latest: Iterate | None = None
     _spans_tried: list[float] = field(default_factory=list)
+    _left: Iterate | None = None
 
     def __post_init__(self) -> None:
         form = self.form
@@ -134,6 +142,8 @@ class Linearised:
 
     def _after(self, step: Step) -> tuple[Schedule, States]:
         linear, (changes, _, longer), response = step.model.linear, step.moves, step.solution.response
+        if not np.isfinite(changes).all():
+            raise Failure(Cause.NOT_FINITE, "the step from the plan is not finite")
         throttle, direction = response.cone[linear.cells, 3], response.direction[linear.cells]
         schedule = replace(linear.schedule, throttle=throttle, direction=direction)
         if linear.striding:
@@ -196,13 +206,15 @@ class Linearised:
     def _relocated(self, iterate: Iterate, least: float) -> Iterate:
         """On another revolution, or at another place, if that saves that share of the cost and is new."""
         linear, span, tried = iterate.linear, iterate.linear.schedule.span, self._spans_tried
-        if self.form.fast_angle is None or len(tried) >= 12:
+        if self.form.fast_angle is None or len(tried) >= _MOST_MOVES:
             return iterate
         best, saving = best_span(
             linear, iterate.multipliers, min(iterate.proximal, 0.01), 0.1 * least * iterate.scale
         )
         if saving >= least * iterate.scale and min(abs(best - other) for other in [span, *tried]) >= 0.7:
             tried.append(best)
+            if iterate.is_close:
+                self._left = min(self._left or iterate, iterate, key=lambda one: one.linear.cost + one.miss)
             with suppress(Failure):
                 return iterate.about(
                     self._accurately(*ending_at(linear.schedule, linear.moved(), best, self.spacing))
@@ -239,8 +251,8 @@ class Linearised:
             if (
                 pressed
                 and self._may_stride
+                and iterate.is_close
                 and iterate.linear.schedule.span > 16 * REVOLUTION
-                and iterate.miss < 0.05 * iterate.scale
             ):
                 self._may_stride = False
                 iterate = self._relocated(self._strode(iterate, passes // 2), GAP_LIMIT)
@@ -261,8 +273,19 @@ class Linearised:
         return iterate
 
     def optimum(self, iterate: Iterate, passes: int) -> Iterate:
-        """The best of the local optima on the revolutions that the linearised problem points to."""
-        best = self.converged(iterate, GAP_LIMIT / 5, passes)
+        """The best of the local optima on the revolutions that the linearised problem points to.
+
+        If it points astray, the best plan that was left for another revolution is finished where it is.
+        """
+        try:
+            best = self.converged(iterate, GAP_LIMIT / 5, passes)
+        except Failure:
+            if self._left is None:
+                raise
+            best = self._left
+        if self._left is not None and (best is self._left or not best.is_close):
+            self._spans_tried += [0.0] * _MOST_MOVES
+            best = self.converged(self._left, GAP_LIMIT / 5, passes)
         with suppress(Failure):
             while (other := self._relocated(best, GAP_LIMIT / 5)) is not best:
                 self._spans_tried.append(best.linear.schedule.span)
