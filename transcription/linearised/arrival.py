@@ -19,6 +19,8 @@ from extremal.transcription.linearised.step import INFEASIBLE, strain
 from extremal.transcription.linearised.subproblem import Subproblem
 
 _PLACES, _SOLVES = 16, 8
+# No end is tried that leaves out or repeats a change of the slow states of this size, which is not linear.
+_LINEAR = 0.15
 
 
 def _table(linear: Linearisation, functions: Array) -> tuple[Array, Array, Array]:
@@ -34,11 +36,16 @@ def _table(linear: Linearisation, functions: Array) -> tuple[Array, Array, Array
     slopes = np.einsum(
         "krj,kj->kr", gradients[..., size:], flight.motion.rates(states, flight.schedule.at(s))
     )
+    slow = states[:, linear.form.slow & (np.arange(size) != linear.form.allowed)]
+    apart = np.abs((slow - slow[-1]) / np.maximum(1, np.abs(slow[-1]))).max(axis=1)
+    near = np.maximum.accumulate(apart[::-1])[::-1] < _LINEAR
+    s, values, slopes = s[near], values[near], slopes[near]
     if len(s) <= _PLACES:
         return s, values, slopes
     # An angle among the conditions may wrap round, which the median passes over.
     secular = np.median((values[_PLACES:] - values[:-_PLACES])[-_PLACES:], axis=0)
-    more = np.repeat(np.arange(1, span / REVOLUTION + 3), _PLACES)
+    most = min(span / REVOLUTION + 2, _LINEAR / max(apart[-_PLACES - 1], 1e-9))
+    more = np.repeat(np.arange(1, most + 1), _PLACES)
     last = np.resize(np.arange(-_PLACES, 0), len(more))
     return (
         np.append(s, s[last] + REVOLUTION * more),
