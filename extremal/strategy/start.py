@@ -273,11 +273,14 @@ class Salvage(Task):
 
     @property
     def _best(self) -> Candidate | None:
-        """The cheapest direct optimum; of those that were taken further, if there was time for that."""
+        """The cheapest direct optimum; of those that were taken further, if there was time for that.
+
+        A plan that a stop has cut short comes first.
+        """
         tried = [c for c in self.context.candidates if c.direct and c.converged and (c.reasons or self.cheap)]
-        cut_short = [c for c in self.context.candidates if isinstance(c.direct, Plan) and self.cheap][-1:]
+        cut_short = [c for c in self.context.candidates[-1:] if isinstance(c.direct, Plan) and self.cheap]
         return min(
-            reversed(tried or cut_short), key=lambda c: c.direct.cost if c.direct else np.inf, default=None
+            reversed(cut_short or tried), key=lambda c: c.direct.cost if c.direct else np.inf, default=None
         )
 
     def _can_collocate(self, direct: DirectSolution) -> bool:

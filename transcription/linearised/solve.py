@@ -76,10 +76,6 @@ class Linearised:
     _spans_tried: list[float] = field(default_factory=list)
     _left: Iterate | None = None
 
-    def __post_init__(self) -> None:
-        form = self.form
-        self._may_stride = form.minimum_time and form.fast_angle is not None and not form.rendezvous
-
     @property
     def spacing(self) -> float:
         """The longest cell. It divides a revolution, and the shortest path has two revolutions' worth."""
@@ -227,17 +223,24 @@ class Linearised:
         self.monitor.count("direct")
         return Model(linear, known, curved, iterate.proximal, 1e-2 * tolerance * iterate.scale, iterate.aim)
 
+    def _may_stride(self, iterate: Iterate) -> bool:
+        form, long = self.form, iterate.linear.schedule.span > 16 * REVOLUTION
+        return (
+            long
+            and form.minimum_time
+            and form.fast_angle is not None
+            and not form.rendezvous
+            and iterate.is_close
+        )
+
     def _strode(self, iterate: Iterate, passes: int) -> Iterate:
         """Down a valley of a least time, in which half a radian a step would be too slow."""
         iterate = replace(iterate, linear=iterate.linear.in_strides())
         for _ in range(passes):
             step = (model := self._model(iterate, GAP_LIMIT)).downhill(model.convex())
             gain = iterate.linear.lagrangian(step.multipliers) - step.lagrangian
-            if (
-                step.strain > INFEASIBLE
-                or (gain < GAP_LIMIT * iterate.scale and iterate.proximal < 0.01)
-                or iterate.proximal > 10
-            ):
+            settled = gain < GAP_LIMIT * iterate.scale and iterate.proximal < 0.03
+            if settled or step.strain > INFEASIBLE or iterate.proximal > 10:
                 break
             iterate = self._advanced(iterate, step, 0.0)
         return replace(iterate, linear=Linearisation(iterate.linear.flight))
@@ -245,17 +248,14 @@ class Linearised:
     def converged(self, iterate: Iterate, tolerance: float, passes: int) -> Iterate:
         """Until the gap and the misses are within that share of the cost, or the passes are spent."""
         pressed = not iterate.multipliers.conditions.any() and iterate.miss > 0.1 * iterate.scale
-        near = 0
+        near, strode = 0, False
         for _ in range(passes):
-            iterate = self._relocated(iterate, 10 * GAP_LIMIT) if pressed else iterate
-            if (
-                pressed
-                and self._may_stride
-                and iterate.is_close
-                and iterate.linear.schedule.span > 16 * REVOLUTION
-            ):
-                self._may_stride = False
-                iterate = self._relocated(self._strode(iterate, passes // 2), GAP_LIMIT)
+            iterate = self._relocated(iterate, GAP_LIMIT * (2 if strode else 10)) if pressed else iterate
+            if pressed and not strode and self._may_stride(iterate):
+                # What a finer mesh gains moves the end too, so that comes before the end is chosen.
+                iterate, strode = self._strode(iterate, passes // 4), True
+                iterate = self._refined(iterate, GAP_LIMIT * iterate.scale)
+                iterate = self._relocated(self._strode(iterate, passes // 4), GAP_LIMIT)
             linear, scale, model = iterate.linear, iterate.scale, self._model(iterate, tolerance)
             gap = Gap(linear, (step := model.convex()).multipliers)
             total = abs(gap.total) + linear.infeasibility(linear.fitted(step.multipliers))
