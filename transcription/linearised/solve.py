@@ -27,6 +27,8 @@ _STEP_ERROR = 1e-12
 _LEAST_PROXIMAL = 1e-5
 # To another revolution, or another place on one.
 _MOST_MOVES = 12
+# The time of so many passes is kept in hand, to round a plan and to check it.
+_TO_FINISH = 7
 
 
 class OutOfReach(Failure):
@@ -75,6 +77,7 @@ class Linearised:
     latest: Iterate | None = None
     _spans_tried: list[float] = field(default_factory=list)
     _left: Iterate | None = None
+    _feasible: Iterate | None = None
 
     @property
     def spacing(self) -> float:
@@ -186,7 +189,9 @@ class Linearised:
             # The step has wandered along a flat valley, and missed the target for nothing.
             factor = 10.0
         proximal = max(_LEAST_PROXIMAL, iterate.proximal * (factor if feasible else 1))
-        return replace(trial, proximal=proximal, aim=min(1.0, 2 * iterate.aim))
+        trial = replace(trial, proximal=proximal, aim=min(1.0, 2 * iterate.aim))
+        self._feasible = trial if feasible and trial.is_close else self._feasible
+        return trial
 
     def _refined(self, iterate: Iterate, wanted: float) -> Iterate:
         """With the cells split that hold most of the mesh's part of the gap, if it is above `wanted`."""
@@ -246,10 +251,19 @@ class Linearised:
         return replace(iterate, linear=Linearisation(iterate.linear.flight))
 
     def converged(self, iterate: Iterate, tolerance: float, passes: int) -> Iterate:
-        """Until the gap and the misses are within that share of the cost, or the passes are spent."""
+        """Until the gap and the misses are within that share of the cost.
+
+        If the passes or the time run out first, it is the last plan that could meet the conditions.
+        """
         pressed = not iterate.multipliers.conditions.any() and iterate.miss > 0.1 * iterate.scale
-        near, strode = 0, False
-        for _ in range(passes):
+        near, strode, began, self._feasible = 0, False, self.monitor.elapsed, None
+        for count in range(passes):
+            if (
+                count
+                and iterate.is_close
+                and self.monitor.remaining < _TO_FINISH * (self.monitor.elapsed - began) / count
+            ):
+                break
             iterate = self._relocated(iterate, GAP_LIMIT * (2 if strode else 10)) if pressed else iterate
             if pressed and not strode and self._may_stride(iterate):
                 # What a finer mesh gains moves the end too, so that comes before the end is chosen.
@@ -267,10 +281,14 @@ class Linearised:
                 break
             iterate = self._advanced(iterate, step := model.downhill(step), tolerance)
             moved = iterate.linear is not linear
-            pressed = moved and (step.strain > INFEASIBLE or abs(step.change[-1, 3]) > 0.499)
+            pressed = step.strain > INFEASIBLE or (moved and abs(step.change[-1, 3]) > 0.499)
             if moved and not pressed and gap.of_mesh > max(0.3 * tolerance * scale, 0.15 * total):
                 iterate = self._refined(iterate, 0.2 * tolerance * scale)
-        return iterate
+            elif step.strain > INFEASIBLE and gap.of_mesh / step.strain > 0.1 * iterate.miss:
+                # The target may be out of reach only on this mesh.
+                iterate, pressed = self._refined(iterate, 0.2 * tolerance * scale), False
+        last = self._feasible
+        return iterate if last is None else replace(last, linear=Linearisation(last.linear.flight))
 
     def optimum(self, iterate: Iterate, passes: int) -> Iterate:
         """The best of the local optima on the revolutions that the linearised problem points to.
@@ -287,7 +305,7 @@ class Linearised:
             self._spans_tried += [0.0] * _MOST_MOVES
             best = self.converged(self._left, GAP_LIMIT / 5, passes)
         with suppress(Failure):
-            while (other := self._relocated(best, GAP_LIMIT / 5)) is not best:
+            while np.isfinite(best.gap) and (other := self._relocated(best, GAP_LIMIT / 5)) is not best:
                 self._spans_tried.append(best.linear.schedule.span)
                 other = self.converged(
                     replace(other, proximal=max(other.proximal, 0.01)), GAP_LIMIT / 5, passes // 2
