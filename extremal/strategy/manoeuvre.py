@@ -1,9 +1,10 @@
 """From a guess to a checked plan by successive linearisation, and from its costates to an extremal."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 from extremal.models.core.errors import Cause, Failure, Reason, Stopped
-from extremal.models.core.trajectory import Trajectory
+from extremal.models.core.trajectory import REVOLUTION, Path, Rewound, Trajectory
 from extremal.results.candidate import Candidate
 from extremal.results.verification import checked
 from extremal.strategy.context import Context
@@ -68,6 +69,28 @@ def solve_linearised(
             break
         (guess,) = (candidate.earlier or plan).phases
     raise Failure(*candidate.reasons[0])
+
+
+def solve_on_each_revolution(context: Context, guesses: Iterable[Path], passes: int) -> None:
+    """A large rendezvous has an optimum for each number of revolutions, too far apart for a linear model.
+
+    The guesses are followed by the best path with one more, or one fewer, for as long as that gains.
+    """
+    found, angle = context.candidates, context.mission.form.fast_angle
+    assert angle is not None
+
+    def best_after(*paths: Trajectory) -> Candidate | None:
+        for path in paths:
+            with suppress(Failure):
+                solve_linearised(context, path, found.append, passes)
+        return min((candidate for candidate in found if candidate.final), key=lambda c: c.cost, default=None)
+
+    best = best_after(*(guess.phases[0] for guess in guesses))
+    for more in (1, -1):
+        while best is not None and best.span + more * REVOLUTION > 0:
+            before, best = best, best_after(Rewound(best.path, angle, more))
+            if best is None or best.cost > before.cost - GAP_LIMIT * abs(before.cost):
+                break
 
 
 def _judged(context: Context, plan: Plan, reasons: Sequence[Reason] = ()) -> Candidate:

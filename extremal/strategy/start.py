@@ -27,7 +27,7 @@ from extremal.strategy.context import (
     Context,
 )
 from extremal.strategy.feasible import is_cheap, make_feasible
-from extremal.strategy.manoeuvre import linearised_plan, secure, solve_linearised
+from extremal.strategy.manoeuvre import linearised_plan, secure, solve_linearised, solve_on_each_revolution
 from extremal.strategy.starts import warm_start
 from extremal.strategy.starts.averaged import collocate_averaged
 from extremal.strategy.starts.multistart import collocate_fully
@@ -118,10 +118,7 @@ class Start(Task):
             with suppress(Failure):
                 return solve_from(warm_start.carried(self.earlier, mission))
         if mission.size >= SMALL and mission.form.rendezvous and context.transcription == "auto":
-            # Each number of revolutions has an optimum of its own, too far from the next for a linear model.
-            for guess in mission.guesses():
-                with suppress(Failure):
-                    solve_from(guess)
+            solve_on_each_revolution(context, mission.guesses(), passes)
             if self.done:
                 return None
         try:

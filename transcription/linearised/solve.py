@@ -141,7 +141,7 @@ class Linearised:
 
     def _after(self, step: Step) -> tuple[Schedule, States]:
         linear, (changes, _, longer), response = step.model.linear, step.moves, step.solution.response
-        if not np.isfinite(changes).all():
+        if not (np.isfinite(changes).all() and np.isfinite(longer)):
             raise Failure(Cause.NOT_FINITE, "the step from the plan is not finite")
         throttle, direction = response.cone[linear.cells, 3], response.direction[linear.cells]
         schedule = replace(linear.schedule, throttle=throttle, direction=direction)

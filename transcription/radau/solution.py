@@ -49,7 +49,7 @@ class Collocated(Trajectory):
         return [c.name for c, total in totals if total > _ACTIVE and self._nearest(c) > -_NEAR]
 
     def _nearest(self, constraint: PathConstraint) -> float:
-        """Its greatest value at a node; on an averaged path, that of its mean form."""
+        """Its greatest value at a node, in its `mean` form where a node has several copies."""
         states, _, controls = self.at_nodes()
         value = (
             constraint.expression

@@ -15,7 +15,6 @@ from extremal.studies.classics import bryson_denham, free_flying_robot, solar_sa
 
 x, v, u, t = map(ca.SX.sym, "xvut")
 OBLATE = {"forces": {"zonal_degree": 2}}
-SHADED = {"epoch": "2028-03-01", "forces": {"zonal_degree": 2, "eclipse": True}}
 
 
 def oscillator():
@@ -73,11 +72,7 @@ RESCUES = [
     case(
         "narrow-shadow shooting, revolution count, shadow homotopy", lambda: random_transfer(7, 28), slow=True
     ),
-    case(
-        "linearised mean path",
-        lambda: transfer(circle(6878, 45), {"a": "6978 km"}, "0.1 N", **SHADED),
-        slow=True,
-    ),
+    case("linearised mean path", lambda: transfer(circle(7000, 28), circle(11000, 28), duration="6 d")),
     case("smoothed collocation", lambda: random_transfer(7, 27), slow=True),
 ]
 
