@@ -13,9 +13,9 @@ from extremal.models.core.arrays import compiled, evaluate
 @pytest.mark.parametrize(("substeps", "order"), [(SIXTH_ORDER, 6), (EIGHTH_ORDER, 8)])
 def test_the_extrapolated_midpoint_rule_has_its_order(substeps, order):
     def error(step):
-        # y' = y cos t from t = 1, which y = exp(sin t) solves.
-        end = extrapolated(lambda y, x: step * y * np.cos(1 + step * x), ca.SX(np.exp(np.sin(1))), substeps)
-        return abs(float(end) - np.exp(np.sin(1 + step)))
+        # y' = t y from t = 1, which y = exp(t^2 / 2) solves. No terms of its error cancel.
+        end = extrapolated(lambda y, x: step * y * (1 + step * x), ca.SX(np.exp(0.5)), substeps)
+        return abs(float(end) - np.exp((1 + step) ** 2 / 2))
 
     assert np.log2(error(0.2) / error(0.1)) == pytest.approx(order + 1, abs=0.6)
 
