@@ -82,7 +82,10 @@ class Linearisation:
         if not (np.isfinite(steps).all() and np.isfinite(flight.defects).all()):
             raise Failure(Cause.NOT_FINITE, "the equations have no derivatives along the plan")
         self.transitions = _to_end(steps)
-        self.inverses = np.linalg.inv(self.transitions)
+        try:
+            self.inverses = np.linalg.inv(self.transitions)
+        except np.linalg.LinAlgError:
+            raise Failure(Cause.NOT_FINITE, "the plan's state-transition matrix is singular") from None
         pushes = np.vstack([self.ends.start_error(flight.states[0]), flight.defects])
         self.closure = self.carried(np.cumsum(np.einsum("kij,kj->ki", self.transitions, pushes), axis=0))
         self.states = flight.states + self.closure

@@ -208,3 +208,13 @@ def test_a_capture_has_oblateness_and_shadows():
     problem = transfer(start, {"altitude": "2000 km", "e": 0}, "0.33 N", duration="130 d", **SHADED)
     result = verified(problem | {"body": {"name": "mars"}})
     assert result.summary["direct"]["transcription"] == "averaged" and result.revolutions > 100
+
+
+def test_an_orbit_is_kept_from_which_a_coast_would_come_down():
+    """Holding its height would cost `held`, and climbing out of the air for a while costs less."""
+    air = {"density": "6e-11 kg/m^3", "altitude": "251.863 km", "scale_height": "45 km"}
+    polar = circle(6630, 90)
+    problem = transfer(polar, polar, "2 N", duration="12 h", forces={"drag": True}, atmosphere=air)
+    problem["spacecraft"] |= {"area": "200 m^2", "drag_coefficient": 2.2}
+    held = 3e-11 * MU / 6630e3 * 0.44 * 43200
+    assert held / 3 < verified(problem).delta_v < held
