@@ -149,9 +149,11 @@ class Linearisation:
 
     # The variables.
 
-    def in_strides(self) -> "Linearisation":
+    def in_strides(self, striding: bool = True) -> "Linearisation":
+        if striding == self.striding:
+            return self
         other = copy(self)
-        other.striding = True
+        other.striding = striding
         for name in ("sizes", "final_rates", "effects", "_metric"):
             vars(other).pop(name, None)
         return other

@@ -151,8 +151,7 @@ class Linearised:
         return schedule.until(schedule.span + longer, self.spacing), linear.moved(changes)
 
     def _taken(self, step: Step) -> Linearisation:
-        linear = self._linearise(*self._after(step))
-        return linear.in_strides() if step.model.linear.striding else linear
+        return self._linearise(*self._after(step)).in_strides(step.model.linear.striding)
 
     # Descending.
 
@@ -248,7 +247,7 @@ class Linearised:
             if settled or step.strain > INFEASIBLE or iterate.proximal > 10:
                 break
             iterate = self._advanced(iterate, step, 0.0)
-        return replace(iterate, linear=Linearisation(iterate.linear.flight))
+        return replace(iterate, linear=iterate.linear.in_strides(False))
 
     def converged(self, iterate: Iterate, tolerance: float, passes: int) -> Iterate:
         """Until the gap and the misses are within that share of the cost.
@@ -288,7 +287,7 @@ class Linearised:
                 # The target may be out of reach only on this mesh.
                 iterate, pressed = self._refined(iterate, 0.2 * tolerance * scale), False
         last = self._feasible
-        return iterate if last is None else replace(last, linear=Linearisation(last.linear.flight))
+        return iterate if last is None else replace(last, linear=last.linear.in_strides(False))
 
     def optimum(self, iterate: Iterate, passes: int) -> Iterate:
         """The best of the local optima on the revolutions that the linearised problem points to.
